@@ -1,0 +1,87 @@
+"""Divided differences along one axis.
+
+D[0] = I and D[q] = diag(1 / h[q]) Δ D[q - 1], where h[q]_i = (d_{i+q} - d_i) / q. Lengths are
+counted in mean cells, so that on an even mesh D[q] takes plain differences whatever the units of x.
+"""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+
+
+class Ruler:
+    """The spacings and differences of one axis."""
+
+    def __init__(self, knots: Array, period: float | None, rescale: bool) -> None:
+        self.knots, self.period, self.size = knots, period, len(knots)
+        cells = self.size if period else self.size - 1
+        self.cell = float(period or knots[-1] - knots[0]) / cells  # in the units of x
+        self.unit = 1 / cells if rescale else self.cell  # in the units of the penalty
+        self._widths: dict[int, Array] = {}
+
+    def rows(self, order: int) -> int:
+        return self.size if self.period else self.size - order
+
+    def widths(self, order: int) -> Array:
+        """h[order]: the Riemann weights of the rows of D[order]."""
+        if order not in self._widths:
+            self._widths[order] = self._measure(order)
+        return self._widths[order]
+
+    def _measure(self, order: int) -> Array:
+        knots = self.knots
+        if order == 0:
+            return np.roll(self.widths(2), 1) if self.period else np.gradient(knots) / self.cell
+        if self.period:
+            knots = np.concatenate([knots, knots[:order] + self.period])
+        return (knots[order:] - knots[:-order]) / (order * self.cell)
+
+    def delta(self, order: int) -> Sparse:
+        """Δ on the rows of D[order - 1]."""
+        identity = sparse.eye_array(self.rows(order - 1), format="csr")
+        rows = np.arange(self.rows(order))
+        return identity[(rows + 1) % self.size] - identity[rows]
+
+    def operator(self, order: int) -> Sparse:
+        """D[order]."""
+        matrix = sparse.eye_array(self.size, format="csr")
+        for level in range(1, order + 1):
+            matrix = sparse.diags_array(1 / self.widths(level)) @ self.delta(level) @ matrix
+        return sparse.csr_array(matrix)
+
+    def levels(self, values: Array, depth: int) -> list[Array]:
+        """D[0] f, ..., D[depth] f."""
+        levels = [values]
+        for order in range(1, depth + 1):
+            last = np.append(levels[-1], levels[-1][0]) if self.period else levels[-1]
+            levels.append(np.diff(last) / self.widths(order))
+        return levels
+
+    def polynomial(self, degree: int, depth: int) -> list[Array]:
+        """``levels`` of a polynomial, by summing from the top, so that zeros are exact."""
+        levels = [np.zeros(self.rows(order)) for order in range(max(depth, degree) + 1)]
+        levels[degree] += 1.0
+        for order in range(degree, 0, -1):
+            np.cumsum(levels[order] * self.widths(order), out=levels[order - 1][1:])
+        return levels[: depth + 1]
+
+    def centres(self, order: int, rows: Array) -> Array:
+        """The x at the centre of these rows of D[order]: the median of the knots in each."""
+        turns, middle = np.divmod(rows + np.array([[order // 2], [(order + 1) // 2]]), self.size)
+        below, above = self.knots[middle] + turns * (self.period or 0.0)
+        centres = below + (above - below) / 2
+        if self.period:
+            centres = np.sort(centres - self.period * (centres >= self.knots[0] + self.period))
+        return centres
+
+
+def kronecker(matrices: Iterable[Sparse]) -> Sparse:
+    return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices))
+
+
+def outer(vectors: Iterable[Array]) -> Array:
+    return functools.reduce(np.multiply.outer, vectors).ravel()

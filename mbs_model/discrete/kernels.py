@@ -1,0 +1,266 @@
+"""Loops over rows: finding windows, weighing their nodes, and adding up statistics.
+
+Weights have the shape (nodes of a window, rows). A table of statistics has, for each group and
+window, the lower triangle of the weighted Gram matrix of (features, y), and in its top right
+corner the number of rows.
+"""
+
+import numpy as np
+
+from mbs_model._jit import helper, kernel
+from mbs_model._types import Array
+from mbs_model.discrete.windows import TIE, Windows
+
+
+@helper
+def _wrap(x: float, start: float, period: float) -> float:
+    if period and not start <= x < start + period:
+        return x - period * np.floor((x - start) / period)
+    return x
+
+
+@helper
+def _piece(x: float, edges: Array, table: Array, origin: float, density: float) -> int:
+    last = len(edges) - 2
+    piece = min(max(int((x - origin) * density), 0), last)
+    if len(table):
+        piece, high = table[piece], table[piece + 1]
+        while piece < high:
+            middle = (piece + high + 1) >> 1
+            piece, high = (middle, high) if edges[middle] <= x else (piece, middle - 1)
+    while x < edges[np.uint64(piece)] and piece > 0:
+        piece -= 1
+    while x >= edges[np.uint64(piece + 1)] and piece < last:
+        piece += 1
+    return piece
+
+
+@kernel
+def locate(x: Array, axis: Windows) -> tuple[Array, Array]:
+    """Each point's window, and the point itself brought into the first period."""
+    edges, table, windows = axis.edges, axis.table, axis.window
+    window, inside = np.empty(len(x), np.int64), np.empty(len(x))
+    for row in range(len(x)):
+        point = _wrap(x[row], edges[0], axis.period)
+        inside[row] = point
+        window[row] = windows[_piece(point, edges, table, axis.origin, axis.density)]
+    return window, inside
+
+
+@helper
+def _times_linear(taylor: Array, offset: float, scale: float) -> None:
+    """Multiply a function, held as its derivatives at a point, by (x - knot) / scale."""
+    for order in range(len(taylor) - 1, 0, -1):
+        taylor[order] = (taylor[order] * offset + order * taylor[order - 1]) / scale
+    taylor[0] *= offset / scale
+
+
+@kernel
+def lagrange(x: Array, window: Array, knots: Array, k: int, derivative: int) -> Array:
+    """A derivative of each Lagrange polynomial of the window."""
+    weights, taylor = np.ones((k + 1, len(x))), np.zeros(derivative + 1)
+    for node in range(k + 1):
+        if derivative == 0:
+            for other in range(k + 1):
+                for row in range(len(x) if other != node else 0):
+                    root = knots[window[row] + other]
+                    weights[node, row] *= (x[row] - root) / (knots[window[row] + node] - root)
+            continue
+        for row in range(len(x)):
+            for order in range(derivative + 1):
+                taylor[order] = order == 0
+            for other in range(k + 1):
+                if other != node:
+                    root = knots[window[row] + other]
+                    _times_linear(taylor, x[row] - root, knots[window[row] + node] - root)
+            weights[node, row] = taylor[derivative]
+    return weights
+
+
+@kernel
+def bsplines(x: Array, window: Array, knots: Array, k: int, derivative: int) -> Array:
+    """A derivative of each B-spline of the window, by the Cox-de Boor recurrence."""
+    weights = np.zeros((k + 1, len(x)))
+    for row in range(len(x) if derivative <= k else 0):
+        right = window[row] + k + 1
+        weights[0, row] = 1.0
+        for degree in range(1, k + 1):
+            carried = 0.0
+            for node in range(degree):
+                low, high = knots[right + node - degree], knots[right + node]
+                share = weights[node, row] / (high - low)
+                if degree > k - derivative:
+                    weights[node, row], carried = carried - degree * share, degree * share
+                else:
+                    weights[node, row] = carried + (high - x[row]) * share
+                    carried = (x[row] - low) * share
+            weights[degree, row] = carried
+    return weights
+
+
+@kernel
+def ranked_newton(
+    x: Array, window: Array, knots: Array, k: int, derivative: int
+) -> tuple[Array, Array]:
+    """Rank a window's knots by distance, and weigh them in each term of Newton's series.
+
+    ``terms[row, degree, rank]`` is the weight of the knot of that rank in the term of that
+    degree, and ``nodes[row, rank]`` is its place in the window.
+    """
+    nodes, terms = np.empty((len(x), k + 1), np.int64), np.zeros((len(x), k + 1, k + 1))
+    taylor = np.zeros(derivative + 1)
+    for row in range(len(x)):
+        start, point = window[row], x[row]
+        right = min(1, k)
+        while right < k and knots[start + right] <= point:
+            right += 1
+        left = right - 1
+        tie = TIE * (knots[start + right] - knots[start + left])
+        for order in range(derivative + 1):
+            taylor[order] = order == 0
+        for degree in range(k + 1):
+            below = point - knots[start + left] if left >= 0 else np.inf
+            above = knots[start + right] - point if right <= k else np.inf
+            if below <= above + tie:
+                nodes[row, degree], left = left, left - 1
+            else:
+                nodes[row, degree], right = right, right + 1
+            for rank in range(degree + 1):
+                weight, knot = taylor[derivative], knots[start + nodes[row, rank]]
+                for other in range(degree + 1):
+                    if other != rank:
+                        weight /= knot - knots[start + nodes[row, other]]
+                terms[row, degree, rank] = weight
+            _times_linear(taylor, point - knots[start + nodes[row, degree]], 1.0)
+    return nodes, terms
+
+
+@kernel
+def total_degree(nodes: Array, terms: Array, ranks: Array) -> Array:
+    """Weights of the product of the axes' Newton series, cut off at total degree k."""
+    dimension, rows, width = nodes.shape
+    weights, series = np.zeros((width**dimension, rows)), np.empty(width)
+    for row in range(rows):
+        for member in range(len(ranks)):
+            for degree in range(width):
+                series[degree] = degree == 0
+            place = 0
+            for axis in range(dimension):
+                rank = ranks[member, axis]
+                place = place * width + nodes[axis, row, rank]
+                for degree in range(width - 1, -1, -1):
+                    total = 0.0
+                    for own in range(rank, degree + 1):
+                        total += series[degree - own] * terms[axis, row, own, rank]
+                    series[degree] = total
+            for degree in range(width):
+                weights[place, row] += series[degree]
+    return weights
+
+
+@kernel
+def gather(coefficients: Array, corner: Array, offsets: Array, weights: Array) -> Array:
+    """The weighted sum of the coefficients in each row's window."""
+    out = np.zeros(len(corner))
+    for node in range(len(offsets)):
+        for row in range(len(corner)):
+            out[row] += weights[node, row] * coefficients[corner[row] + offsets[node]]
+    return out
+
+
+@kernel
+def add_rows(
+    table: Array, window: Array, features: Array, y: Array, weights: Array, groups: Array
+) -> None:
+    """Add rows to a table of statistics."""
+    size = len(features)
+    for row in range(len(y)):
+        weight = weights[row] if len(weights) else 1.0
+        group, at = (groups[row] if len(groups) else 0), window[row]
+        for a in range(size):
+            scaled = weight * features[a, row]
+            if scaled:
+                for b in range(a + 1):
+                    table[group, at, a, b] += scaled * features[b, row]
+                table[group, at, size, a] += scaled * y[row]
+        table[group, at, size, size] += weight * y[row] * y[row]
+        table[group, at, 0, size] += 1.0
+
+
+@kernel
+def add_curve_rows(
+    table: Array,
+    axis: Windows,
+    scales: tuple[float, ...],
+    x: Array,
+    y: Array,
+    centre: float,
+    weights: Array,
+    groups: Array,
+) -> None:
+    """``locate``, the Newton features and ``add_rows`` in one loop, for one predictor.
+
+    Feature a is feature a - 1 times ``(x - knot) * scales[a]``. The length of a tuple is part of
+    its type, so the loops over features unroll.
+    """
+    size, flat = len(scales), table.reshape(-1)
+    edges, buckets, windows, knots = axis.edges, axis.table, axis.window, axis.knots
+    for row in range(len(y)):
+        point = _wrap(x[row], edges[0], axis.period)
+        window = windows[np.uint64(_piece(point, edges, buckets, axis.origin, axis.density))]
+        weight = weights[row] if len(weights) else 1.0
+        at = (window + (groups[row] * axis.total if len(groups) else 0)) * (size + 1) ** 2
+        residual, scaled = y[row] - centre, weight
+        for a in range(size):
+            if a:
+                scaled *= (point - knots[np.uint64(window + a - 1)]) * scales[a]
+            product = scaled
+            for b in range(a + 1):
+                if b:
+                    product *= (point - knots[np.uint64(window + b - 1)]) * scales[b]
+                flat[np.uint64(at + a * (size + 1) + b)] += product
+            flat[np.uint64(at + size * (size + 1) + a)] += scaled * residual
+        flat[np.uint64(at + size * (size + 2))] += weight * residual * residual
+        flat[np.uint64(at + size)] += 1.0
+
+
+@kernel
+def square_roots(table: Array, scale: float) -> tuple[Array, Array, float]:
+    """Write ``scale`` times each window's loss as |root @ features - target|^2 + rest.
+
+    A Cholesky factorisation with pivoting, which ends where what is left of every feature is
+    below the rounding of its sum. Rows past the rank are zero.
+    """
+    count, size = table.shape[0], table.shape[1] - 1
+    roots, targets = np.zeros((count, size, size)), np.zeros((count, size))
+    left, column, rest = np.empty(size + 1), np.empty(size), 0.0
+    for at in range(count):
+        rows = table[at, 0, size]
+        for a in range(size + 1):
+            left[a] = table[at, a, a] * scale
+        for rank in range(min(size, int(rows))):
+            pivot, best = -1, 4e-16 * (size + rows)
+            for a in range(size):
+                if left[a] > best * table[at, a, a] * scale:
+                    pivot, best = a, left[a] / (table[at, a, a] * scale)
+            if pivot < 0:
+                break
+            for a in range(size):
+                column[a] = table[at, max(a, pivot), min(a, pivot)] * scale
+            target, norm = table[at, size, pivot] * scale, np.sqrt(left[pivot])
+            for earlier in range(rank):
+                entry = roots[at, earlier, pivot]
+                target -= entry * targets[at, earlier]
+                for a in range(size):
+                    column[a] -= entry * roots[at, earlier, a]
+            for a in range(size):
+                if left[a] != -np.inf:
+                    roots[at, rank, a] = column[a] / norm
+                    left[a] -= roots[at, rank, a] ** 2
+            targets[at, rank] = target / norm
+            left[size] -= targets[at, rank] ** 2
+            left[pivot] = -np.inf
+            if rank + 1 == rows:
+                left[size] = 0.0  # as many parameters as rows: nothing is left but rounding
+        rest += left[size]
+    return roots, targets, rest

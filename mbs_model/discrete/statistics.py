@@ -1,0 +1,110 @@
+"""Sufficient statistics of the squared loss: all that a fit needs to know of the rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.discrete.data import Data, frozen
+from mbs_model.discrete.space import Space
+from mbs_model.errors import SpecError
+
+MAX_ENTRIES = 2**28  # 2 GB
+THREADED_ENTRIES = 2**18  # each thread fills a table of its own; larger ones are not worth copying
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """For each group and window, the weighted Gram matrix of (features, y - centre).
+
+    ``constant`` combines the features into the function 1. See `kernels` for the table's layout.
+    """
+
+    table: Array
+    centre: float
+    constant: Array
+
+    @classmethod
+    def empty(cls, space: Space, centre: float, groups: int = 1) -> Statistics:
+        entries(space, groups)
+        size = math.prod(space.stencil.widths)
+        constant = np.ones(size)
+        if space.is_newton:
+            constant[1:] = 0
+        elif space.is_basis:  # its span may lack the constants, so they are one more feature
+            constant = np.append(np.zeros(size), 1.0)
+        shape = groups, math.prod(space.stencil.counts), len(constant) + 1, len(constant) + 1
+        return cls(np.zeros(shape), centre, constant)
+
+    def add(self, window: Array, features: Array, y: Array, weights: Array, groups: Array) -> None:
+        """Add rows whose windows and features are known."""
+        from mbs_model.discrete import kernels
+
+        if len(features) < len(self.constant):
+            features = np.vstack([features, np.ones(len(y))])
+        rows = map(frozen, (y - self.centre, weights, groups))
+        kernels.add_rows(self.table, window, features, *rows)
+
+    def __add__(self, other: Statistics) -> Statistics:
+        if other.centre != self.centre:
+            # The heavier side's centre is the nearer to the mean of both.
+            if other.totals()[0] > self.totals()[0]:
+                return other + self
+            other = other._recentred(self.centre)
+        return Statistics(self.table + other.table, self.centre, self.constant)
+
+    def _recentred(self, centre: float) -> Statistics:
+        shift, table = self.centre - centre, self.table.copy()
+        gram, moments = table[..., :-1, :-1], table[..., -1, :-1]
+        sums = gram @ self.constant + self.constant @ np.tril(gram, -1)
+        table[..., -1, -1] += shift * ((2 * moments + shift * sums) @ self.constant)
+        moments += shift * sums
+        return Statistics(table, centre, self.constant)
+
+    def select(self, groups: list[int]) -> Statistics:
+        """These groups, as one."""
+        return Statistics(self.table[groups].sum(0, keepdims=True), self.centre, self.constant)
+
+    def totals(self) -> tuple[float, float, float, int]:
+        """The sum of the weights, the mean and variance of y, and the number of rows."""
+        whole = np.einsum("ij->j", self.table.reshape(-1, self.table[0, 0].size))
+        whole = whole.reshape(self.table.shape[2:])
+        gram = whole[:-1, :-1]
+        weight = float(self.constant @ (gram + np.tril(gram, -1)) @ self.constant)
+        offset = float(whole[-1, :-1] @ self.constant) / (weight or 1.0)
+        variance = max(float(whole[-1, -1]) / (weight or 1.0) - offset * offset, 0.0)
+        return weight, self.centre + offset, variance, int(whole[0, -1])
+
+
+def entries(space: Space, groups: int) -> int:
+    """The size of the table. Raises if it is past the limit."""
+    size = groups * math.prod(space.stencil.counts) * (math.prod(space.stencil.widths) + 1) ** 2
+    if size > MAX_ENTRIES:
+        raise SpecError(
+            f"The statistics of this mesh and k would hold {size:,} numbers; the limit is 2**28. "
+            f"Use fewer knots{', fewer folds' if groups > 1 else ''} or a lower k."
+        )
+    return size
+
+
+def summarise(space: Space, data: Data, groups: int = 1) -> Statistics:
+    """Reduce rows to their statistics, a chunk at a time."""
+    from mbs_model.discrete import kernels
+
+    centre = float(data.survey.mean)
+
+    def of_part(part: Data) -> Statistics:
+        statistics = Statistics.empty(space, centre, groups)
+        if space.is_newton:
+            fixed = statistics.table, space.stencil.axes[0], space.newton_scales
+            for columns, y, weights, folds in part.chunks():
+                kernels.add_curve_rows(*fixed, columns[0], y, centre, weights, folds)
+        else:
+            for columns, y, weights, folds in part.chunks(space.stencil.chunk_rows):
+                statistics.add(*space.features(columns), y, weights, folds)
+        return statistics
+
+    return data.reduce(of_part, entries(space, groups) <= THREADED_ENTRIES and not space.is_basis)

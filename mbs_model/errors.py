@@ -1,0 +1,38 @@
+"""The errors and the warning that the library raises."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+__all__ = ["ConvergenceWarning", "DataError", "MbsError", "SolverError", "SpecError"]
+
+
+class MbsError(Exception):
+    """The base of every error that the library raises."""
+
+
+class SpecError(MbsError, ValueError):
+    """A declaration or an argument is wrong, or a solver cannot take the model."""
+
+
+class DataError(MbsError, ValueError):
+    """The data cannot be read, or do not determine a fit."""
+
+
+class SolverError(MbsError, RuntimeError):
+    """A solver failed, or the constraints cannot all hold."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit could not be shown to be optimal; its ``converged`` is false."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside the library, however deep the call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

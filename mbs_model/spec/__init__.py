@@ -1,0 +1,1 @@
+"""Declarations: immutable values that hold no data."""

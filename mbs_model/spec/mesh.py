@@ -1,0 +1,346 @@
+"""Meshes: knots given outright, or a rule that places them once there are data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.errors import DataError, SpecError
+from mbs_model.spec import checks
+from mbs_model.spec.numeric import as_array, as_floats
+from mbs_model.spec.value import Formula, Value, latex_number
+
+
+class Sample(Protocol):
+    """What a rule may ask of the data, one predictor at a time."""
+
+    def extent(self, axis: int) -> tuple[float, float]: ...
+    def distinct(self, axis: int) -> Array: ...
+    def quantiles(self, axis: int, levels: Array) -> Array: ...
+
+
+class Mesh(Value, Formula):
+    """A grid of knots, one strictly increasing array per predictor.
+
+    Parameters
+    ----------
+    *axes : array_like
+        The knots of each axis, evenly spaced or not. Dates count in days from 1970.
+    periods : sequence of float or None, optional
+        For each axis, the length after which it wraps round; None for an ordinary axis.
+
+    Examples
+    --------
+    >>> Mesh([0, 1, 3], [0, 10]).shape
+    (3, 2)
+    >>> Mesh.regular(4, (0, 24), periodic=True).axes
+    (array([ 0.,  6., 12., 18.]),)
+    """
+
+    _axes: tuple[Array, ...]
+    _periods: tuple[float | None, ...]
+
+    def __init__(self, *axes: Any, periods: Sequence[float | None] | None = None) -> None:
+        checks.nodes([len(axis) if checks.is_sequence(axis) else 1 for axis in axes])
+        knots = tuple(_knots(axis, number) for number, axis in enumerate(axes))
+        if periods is None:
+            periods = [None] * len(knots)
+        if not checks.is_sequence(periods) or len(periods) != len(knots):
+            raise SpecError(f"periods needs one entry for each of the {len(knots)} axes.")
+        lengths = tuple(
+            None if period is None else checks.real(period, "A period", np.ptp(axis), strict=True)
+            for axis, period in zip(knots, periods, strict=True)
+        )
+        self._set(_axes=knots, _periods=lengths)
+
+    @staticmethod
+    def regular(size: Any, bounds: Any = None, periodic: Any = False) -> Mesh:
+        """Evenly spaced knots.
+
+        Parameters
+        ----------
+        size : int or sequence of int
+            The number of knots on every axis, or on each.
+        bounds : (a, b), or one pair per axis, optional
+            The ends of the axes. The default, and None for one axis, is the range of the data.
+        periodic : bool or sequence of bool
+            A periodic axis has ``size`` knots on [a, b), wraps round, and needs bounds.
+        """
+        return _Regular(size, bounds, periodic)
+
+    @staticmethod
+    def quantile(size: Any) -> Mesh:
+        """Knots at ``size`` evenly spaced quantiles of each predictor, with ties merged."""
+        return _Quantile(size)
+
+    @staticmethod
+    def at_data() -> Mesh:
+        """Knots at the distinct values of each predictor."""
+        return _AtData()
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        """The knots of each axis, read-only."""
+        return self._axes
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        """The period of each axis; None for an ordinary one."""
+        return self._periods
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of knots on each axis."""
+        return tuple(len(axis) for axis in self.axes)
+
+    def _dimension(self) -> int | None:
+        """The number of axes, or None if the mesh suits any number."""
+        return len(self._axes)
+
+    def _sizes(self, dimension: int) -> tuple[int, ...] | None:
+        """The most knots that each axis can have, if that is known without data."""
+        return self.shape
+
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+        return tuple(period is not None for period in self._periods)
+
+    def _place(self, dimension: int, sample: Sample) -> Mesh:
+        """The explicit mesh for these data."""
+        return self
+
+    def _key(self) -> Hashable:
+        return "explicit", tuple(axis.tobytes() for axis in self._axes), self._periods
+
+    def __reduce__(self) -> Any:
+        return _restore, (self._axes, self._periods)
+
+    def __repr__(self) -> str:
+        arguments = [repr(axis.tolist()) for axis in self._axes]
+        if any(self._periods):
+            arguments.append(f"periods={self._periods!r}")
+        return f"Mesh({', '.join(arguments)})"
+
+    def _latex(self) -> str:
+        def show(axis: Array, period: float | None) -> str:
+            knots = [latex_number(knot) for knot in (axis if len(axis) < 6 else axis[[0, 1, -1]])]
+            if len(axis) >= 6:
+                knots.insert(2, r"\dots")
+            wrap = rf" \bmod {latex_number(period)}" if period else ""
+            return rf"\{{{', '.join(knots)}\}}_{{{len(axis)}}}{wrap}"
+
+        return r" \times ".join(map(show, self._axes, self._periods))
+
+
+class _Rule(Mesh):
+    """A mesh whose knots follow from its arguments and the data."""
+
+    _arguments: tuple[Any, ...]
+    _size: int | tuple[int, ...] | None = None
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        return self._place(self._dimension() or 1, _NoSample(self)).axes
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        return self._place(self._dimension() or 1, _NoSample(self)).periods
+
+    def _dimension(self) -> int | None:
+        return len(self._size) if isinstance(self._size, tuple) else None
+
+    def _sizes(self, dimension: int) -> tuple[int, ...] | None:
+        return (self._size,) * dimension if isinstance(self._size, int) else self._size
+
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+        return (False,) * dimension
+
+    def _key(self) -> Hashable:
+        return type(self).__name__, self._arguments
+
+    def __reduce__(self) -> Any:
+        return type(self), self._arguments
+
+
+class _Regular(_Rule):
+    _bounds: Any
+    _periodic: bool | tuple[bool, ...]
+
+    def __init__(self, size: Any, bounds: Any, periodic: Any) -> None:
+        size, bounds = _size(size), _bounds(bounds)
+        if checks.is_sequence(periodic):
+            periodic = tuple(checks.flag(entry, "periodic") for entry in periodic)
+        else:
+            periodic = checks.flag(periodic, "periodic")
+        self._set(_size=size, _bounds=bounds, _periodic=periodic)
+        self._set(_arguments=(size, bounds, periodic))
+        if len(self._lengths()) > 1:
+            raise SpecError(f"size, bounds and periodic disagree on the number of axes: {self!r}.")
+        dimension = self._dimension() or 1
+        checks.nodes(self._sizes(dimension) or ())
+        for pair, wraps in zip(self._pairs(dimension), self._wraps(dimension), strict=True):
+            if wraps and pair is None:
+                raise SpecError("A periodic axis needs bounds=(a, b); its period is b - a.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._sizes(self._dimension() or 1) or ()
+
+    def _one_pair(self) -> bool:
+        return self._bounds is None or isinstance(self._bounds[0], float)
+
+    def _lengths(self) -> set[int]:
+        per_axis = [self._size, self._periodic, None if self._one_pair() else self._bounds]
+        return {len(entry) for entry in per_axis if isinstance(entry, tuple)}
+
+    def _dimension(self) -> int | None:
+        return min(self._lengths(), default=None)
+
+    def _pairs(self, dimension: int) -> Any:
+        return (self._bounds,) * dimension if self._one_pair() else self._bounds
+
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+        periodic = self._periodic
+        return periodic if isinstance(periodic, tuple) else (periodic,) * dimension
+
+    def _place(self, dimension: int, sample: Sample) -> Mesh:
+        axes, periods = [], []
+        sizes, pairs = self._sizes(dimension) or (), self._pairs(dimension)
+        for axis, wraps in enumerate(self._wraps(dimension)):
+            start, stop = pairs[axis] or _varying(np.array(sample.extent(axis)), axis)
+            axes.append(np.linspace(start, stop, sizes[axis], endpoint=not wraps))
+            periods.append(stop - start if wraps else None)
+            if pairs[axis] is None and not (np.diff(axes[-1]) > 0).all():
+                raise DataError(
+                    f"x does not vary enough along axis {axis} for {sizes[axis]} distinct knots "
+                    f"(it runs from {start} to {stop}). Subtract its mean, or use fewer knots."
+                )
+        return Mesh(*axes, periods=periods)
+
+    def __repr__(self) -> str:
+        bounds = "" if self._bounds is None else f", bounds={self._bounds!r}"
+        periodic = "" if self._periodic is False else f", periodic={self._periodic!r}"
+        return f"Mesh.regular({self._size!r}{bounds}{periodic})"
+
+    def _latex(self) -> str:
+        dimension = self._dimension() or 1
+
+        def show(pair: Any, wraps: bool) -> str:
+            ends = r"\min x, \max x" if pair is None else ", ".join(map(latex_number, pair))
+            return f"[{ends}{')' if wraps else ']'}"
+
+        box = r" \times ".join(map(show, self._pairs(dimension), self._wraps(dimension)))
+        return rf"{_latex_size(self._size)} \text{{ even knots on }} {box}"
+
+
+class _Quantile(_Rule):
+    def __init__(self, size: Any) -> None:
+        size = _size(size)
+        self._set(_size=size, _arguments=(size,))
+
+    def _place(self, dimension: int, sample: Sample) -> Mesh:
+        axes = [
+            _varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis)
+            for axis, size in enumerate(self._sizes(dimension) or ())
+        ]
+        return Mesh(*axes)
+
+    def __repr__(self) -> str:
+        return f"Mesh.quantile({self._size!r})"
+
+    def _latex(self) -> str:
+        return rf"{_latex_size(self._size)} \text{{ knots at the quantiles of }} x"
+
+
+class _AtData(_Rule):
+    def __init__(self) -> None:
+        self._set(_arguments=())
+
+    def _place(self, dimension: int, sample: Sample) -> Mesh:
+        return Mesh(*(_varying(sample.distinct(axis), axis) for axis in range(dimension)))
+
+    def __repr__(self) -> str:
+        return "Mesh.at_data()"
+
+    def _latex(self) -> str:
+        return r"\text{knots at the distinct values of } x"
+
+
+class _NoSample:
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+
+    def _refuse(self, *_: Any) -> Any:
+        raise SpecError(
+            f"The knots of {self.mesh!r} depend on the data. "
+            "Read them from fit.mesh or model.discretize(x).mesh."
+        )
+
+    extent = distinct = quantiles = _refuse
+
+
+def _restore(axes: tuple[Array, ...], periods: tuple[float | None, ...]) -> Mesh:
+    return Mesh(*axes, periods=periods)
+
+
+def _floats(values: Any, name: str) -> Array:
+    try:
+        return as_floats(as_array(values, name))
+    except DataError as error:
+        raise SpecError(str(error)) from None
+
+
+def _knots(axis: Any, number: int) -> Array:
+    name = f"Axis {number} of the mesh"
+    knots = _floats(axis, name) + 0.0  # a copy, in which -0.0 has become 0.0
+    if knots.ndim != 1 or len(knots) < 2:
+        raise SpecError(
+            f"{name} must be a flat array of at least 2 knots; got shape {knots.shape}. Pass "
+            "each axis as an argument of its own, or use Mesh.regular(size) for even knots."
+        )
+    if not np.isfinite(knots).all():
+        raise SpecError(f"{name} has a NaN or infinite knot at {np.isfinite(knots).argmin()}.")
+    rising = knots[1:] > knots[:-1]
+    if not rising.all():
+        raise SpecError(
+            f"{name} must be strictly increasing, but knot {rising.argmin() + 1} is not above "
+            "the one before. Use numpy.unique to sort the knots and merge ties."
+        )
+    knots.flags.writeable = False
+    return knots
+
+
+def _size(size: Any) -> int | tuple[int, ...]:
+    entries = size if checks.is_sequence(size) else [size]
+    sizes = tuple(checks.integer(entry, "The size of a mesh", 2) for entry in entries)
+    checks.nodes(sizes)
+    return sizes if checks.is_sequence(size) else sizes[0]
+
+
+def _bounds(bounds: Any) -> Any:
+    def pair(ends: Any) -> tuple[float, float] | None:
+        if ends is None:
+            return None
+        values = _floats(ends, "bounds")
+        if values.shape != (2,) or not np.isfinite(values).all() or values[0] >= values[1]:
+            raise SpecError(f"bounds must be finite pairs (a, b) with a < b; got {ends!r}.")
+        return float(values[0]), float(values[1])
+
+    if checks.is_sequence(bounds) and any(e is None or checks.is_sequence(e) for e in bounds):
+        return tuple(pair(ends) for ends in bounds)
+    return pair(bounds)
+
+
+def _varying(knots: Array, axis: int) -> Array:
+    if knots[0] == knots[-1]:
+        raise DataError(
+            f"x does not vary along axis {axis}: every value is {knots[0]:g}, so no mesh can be "
+            "built on it. Drop that predictor."
+        )
+    return knots
+
+
+def _latex_size(size: Any) -> str:
+    return r" \times ".join(map(str, np.atleast_1d(size)))

@@ -1,0 +1,41 @@
+"""The base of declarations that are not plain dataclasses."""
+
+from collections.abc import Hashable
+from typing import Any
+
+
+class Value:
+    """Immutable, and compared and hashed by ``_key``."""
+
+    def _key(self) -> Hashable:
+        raise NotImplementedError
+
+    def _set(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; declare a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Value) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+class Formula:
+    """Shows itself as mathematics in a notebook."""
+
+    def _latex(self) -> str:
+        raise NotImplementedError
+
+    def _repr_latex_(self) -> str:
+        return rf"$\displaystyle {self._latex()}$"
+
+
+def latex_number(number: float) -> str:
+    mantissa, _, exponent = f"{number:g}".partition("e")
+    return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa
