@@ -15,12 +15,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first call, with a cache on disk if any place for one is writable."""
+def _compile(function: Function, options: dict[str, Any]) -> Function:
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no place for a cache is writable
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, with a cache on disk."""
+    return _compile(function, _OPTIONS)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A `kernel` whose sums may be reordered, so that they use vector instructions."""
+    return _compile(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
 def helper(function: Function) -> Function:

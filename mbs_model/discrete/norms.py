@@ -39,15 +39,11 @@ class Norm:
         """How cheaply each dual may move: a change d costs about d^2 / freedom in the gap."""
         raise NotImplementedError
 
-    def lam_for(self, z: Array, u: Array) -> float:
-        """The lam at which differences of typical size z have duals of typical size u."""
-        sizes = np.log(z * self.scales)
-        lam = np.median(np.log(u * z / self.ell) - self.ell * sizes)
+    def lam_for(self, z: float, u: float, scale: float) -> float:
+        """The lam at which a row of this scale has the dual u when its difference is z."""
+        power = 1.0 if self.ell == math.inf else self.ell
+        lam = math.log(u * z / power) - power * math.log(z * scale)
         return math.exp(min(max(lam, -690), 690))
-
-    def lam_smooth(self, u: Array, gain: float) -> float:
-        """A lam at which a fit gains at most ``gain`` on the null fit, whose duals are u."""
-        return self.threshold(u)
 
 
 class AbsoluteNorm(Norm):
@@ -75,11 +71,6 @@ class PowerNorm(Norm):
         size = np.abs(u) + math.sqrt(LEAST_SLACK) * np.abs(u).mean()
         return size**2 / np.maximum(size * np.abs(z) / (self.ell - 1), budget)
 
-    def lam_smooth(self, u: Array, gain: float) -> float:
-        top = self.threshold(u)  # the conjugate bounds the gain, and falls as lam^(1 / (1 - ell))
-        lam = math.log(top) + (self.ell - 1) * math.log(self.conjugate(u, top) / gain)
-        return math.exp(min(max(lam, -690), 690))
-
 
 class MaxNorm(Norm):
     def value(self, z: Array) -> float:
@@ -91,9 +82,6 @@ class MaxNorm(Norm):
     def freedom(self, z: Array, u: Array, lam: float, budget: float) -> Array:
         spare = max(lam - self.threshold(u), LEAST_SLACK * lam) / len(u)
         return (np.abs(u) + spare * self.scales) ** 2 / budget
-
-    def lam_for(self, z: Array, u: Array) -> float:
-        return float(np.median(u / self.scales))
 
 
 def make_norm(ell: float, rows: slice, scales: Array) -> Norm:

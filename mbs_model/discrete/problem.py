@@ -16,16 +16,14 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.discrete.data import Chunk, Data
+from mbs_model.discrete.data import Chunk
 from mbs_model.discrete.nullspace import NullFit, null_basis
 from mbs_model.discrete.space import Space
 from mbs_model.discrete.statistics import Statistics
 from mbs_model.discrete.stencil import rows_to_sparse
-from mbs_model.errors import DataError
 from mbs_model.spec.loss import Loss, Squared
 
 FLOOR = 1e-4  # excess is relative to the optimum, or to this share of the best constant's loss
-Y_SPREAD = 1e-140, 1e140  # the square of a residual must be a float
 
 
 class Problem:
@@ -35,8 +33,10 @@ class Problem:
     loss: Loss
     shift: float
     rest: float
+    total_weight: float
     perfect: float  # the loss of a perfect fit, which the user's objective includes
     floor: float  # the least divisor of an excess
+    fixed_scale = 0.0  # the divisor outright, for a problem that models another
     count: int  # of the data's rows of positive weight
     constrained: bool
     design: Sparse
@@ -52,7 +52,12 @@ class Problem:
 
     def scale(self, objective: float) -> float:
         """What a gap is divided by to give an excess."""
-        return max(objective, self.floor)
+        return self.fixed_scale or max(objective, self.floor)
+
+    @property
+    def proxy(self) -> Quadratic:
+        """The loss's quadratic model about the best constant; for squared loss, the problem."""
+        raise NotImplementedError
 
     @cached_property
     def cone(self) -> tuple[Sparse, Array]:
@@ -76,6 +81,8 @@ class Quadratic(Problem):
         if shift is None:
             shift = statistics.centre if space.keeps_constants else 0.0
         self.shift, self.floor = shift, FLOOR * (variance or self.mean**2 or 1.0)
+        self.spread = math.sqrt(self.floor / FLOOR)
+        self.rounding = (2e-15 * (abs(self.mean) + 5 * self.spread)) ** 2  # of y, as a loss
         roots, self.targets, rest = kernels.square_roots(statistics.table[0], 1 / self.total_weight)
         if statistics.centre != shift:
             self.targets += (statistics.centre - shift) * (roots @ statistics.constant)
@@ -119,6 +126,10 @@ class Quadratic(Problem):
             return gradient
         return self._transpose @ (2 * (self.design @ x - (0.0 if about_zero else self.response)))
 
+    @property
+    def proxy(self) -> Quadratic:
+        return self
+
     @cached_property
     def null(self) -> NullFit:
         """Least squares in the null space. Raises if the data do not determine it."""
@@ -138,15 +149,16 @@ class Rowwise(Problem):
 
     rest = 0.0
 
-    def __init__(self, space: Space, rows: Chunk) -> None:
+    def __init__(self, space: Space, rows: Chunk, shift: float | None = None) -> None:
         self.space, self.loss, self.count = space, space.declaration.loss, len(rows.y)
         self.constrained = bool(space.declaration.constraints)
         weights = rows.weights if len(rows.weights) else np.ones(self.count)
         self.total_weight = float(weights.sum())
         self.weights = weights / self.total_weight
         self.level = self.loss._constant(rows.y, self.weights)
-        self.shift = self.level if self.loss._of_residual and space.keeps_constants else 0.0
-        self.response = rows.y - self.shift
+        if shift is None:
+            shift = self.level if self.loss._of_residual and space.keeps_constants else 0.0
+        self.shift, self.response = shift, rows.y - shift
         self.perfect = float(self.weights @ self.loss._perfect(rows.y))
         flat = self.weights @ self.loss._value(rows.y, np.full(self.count, self.level))
         self.floor = FLOOR * (float(flat) if np.ptp(rows.y) else abs(rows.y[0]) or 1.0)
@@ -154,31 +166,29 @@ class Rowwise(Problem):
         self.design = rows_to_sparse(self._features.T, space.entries(self._window), space.unknowns)
 
     def quadratic(self, eta: Array, slope: Array, curvature: Array) -> Quadratic:
-        """The unconstrained problem with the loss replaced by a quadratic model about eta.
+        """The problem with the loss replaced by a quadratic model about eta.
 
         Its loss is the model's divided by its ``total_weight``, plus a constant.
         """
         weights, y = self.weights * curvature / 2, eta - slope / curvature
-        statistics = Statistics.empty(self.space, float(np.einsum("i,i", weights, y) / weights.sum()))
+        statistics = Statistics.empty(
+            self.space, float(np.einsum("i,i", weights, y) / weights.sum())
+        )
         statistics.add(self._window, self._features, y, weights, np.empty(0, np.int32))
         model = Quadratic(self.space, statistics, 0.0)
-        model.constrained = False
+        model.cone = self.cone
         return model
+
+    def level_fit(self) -> Array:
+        """The x of the best constant. Its z is zero if the space keeps constants."""
+        space, x = self.space, np.zeros(self.space.unknowns)
+        x[: space.size] = self.level - self.shift
+        if space.is_curve:
+            x[space.level(0)] = self.level - self.shift
+        return x
 
     @cached_property
     def proxy(self) -> Quadratic:
-        """The quadratic model about the best constant."""
         eta = np.full(self.count, self.level - self.shift)
         slope, _ = self.loss._derivatives(self.response, eta)
         return self.quadratic(eta, slope, self.loss._majorant(self.response, eta))
-
-
-def require_suitable_y(data: Data, loss: Loss) -> None:
-    low, high = loss._y_range
-    what = f"outside the range [{low:g}, {high:g}] of {loss!r}"
-    remedy = "Recode y (classes as 0 and 1, counts or rates from 0 up), or choose another loss."
-    data.require_between(-1, low, high, what, remedy)
-    survey = data.survey
-    largest = max(-survey.low[-1], survey.high[-1])
-    if survey.rows and largest and not Y_SPREAD[0] < largest < Y_SPREAD[1]:
-        raise DataError(f"y is of size {largest:g}, too extreme to square. Change its units.")

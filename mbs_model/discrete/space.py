@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
     orders: MultiIndex
     rows: slice
-    shape: tuple[int, ...]
+    term: int  # its place in ``Space.norms``
 
 
 class Space:
@@ -72,9 +72,9 @@ class Space:
             start, scales = stop, []
             for orders, factor in zip(term.orders, term.scales, strict=True):
                 if factor:
-                    shape = tuple(map(Ruler.rows, self.rulers, orders))
-                    self.blocks.append(Block(orders, slice(stop, stop + math.prod(shape)), shape))
-                    stop += math.prod(shape)
+                    rows = slice(stop, stop + math.prod(map(Ruler.rows, self.rulers, orders)))
+                    self.blocks.append(Block(orders, rows, len(self.norms)))
+                    stop = rows.stop
                     scales.append(self._row_scales(orders, factor, term.ell))
             if scales:
                 joined = scales[0] if len(scales) == 1 else np.concatenate(scales)
@@ -134,6 +134,19 @@ class Space:
             return np.concatenate([x[self.level(order)] for (order,) in self.orders])
         return self.differences @ x
 
+    def adjoint(self, u: Array) -> Array:
+        """``differences.T @ u``."""
+        if not self.is_curve:
+            return self._transpose @ u
+        force = np.zeros(self.unknowns)
+        for (order,), rows, _ in self.blocks:
+            force[self.level(order)] += u[rows]
+        return force
+
+    @cached_property
+    def _transpose(self) -> Sparse:
+        return self.differences.T
+
     @cached_property
     def links(self) -> Sparse:
         """Row i defines entry ``size + i`` of x from those before it."""
@@ -189,7 +202,9 @@ class Space:
         """The constraints, as ``matrix @ x >= limits``, when x is the fit less ``shift``."""
         matrices, limits = [sparse.csr_array((0, self.size))], [np.empty(0)]
         for constraint in self.declaration.constraints:
-            orders = [constraint._order * (a == constraint._along()) for a in range(len(self.shape))]
+            orders = [
+                constraint._order * (a == constraint._along()) for a in range(len(self.shape))
+            ]
             rows = kronecker(map(self.interpolant.derivative_signs, range(len(orders)), orders))
             for sign, limit in constraint._sides():
                 matrices.append(sign * rows)

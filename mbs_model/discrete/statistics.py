@@ -10,9 +10,10 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.discrete.data import Data, frozen
 from mbs_model.discrete.space import Space
-from mbs_model.errors import SpecError
+from mbs_model.errors import DataError, SpecError
 
 MAX_ENTRIES = 2**28  # 2 GB
+Y_SIZE = 1e-140, 1e140  # the square of a residual must be a float
 THREADED_ENTRIES = 2**18  # each thread fills a table of its own; larger ones are not worth copying
 
 
@@ -90,10 +91,23 @@ def entries(space: Space, groups: int) -> int:
     return size
 
 
-def summarise(space: Space, data: Data, groups: int = 1) -> Statistics:
-    """Reduce rows to their statistics, a chunk at a time."""
+def require_suitable(data: Data, space: Space) -> None:
+    """Refuse an x outside the mesh, and a y that the loss cannot take."""
+    loss, survey = space.declaration.loss, data.survey
+    data.require_inside(space.mesh)
+    what = "outside the range [{:g}, {:g}] of {!r}".format(*loss._y_range, loss)
+    remedy = "Recode y (classes as 0 and 1, counts or rates from 0 up), or choose another loss."
+    data.require_between(-1, *loss._y_range, what, remedy)
+    largest = max(-survey.low[-1], survey.high[-1])
+    if largest > 0 and not (Y_SIZE[0] < largest < Y_SIZE[1] and survey.weight * largest**2 < 1e300):
+        raise DataError(f"y is of size {largest:g}, too extreme to square. Change its units.")
+
+
+def summarise(data: Data, space: Space, groups: int = 1) -> Statistics:
+    """Check rows, and reduce them to their statistics a chunk at a time."""
     from mbs_model.discrete import kernels
 
+    require_suitable(data, space)
     centre = float(data.survey.mean)
 
     def of_part(part: Data) -> Statistics:

@@ -204,7 +204,9 @@ class BasisStencil(Stencil):
                 f"point and a column per node; got {result.dtype} of shape {result.shape}."
             )
         if not np.isfinite(result).all():
-            raise SpecError("The function of a Basis must be finite in the mesh; it gave NaN or inf.")
+            raise SpecError(
+                "The function of a Basis must be finite in the mesh; it gave NaN or inf."
+            )
         return result.astype(float)
 
     def weigh(self, columns: Sequence[Array], derivative: MultiIndex) -> tuple[list[Array], Array]:

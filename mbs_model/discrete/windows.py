@@ -57,7 +57,9 @@ def lay_windows(knots: Array, period: float | None, kind: str, k: int) -> Window
     elif not period and kind != "spline" and k > 1:
         window = np.clip(window - lead, 0, total - 1)
     lead, total = (lead, size) if period else (0, total)
-    return Windows(frozen(edges), window, frozen(read), *_buckets(edges), period or 0.0, lead, total)
+    return Windows(
+        frozen(edges), window, frozen(read), *_buckets(edges), period or 0.0, lead, total
+    )
 
 
 def _middles(knots: Array) -> Array:

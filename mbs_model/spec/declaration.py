@@ -29,12 +29,11 @@ class Declaration(Value, Formula):
         self,
         mesh: Mesh,
         penalty: Penalty,
-        k: int | None = None,
-        *,
-        interpolation: str | Basis = "auto",
-        rescale: bool = False,
-        loss: Loss = Squared(),  # noqa: B008 (immutable)
-        constraints: Constraint | Iterable[Constraint] = (),
+        k: int | None,
+        interpolation: str | Basis,
+        rescale: bool,
+        loss: Loss,
+        constraints: Constraint | Iterable[Constraint],
     ) -> None:
         _expect(mesh, Mesh, "mesh", "Mesh.regular(100)")
         _expect(penalty, Penalty, "penalty", "Sobolev(2)")

@@ -1,0 +1,51 @@
+"""Nonparametric regression on a mesh, with Sobolev-type penalties.
+
+Declare a `Model` from a `Mesh` and a `Sobolev` penalty, and call its ``fit``.
+"""
+
+from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
+from mbs_model.model import Model
+from mbs_model.program import Program
+from mbs_model.results.discretization import Discretization
+from mbs_model.results.fit import Fit
+from mbs_model.results.path import Path
+from mbs_model.results.tuning import Tuning
+from mbs_model.solvers.admm import ADMM
+from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
+from mbs_model.spec.interpolation import Basis
+from mbs_model.spec.loss import Absolute, Huber, Logistic, Poisson, Quantile, Squared
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.penalty import Sobolev
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ADMM",
+    "CVXPY",
+    "Absolute",
+    "Basis",
+    "Bounded",
+    "Concave",
+    "ConvergenceWarning",
+    "Convex",
+    "DataError",
+    "Decreasing",
+    "Discretization",
+    "Fit",
+    "Huber",
+    "Increasing",
+    "Logistic",
+    "MbsError",
+    "Mesh",
+    "Model",
+    "Path",
+    "Poisson",
+    "Program",
+    "Quantile",
+    "Sobolev",
+    "SolverError",
+    "SpecError",
+    "Squared",
+    "Tuning",
+]

@@ -1,0 +1,193 @@
+"""The facade: a declaration, and everything that can be done with it and data."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from mbs_model import tuning
+from mbs_model.discrete import inputs, posing
+from mbs_model.discrete.data import Data
+from mbs_model.discrete.problem import Problem
+from mbs_model.errors import SpecError
+from mbs_model.fitting import Fitter, check_lam, check_lams
+from mbs_model.program import Program
+from mbs_model.results.discretization import Discretization
+from mbs_model.results.fit import Fit
+from mbs_model.results.path import Path
+from mbs_model.results.prediction import Context
+from mbs_model.results.tuning import Tuning
+from mbs_model.solvers import lambdas
+from mbs_model.solvers.base import Solver
+from mbs_model.solvers.choice import suitable
+from mbs_model.solvers.existence import require_solvable
+from mbs_model.spec import checks
+from mbs_model.spec.constraints import Constraint
+from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.interpolation import Basis
+from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.penalty import Penalty
+
+
+class Model(Declaration):
+    """Penalised regression on a mesh: minimise mean(loss(y, O f)) + λ P(f) over the values f.
+
+    A model is an immutable value that holds no data. Every method that takes ``y`` reads its
+    arguments as `fit` does.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        Where the values f lie.
+    penalty : Sobolev, or a sum of them
+        P. Its multi-indices fix the number of predictors.
+    k : int, optional
+        The degree of the interpolation O. By default, the largest order along any axis, less 1.
+    interpolation : {"auto", "tensor", "local", "spline", "rising"} or Basis
+        The kind of O. ``"auto"`` is ``"tensor"``, or ``"spline"`` where constraints need it.
+    rescale : bool
+        Take the penalty with the mesh mapped to the unit cube, so that units of x do not matter.
+    loss : Squared, Absolute, Quantile, Huber, Logistic or Poisson
+        How the fit is compared with y.
+    constraints : iterable of Increasing, Decreasing, Convex, Concave or Bounded
+        Shapes that the fit must have everywhere in the mesh.
+
+    Examples
+    --------
+    >>> from mbs_model import Mesh, Sobolev
+    >>> fit = Model(Mesh.at_data(), Sobolev(1)).fit([0, 1, 2, 3], [0, 0, 3, 3], lam=0.5)
+    >>> fit.values.round(6), fit.breakpoints
+    (array([0.5, 0.5, 2.5, 2.5]), array([1.5]))
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        penalty: Penalty,
+        k: int | None = None,
+        *,
+        interpolation: str | Basis = "auto",
+        rescale: bool = False,
+        loss: Loss = Squared(),  # noqa: B008 (immutable)
+        constraints: Constraint | Iterable[Constraint] = (),
+    ) -> None:
+        super().__init__(mesh, penalty, k, interpolation, rescale, loss, constraints)
+        self._warn_of_high_k()
+
+    def fit(
+        self,
+        x: Any,
+        y: Any,
+        lam: float | None = None,
+        *,
+        weights: Any = None,
+        solver: str | Solver = "auto",
+    ) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        x : array_like, of shape (n,) or (n, p)
+            The predictors: lists, or NumPy, pandas, Polars or Dask objects. Dates count in days.
+        y : array_like, of shape (n,)
+            The response.
+        lam : float, optional
+            The weight of the penalty. By default, the best of `tune`.
+        weights : array_like, of shape (n,), optional
+            Only their ratios matter. Rows of weight zero are ignored, even if they hold NaN.
+        solver : {"auto", "admm", "direct", "clarabel", "osqp", "scs"}, ADMM or CVXPY
+            ``"auto"`` takes the fastest that suits, and Clarabel if that does not converge.
+        """
+        if lam is None:
+            return self.tune(x, y, weights=weights, solver=solver).best
+        return self.path(x, y, [check_lam(lam)], weights=weights, solver=solver)[0]
+
+    def path(
+        self,
+        x: Any,
+        y: Any,
+        lams: Any = 50,
+        *,
+        weights: Any = None,
+        solver: str | Solver = "auto",
+    ) -> Path:
+        """Fit at many values of λ, with one pass over the data and warm starts.
+
+        Parameters
+        ----------
+        lams : int or sequence of float
+            A count of log-spaced values, falling from the smoothest fit to the roughest useful
+            one; or the values themselves, whose order is kept.
+        """
+        chosen, lams = suitable(solver, self), check_lams(lams)
+        problem, context = self._pose(x, y, weights)
+        fitter = Fitter(problem, chosen)
+        return Path(fitter.fits(context, fitter.lams(lams)))
+
+    def tune(
+        self,
+        x: Any,
+        y: Any,
+        criterion: str = "cv",
+        lams: Any = 50,
+        folds: Any = 5,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        solver: str | Solver = "auto",
+        *,
+        weights: Any = None,
+    ) -> Tuning:
+        """Choose λ from the data.
+
+        Parameters
+        ----------
+        criterion : {"cv", "gcv", "bic"}
+            Cross-validation takes every model. The other two need ``Fit.df``, and no folds.
+        lams : int or sequence of float
+            As in `path`. Given a count, the grid grows while its roughest value scores best.
+        folds : int, scikit-learn splitter, or array_like of shape (n,)
+            The number of random folds, an object that makes them, or each row's label.
+        seed : int
+            Fixes the random folds.
+        n_jobs : int, optional
+            How many folds to run at once, as in joblib.
+        """
+        chosen, lams = suitable(solver, self), check_lams(lams)
+        checks.choice(criterion, "criterion", tuning.CRITERIA)
+        seed = checks.integer(seed, "seed", 0)
+        if n_jobs is not None and not (checks.is_integer(n_jobs) and n_jobs):
+            raise SpecError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+        data = posing.read(self, x, y, weights)
+        space = posing.lay_out(self, data)
+        return tuning.tune(space, data, chosen, criterion, lams, folds, seed, n_jobs)
+
+    def lam_max(self, x: Any, y: Any, *, weights: Any = None) -> float:
+        """For ℓ = 1 or ∞, the least λ at which the penalty of the fit is zero.
+
+        Exact for one order on one ordinary axis with a smooth loss; elsewhere an upper bound.
+        """
+        problem, _ = self._pose(x, y, weights)
+        require_solvable(problem, penalised=True)
+        return lambdas.lam_max(problem)
+
+    def compile(self, x: Any, y: Any, lam: float, *, weights: Any = None) -> Program:
+        """Build the CVXPY problem, to which you can add constraints of your own."""
+        lam = check_lam(lam)
+        return Program(*self._pose(x, y, weights, keep_coefficients=True), lam)
+
+    def discretize(self, x: Any) -> Discretization:
+        """The interpolation matrix and the differences on the mesh that these points give."""
+        rows = len(inputs.read_points(x, self._dimension)[0][0])
+        data = Data.read(x, np.zeros(rows), None, self._dimension)
+        data.survey.require_rows()
+        space = posing.lay_out(self, data)
+        data.require_inside(space.mesh)
+        return Discretization(space, data.whole().columns)
+
+    def _pose(
+        self, x: Any, y: Any, weights: Any, keep_coefficients: bool = False
+    ) -> tuple[Problem, Context]:
+        data = posing.read(self, x, y, weights)
+        space = posing.lay_out(self, data, keep_coefficients)
+        return posing.pose(space, data), Context(self, space.mesh, data.labels)

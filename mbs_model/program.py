@@ -1,0 +1,120 @@
+"""A model and its data as a CVXPY problem."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mbs_model.discrete import inputs
+from mbs_model.discrete.data import Data
+from mbs_model.discrete.differences import kronecker
+from mbs_model.discrete.problem import Problem
+from mbs_model.errors import SpecError
+from mbs_model.fitting import Fitter, check_lam
+from mbs_model.results.fit import Fit
+from mbs_model.results.prediction import Context
+from mbs_model.solvers.choice import Auto, suitable
+from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.existence import require_solvable
+from mbs_model.spec.mesh import Mesh
+
+
+class Program:
+    """The result of ``Model.compile``: a CVXPY problem, and handles on it in the user's units."""
+
+    def __init__(self, problem: Problem, context: Context, lam: float) -> None:
+        from mbs_model.solvers.cvxpy.formulation import Formulation
+
+        require_solvable(problem, lam > 0)
+        self._source, self._context = problem, context
+        self._formulation = Formulation(problem, exposed=True)
+        self.lam = lam
+
+    @property
+    def problem(self) -> Any:
+        """The ``cvxpy.Problem``: DCP and DPP. Its variables and objective are scaled."""
+        return self._formulation.problem
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh, with its knots placed."""
+        return self._context.mesh
+
+    @property
+    def lam(self) -> float:
+        """The weight of the penalty. Setting it changes a parameter, and compiles nothing."""
+        return self._lam
+
+    @lam.setter
+    def lam(self, lam: float) -> None:
+        self._lam = check_lam(lam)
+        self._formulation.set_lam(self._lam)
+
+    @cached_property
+    def values(self) -> Any:
+        """The fit at the nodes, as a CVXPY expression in the mesh's shape."""
+        shape, stencil = self.mesh.shape, self._source.space.interpolant
+        flat = self._formulation.expression(kronecker(map(stencil.collocation, range(len(shape)))))
+        return flat if len(shape) == 1 else flat.reshape(shape, order="C")
+
+    def at(self, x: Any) -> Any:
+        """The fit (η) at points inside the mesh, as a CVXPY expression with an entry for each."""
+        labels = self._context.labels
+        columns, _ = inputs.read_points(x, len(self.mesh.shape), labels.names)
+        points = Data(columns, np.zeros(len(columns[0])), None, labels)
+        points.survey.require_rows()
+        points.require_inside(self.mesh)
+        matrix = self._source.space.interpolant.matrix(points.whole().columns)
+        return self._formulation.expression(matrix)
+
+    def solve(self, solver: Any = "clarabel", constraints: Any = ()) -> Fit:
+        """Solve at the current ``lam``.
+
+        Parameters
+        ----------
+        solver : str or solver
+            As in ``Model.fit``; "auto" is Clarabel. Only those of CVXPY take constraints.
+        constraints : iterable of cvxpy.Constraint
+            Conditions on `values` and `at`, for this call only.
+        """
+        from mbs_model.solvers.cvxpy.session import CvxpySession
+
+        chosen, extra = suitable(solver, self._context.declaration), _convex(constraints)
+        chosen = CVXPY("clarabel") if isinstance(chosen, Auto) else chosen
+        fitter = Fitter(self._source, chosen)
+        if isinstance(chosen, CVXPY):
+            fitter.session = session = CvxpySession(self._source, chosen, self._formulation)
+        elif extra:
+            raise SpecError(f"Solver {chosen.name!r} takes no constraints. Use 'clarabel'.")
+        if extra:
+            fitter.require_solvable(self.lam > 0)
+            solution = session.solve_under(self.lam, extra)
+        else:
+            solution = fitter.solve(self.lam)
+        self._formulation.show(solution.x)
+        fit = fitter.result(self._context, self.lam, solution)
+        fitter.warn_of([fit])
+        return replace(fit, _df=None) if extra else fit
+
+    def __repr__(self) -> str:
+        size = sum(variable.size for variable in self.problem.variables())
+        return f"<Program with {size} variables, lam={self.lam:.4g}>"
+
+
+def _convex(constraints: Any) -> list[Any]:
+    import cvxpy
+
+    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
+    for number, constraint in enumerate(listed):
+        if not isinstance(constraint, cvxpy.Constraint):
+            raise SpecError(
+                f"Constraint {number} is {constraint!r:.60}, not one of CVXPY's. Write it on "
+                "program.values or program.at(x); shapes such as Increasing() go to the Model."
+            )
+        if not constraint.is_dcp():
+            raise SpecError(
+                f"Constraint {number} is not convex by CVXPY's rules (DCP). Restate it."
+            )
+    return listed

@@ -1,0 +1,1 @@
+"""What the library returns: fits, paths, tunings and comparisons."""

@@ -1,0 +1,67 @@
+"""The matrices of a model, in the user's units, for teaching."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, MultiIndex, Sparse
+from mbs_model.discrete.differences import Ruler, kronecker, outer
+from mbs_model.discrete.space import Space
+from mbs_model.errors import DataError
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.numeric import as_array, as_floats
+
+
+class Discretization:
+    """The result of ``Model.discretize``. Matrices act on the values, flattened in C order."""
+
+    def __init__(self, space: Space, columns: Sequence[Array]) -> None:
+        self._space, self._columns = space, [np.array(column) for column in columns]
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh, with its knots placed."""
+        return self._space.mesh
+
+    @cached_property
+    def interpolation(self) -> Sparse:
+        """O, from the values at the nodes to the fit at each x. For splines most entries are set."""
+        stencil = self._space.interpolant
+        inverses = (
+            sparse.csr_array(stencil.solve_along(axis, np.eye(size)))
+            for axis, size in enumerate(self.mesh.shape)
+        )
+        matrix = stencil.matrix(self._columns)
+        return matrix if stencil.nodal else matrix @ kronecker(inverses)
+
+    @cached_property
+    def differences(self) -> dict[MultiIndex, tuple[Sparse, Array]]:
+        """For each multi-index, the divided differences D and the Riemann weights v of their rows."""
+        rulers = self._space.rulers
+
+        def pair(orders: MultiIndex) -> tuple[Sparse, Array]:
+            size = math.prod(r.unit**q for r, q in zip(rulers, orders, strict=True))
+            weights = outer(r.widths(q) * r.unit for r, q in zip(rulers, orders, strict=True))
+            return kronecker(map(Ruler.operator, rulers, orders)) / size, weights
+
+        return {orders: pair(orders) for orders in self._space.orders}
+
+    def penalty(self, values: Any) -> float:
+        """P(f) for values at the nodes, flat or in the mesh's shape."""
+        space, f = self._space, as_floats(as_array(values, "values"))
+        if f.shape not in (space.shape, (space.size,)):
+            raise DataError(f"values needs the mesh's shape {space.shape}, or flat; got {f.shape}.")
+        operators = (
+            kronecker(map(Ruler.operator, space.rulers, orders)) for orders in space.orders
+        )
+        return space.penalty(np.concatenate([operator @ f.ravel() for operator in operators]))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Discretization of {len(self._columns[0])} points on "
+            f"{' x '.join(map(str, self.mesh.shape))} knots, differences {self._space.orders}>"
+        )

@@ -1,0 +1,130 @@
+"""One fitted curve or surface."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.discrete import inputs
+from mbs_model.discrete.differences import Ruler
+from mbs_model.results.prediction import Context, Predictor
+from mbs_model.spec.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted function, with what is known of its accuracy. It holds no training rows.
+
+    Attributes
+    ----------
+    values : ndarray
+        The fit at the nodes, in the mesh's shape; read-only. Under `Logistic` or `Poisson`, η.
+    lam : float
+        The weight of the penalty.
+    objective : float
+        The mean loss plus ``lam`` times the penalty, in the user's units.
+    solver : str
+        The name of the solver that found it.
+    converged : bool
+        Whether the objective was shown to be within the solver's accuracy of the optimum.
+    iterations : int
+        The solver's own count.
+    gap : float or None
+        A bound on ``objective`` less the optimum, if one was proven.
+    """
+
+    values: Array
+    lam: float
+    objective: float
+    solver: str
+    converged: bool
+    iterations: int
+    gap: float | None
+    _context: Context
+    _support: Array | None  # of a curve with ell = 1: the non-zero rows of its differences
+    _df: Callable[[], float] | float | None
+
+    def __post_init__(self) -> None:
+        self.values.flags.writeable = False
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh, with its knots placed."""
+        return self._context.mesh
+
+    @property
+    def df(self) -> float | None:
+        """The degrees of freedom: the trace of the fitted values' derivative in y.
+
+        Computed on first use, for ℓ = 1 or 2 with a smooth loss and no constraints; else None.
+        """
+        df = self._df() if callable(self._df) else self._df
+        object.__setattr__(self, "_df", df)
+        return df
+
+    @property
+    def breakpoints(self) -> Array | None:
+        """For a curve with ℓ = 1, the x at the centre of each non-zero difference; else None."""
+        if self._support is None:
+            return None
+        ruler, start, centres = Ruler(self.mesh.axes[0], self.mesh.periods[0], False), 0, []
+        for term in self._context.declaration.penalty.terms:
+            for (order,) in (q for q, scale in zip(term.orders, term.scales, strict=True) if scale):
+                rows, start = self._support - start, start + ruler.rows(order)
+                centres.append(ruler.centres(order, rows[(rows >= 0) & (rows < ruler.rows(order))]))
+        return np.unique(np.concatenate(centres))
+
+    @cached_property
+    def _prepared(self) -> Array:
+        return self._context.stencil.prepare(self.values)
+
+    def predict(
+        self, x: Any, derivative: Any = 0, extrapolate: str = "constant", link: bool = False
+    ) -> Any:
+        """Evaluate the fit.
+
+        Parameters
+        ----------
+        x : array_like
+            Points, as in ``Model.fit``. A frame's columns are matched by name. NaN gives NaN.
+        derivative : int or tuple of int
+            The order of the derivative, or with several predictors a multi-index.
+        extrapolate : {"constant", "linear", "nan", "raise"}
+            Outside the mesh: hold the nearest value, follow its slope, give NaN, or raise.
+        link : bool
+            Under `Logistic` or `Poisson`, give η and its derivatives in place of the mean.
+
+        Returns
+        -------
+        ndarray
+            One value per point; a float for a single number, and a Dask array for Dask input.
+        """
+        predictor = Predictor(self._context, self._prepared, derivative, extrapolate, link)
+        if inputs.is_dask(x):
+            from mbs_model.discrete.partitioned import map_points
+
+            return map_points(predictor, x)
+        values = predictor(x)
+        return values if hasattr(x, "__len__") and getattr(x, "ndim", 1) else values[0]
+
+    def __reduce__(self) -> Any:
+        public = self.values, self.lam, self.objective, self.solver, self.converged, self.iterations
+        return Fit, (*public, self.gap, self._context, self._support, self.df)
+
+    def __repr__(self) -> str:
+        declaration = self._context.declaration
+        state = "converged" if self.converged else "NOT converged"
+        facts = [f"lam={self.lam:.4g}", f"objective={self.objective:.8g}"]
+        if self.gap is not None and math.isfinite(self.gap):
+            facts.append(f"gap={self.gap:.1e}")
+        if self._support is not None:
+            facts.append(f"{len(self._support)} breakpoints")
+        return (
+            f"<Fit of {declaration.penalty!r}, k={declaration.k}, "
+            f"on {' x '.join(map(str, self.mesh.shape))} knots\n  {', '.join(facts)}\n"
+            f"  {self.solver}: {state}, iterations={self.iterations}>"
+        )

@@ -1,0 +1,39 @@
+"""The scores of a range of lam, and the fits that they pick."""
+
+from dataclasses import dataclass
+
+from mbs_model._types import Array
+from mbs_model.results.fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """The result of ``Model.tune``.
+
+    Attributes
+    ----------
+    best : Fit
+        The fit to all the data at the ``lam`` with the lowest score.
+    one_se : Fit or None
+        The smoothest fit whose score is within one standard error of that; None without folds.
+    lams, scores : ndarray
+        Each ``lam`` that was tried, and its score.
+    errors : ndarray or None
+        The standard error of each score over the folds; None without folds.
+    criterion : str
+        ``"cv"``, ``"gcv"`` or ``"bic"``.
+    """
+
+    best: Fit
+    one_se: Fit | None
+    lams: Array
+    scores: Array
+    errors: Array | None
+    criterion: str
+
+    def __repr__(self) -> str:
+        one_se = "" if self.one_se is None else f", one_se at lam={self.one_se.lam:.4g}"
+        return (
+            f"<Tuning by {self.criterion} over {len(self.lams)} values: best score "
+            f"{self.scores.min():.6g} at lam={self.best.lam:.4g}{one_se}>"
+        )

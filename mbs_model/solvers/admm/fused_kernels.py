@@ -1,0 +1,112 @@
+"""First differences along lines, solved exactly by dynamic programming (Johnson, 2013)."""
+
+import numpy as np
+
+from mbs_model._jit import kernel
+from mbs_model._types import Array
+
+TILE = 8  # lines copied together, so that a strided read uses the whole of a cache line
+
+
+@kernel
+def fuse(weights: Array, loads: Array, bound: float, out: Array, work: Array) -> None:
+    """Minimise sum(weights * f^2 / 2 - loads * f) + bound * sum(|diff(f)|); weights are positive.
+
+    The derivative of the cost so far, in the latest value, is piecewise linear. Its corners lie
+    in a deque: their places, and the changes of slope and of intercept there. Each step clips it
+    to +-bound, and notes where. ``work`` has 8 entries per node.
+    """
+    size, one = np.uint64(len(loads)), np.uint64(1)
+    places, slopes = work[: 2 * len(loads)], work[2 * len(loads) : 4 * len(loads)]
+    intercepts, lows = work[4 * len(loads) : 6 * len(loads)], work[6 * len(loads) :]
+    left, right, edge = size, size - one, 0.0
+    for i in range(size):
+        floor = -bound if i + one < size else 0.0
+        slope, intercept = weights[i], -loads[i] - edge
+        while left <= right and slope * places[left] + intercept <= floor:
+            slope, intercept, left = slope + slopes[left], intercept + intercepts[left], left + one
+        lows[i] = (floor - intercept) / slope
+        if i + one == size:
+            break
+        down, rise = weights[i], edge - loads[i]
+        while left <= right and down * places[right] + rise >= bound:
+            down, rise, right = down - slopes[right], rise - intercepts[right], right - one
+        out[i] = (bound - rise) / down
+        left, right, edge = left - one, right + one, bound
+        places[left], slopes[left], intercepts[left] = lows[i], slope, intercept + bound
+        places[right], slopes[right], intercepts[right] = out[i], -down, bound - rise
+    value = out[size - one] = lows[size - one]
+    for back in range(one, size):
+        i = size - one - back
+        value = out[i] = min(max(value, lows[i]), out[i])
+
+
+@kernel
+def audit(
+    roots: Array, targets: Array, f: Array, bound: float, noise: float, support: Array
+) -> tuple[int, float, float, float]:
+    """The support of a fused curve, with its size, and the loss, penalty and duality gap."""
+    count, loss, variation, dual, largest, pairing = 0, 0.0, 0.0, 0.0, bound, 0.0
+    for i in range(len(f) - 1):
+        residual, jump = roots[i] * f[i] - targets[i], f[i + 1] - f[i]
+        loss, dual = loss + residual * residual, dual + 2 * roots[i] * residual
+        variation, pairing, largest = (
+            variation + abs(jump),
+            pairing + dual * jump,
+            max(largest, abs(dual)),
+        )
+        support[count] = i
+        count += abs(jump) > noise
+    residual = roots[-1] * f[-1] - targets[-1]
+    loss += residual * residual
+    # The last node's slope is set so that the duals balance, and then all shrink to be feasible.
+    share, unbalanced = bound / largest, residual + dual / (2 * roots[-1])
+    gap = bound * variation - share * pairing + 2 * (1 - share) ** 2 * loss + 2 * unbalanced**2
+    return count, loss, bound * variation, abs(gap)
+
+
+@kernel
+def fuse_lines(
+    weights: Array, loads: Array, bounds: Array, out: Array, start: int, stop: int
+) -> None:
+    """``fuse`` along the middle axis, for the lines start:stop of the other two, in C order."""
+    _, size, inner = loads.shape
+    tile, work = np.empty((3, TILE, size)), np.empty(8 * size)
+    while start < stop:
+        outer, first = start // inner, start % inner
+        count = min(TILE, inner - first, stop - start)
+        for i in range(size):
+            for line in range(count):
+                tile[0, line, i] = weights[outer, i, first + line]
+                tile[1, line, i] = loads[outer, i, first + line]
+        for line in range(count):
+            fuse(tile[0, line], tile[1, line], bounds[start + line], tile[2, line], work)
+        for i in range(size):
+            for line in range(count):
+                out[outer, i, first + line] = tile[2, line, i]
+        start += count
+
+
+@kernel
+def join_regions(copies: Array, strides: Array, sizes: Array) -> tuple[Array, int]:
+    """Label the regions that are connected by equal neighbours along axis j of ``copies[j]``."""
+    parent = np.empty(copies.shape[1], np.int64)
+    for node in range(len(parent)):
+        parent[node] = node
+    for axis in range(len(copies) - 1, -1, -1):
+        stride, block = strides[axis], strides[axis] * sizes[axis]
+        for first in range(0, len(parent), block):
+            for node in range(first, first + block - stride):
+                if copies[axis, node] == copies[axis, node + stride]:
+                    a, b = parent[node], parent[node + stride]
+                    while a != parent[a]:
+                        parent[a] = a = parent[parent[a]]
+                    while b != parent[b]:
+                        parent[b] = b = parent[parent[b]]
+                    parent[max(a, b)] = parent[node + stride] = min(a, b)
+    count = 0
+    for node in range(len(parent)):  # a parent precedes its child, and so has its label already
+        parent[node], count = (
+            (count, count + 1) if parent[node] == node else (parent[parent[node]], count)
+        )
+    return parent, count

@@ -1,0 +1,160 @@
+"""ADMM for first differences along every axis with k = 0, split into lines.
+
+Each axis has a copy of f that carries its differences and a share of the data. A copy's update
+is one exact solve on each line, so a flat region spreads along a whole line in one iteration.
+Nothing is factored, and memory is a few arrays of the mesh's size.
+"""
+
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.discrete.problem import Quadratic
+from mbs_model.solvers.admm.settings import Settings
+from mbs_model.solvers.base import Solution
+
+RELAXATION = 0.9
+THREADED_NODES = 2**15
+CHECK_EVERY = 4
+RHO_START = 2.0
+RHO_GROWTH = 0.2
+RHO_POWER = 1.0
+
+
+class Lines:
+    @staticmethod
+    def suits(problem: Quadratic) -> bool:
+        space = problem.space
+        axial = sorted(map(tuple, np.eye(len(space.shape), dtype=int).tolist()))
+        is_plain = problem.is_diagonal and not any(space.mesh.periods) and not space.is_curve
+        return is_plain and sorted(space.orders) == axial
+
+    def __init__(self, problem: Quadratic, settings: Settings) -> None:
+        from mbs_model.solvers.admm import fused_kernels
+
+        self.problem, self.settings, self.kernels = problem, settings, fused_kernels
+        space, roots = problem.space, problem.roots[:, 0, 0]
+        self.shape, self.blocks = space.shape, sorted(space.blocks, reverse=True)
+        self.weights, self.loads = 2 * roots**2, 2 * roots * problem.targets[:, 0]
+        self.filled, self.empty = np.flatnonzero(roots), np.flatnonzero(roots == 0)
+        self.means = self.loads / np.where(roots, self.weights, 1)
+        self.range = self.means[self.filled].min(), self.means[self.filled].max()
+        self.strides = np.array([math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))])
+        self.views = [
+            (-1, size, stride) for size, stride in zip(self.shape, self.strides, strict=True)
+        ]
+        self.widths = [ruler.widths(1)[:, None] for ruler in space.rulers]
+        # The price of a unit jump is the same all along a line.
+        self.prices = [
+            space.scales[block.rows].reshape(-1, size - 1, stride)[:, :1] / widths[0]
+            for block, (_, size, stride), widths in zip(
+                self.blocks, self.views, self.widths, strict=True
+            )
+        ]
+
+    @cached_property
+    def lam_max(self) -> float:
+        """An upper bound: each axis in turn carries the null fit's forces to their mean."""
+        level = self.loads.sum() / self.weights.sum()
+        bounds = []
+        for first in range(len(self.shape)):
+            forces, most = self.weights * level - self.loads, 0.0
+            for axis in np.roll(np.arange(len(self.shape)), first):
+                lines = forces.reshape(self.views[axis])
+                weights = self.problem.space.rulers[axis].widths(0)[:, None]
+                mean = lines.sum(axis=1, keepdims=True) * (weights / weights.sum())
+                most = max(most, np.abs(np.cumsum(lines - mean, axis=1) / self.prices[axis]).max())
+                forces = mean.ravel()
+            bounds.append(float(most))
+        return min(bounds)
+
+    def solve(self, lam: float, start: Solution | None, max_iter: int) -> Solution:
+        threads = (os.cpu_count() or 1) if len(self.loads) >= THREADED_NODES else 1
+        with ThreadPoolExecutor(threads - 1) if threads > 1 else nullcontext() as pool:
+            return self._iterate(lam, start, max_iter, pool, threads)
+
+    def _iterate(
+        self, lam: float, start: Solution | None, max_iter: int, pool: Any, threads: int
+    ) -> Solution:
+        others, size = len(self.shape) - 1, len(self.loads)
+        bounds = [lam * price.ravel() for price in self.prices]
+        copies, ties = np.zeros((others + 1, size)), np.zeros((others, size))
+        if start is not None:
+            copies[:] = start.x
+            ties = ties if start.warm is None else start.warm * lam
+        weights, loads = np.empty((2, others + 1, size))
+        shares = np.array([0.5 / others] * others + [0.5])[:, None]
+        own_weights, own_loads = shares * self.weights, shares * self.loads
+
+        def update(axis: int) -> None:
+            arrays = [a[axis].reshape(self.views[axis]) for a in (weights, loads, copies)]
+            arguments = *arrays[:2], bounds[axis], arrays[2]
+            cuts = [len(bounds[axis]) * part // threads for part in range(threads + 1)]
+            spans = list(zip(cuts[:-1], cuts[1:], strict=True))
+            waiting = [
+                pool.submit(self.kernels.fuse_lines, *arguments, *span) for span in spans[1:]
+            ]
+            self.kernels.fuse_lines(*arguments, *spans[0])
+            for future in waiting:
+                future.result()
+
+        best, lower = None, -math.inf
+        for iteration in range(1, max_iter + 1):
+            if (iteration - 1) % CHECK_EVERY == 0:
+                rho = self.settings.rho or self._rho(lam, iteration)
+                np.add(own_weights, np.array([rho] * others + [rho * others])[:, None], out=weights)
+            loads[-1] = own_loads[-1] + (rho * copies[:-1] - ties).sum(axis=0)
+            update(others)
+            ties += RELAXATION * rho * (copies[-1] - copies[:-1])
+            loads[:-1] = own_loads[:-1] + ties + rho * copies[-1]
+            for axis in range(others):
+                update(axis)
+            ties += rho * (copies[-1] - copies[:-1])
+            if iteration % CHECK_EVERY == 0 or iteration == max_iter:
+                forces = (loads - weights * copies).sum(axis=0)
+                found = self._flatten(lam, copies, forces)
+                best = found if best is None or found.objective < best.objective else best
+                lower = max(lower, self._dual_value(forces))
+                if best.objective - lower <= self.settings.aim * self.problem.scale(best.objective):
+                    break
+        assert best is not None
+        best.z = np.empty(self.problem.space.rows)
+        for block, view, widths in zip(self.blocks, self.views, self.widths, strict=True):
+            best.z[block.rows] = (np.diff(best.x.reshape(view), axis=1) / widths).ravel()
+        best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
+        best.converged = best.gap <= self.settings.accept * self.problem.scale(best.objective)
+        best.support, best.warm = np.flatnonzero(best.z), ties / lam
+        return best
+
+    def _rho(self, lam: float, iteration: int) -> float:
+        return self.weights.mean() * (RHO_START + RHO_GROWTH * iteration**RHO_POWER)
+
+    def _flatten(self, lam: float, copies: Array, forces: Array) -> Solution:
+        """Give each region that the copies agree is flat its best value, under the penalty's forces."""
+        labels, count = self.kernels.join_regions(copies, self.strides, np.array(self.shape))
+        weights = np.bincount(labels, self.weights, count)
+        levels = np.empty(count)
+        levels[labels] = copies[-1]  # stays where a region has no data
+        np.divide(
+            np.bincount(labels, self.loads - forces, count), weights, levels, where=weights > 0
+        )
+        f = np.clip(levels, *self.range)[labels]
+        variation = sum(
+            float(np.einsum("ijk,ik->", np.abs(np.diff(f.reshape(view), axis=1)), price[:, 0]))
+            for view, price in zip(self.views, self.prices, strict=True)
+        )
+        objective = self.problem.misfit(f) + lam * variation
+        return Solution(f, f, objective, math.inf, df=float(np.count_nonzero(weights)))
+
+    def _dual_value(self, forces: Array) -> float:
+        """A lower bound. Some optimum lies within the range of the nodes' means."""
+        f = self.means - forces / np.where(self.weights, self.weights, 1)
+        f[self.empty] = np.where(forces[self.empty] > 0, *self.range)
+        np.clip(f, *self.range, out=f)
+        return self.problem.misfit(f) + float(np.einsum("i,i", forces, f))

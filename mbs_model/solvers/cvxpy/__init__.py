@@ -1,0 +1,1 @@
+"""The problem as a CVXPY program. Only `solver` can be imported without loading CVXPY."""

@@ -1,0 +1,72 @@
+"""Losses and terms of the penalty as CVXPY expressions."""
+
+import math
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from mbs_model._types import Array
+from mbs_model.spec.loss import Absolute, Huber, Logistic, Loss, Poisson, Quantile, Squared
+
+
+class Rows(NamedTuple):
+    """The rows of a loss, with eta = start + unit * change."""
+
+    change: Any
+    start: Array
+    unit: float
+    y: Array
+    weights: Array
+
+    @property
+    def error(self) -> Any:
+        """(eta - y) / unit."""
+        return self.change + (self.start - self.y) / self.unit
+
+
+@singledispatch
+def loss_atom(loss: Loss, rows: Rows) -> tuple[Any, list[Any]]:
+    """The weighted sum of the loss, up to a constant, and the constraints that it needs.
+
+    A loss with a kink has one, an equality whose dual is the force on ``change``.
+    """
+    raise NotImplementedError
+
+
+@loss_atom.register
+def _squared(loss: Squared, rows: Rows) -> tuple[Any, list[Any]]:
+    return cp.sum_squares(cp.multiply(rows.weights**0.5 * rows.unit, rows.error)), []
+
+
+@loss_atom.register
+def _kinked(loss: Absolute | Quantile, rows: Rows) -> tuple[Any, list[Any]]:
+    low, high = loss._slopes(rows.y)
+    above, below = (cp.Variable(len(rows.y), nonneg=True) for _ in range(2))
+    return (rows.unit * rows.weights) @ (high * above - low * below), [rows.error == above - below]
+
+
+@loss_atom.register
+def _huber(loss: Huber, rows: Rows) -> tuple[Any, list[Any]]:
+    return (rows.unit**2 * rows.weights) @ cp.huber(rows.error, loss.delta / rows.unit), []
+
+
+@loss_atom.register
+def _logistic(loss: Logistic, rows: Rows) -> tuple[Any, list[Any]]:
+    change = rows.unit * rows.change
+    return rows.weights @ cp.logistic(rows.start + change) - (rows.weights * rows.y) @ change, []
+
+
+@loss_atom.register
+def _poisson(loss: Poisson, rows: Rows) -> tuple[Any, list[Any]]:
+    change, means = rows.unit * rows.change, rows.weights * loss._mean(rows.start)
+    return means @ cp.exp(change) - (rows.weights * rows.y) @ change, []
+
+
+def norm_atom(ell: float, z: Any) -> Any:
+    if ell == math.inf:
+        return cp.norm_inf(z)
+    if ell in (1, 2):
+        return cp.norm1(z) if ell == 1 else cp.sum_squares(z)
+    # Without abs the power would impose z >= 0; its rational approximation fails near 1.
+    return cp.sum(cp.power(cp.abs(z), ell, approx=False))

@@ -1,0 +1,170 @@
+"""Solving through CVXPY, with the result judged by the library's own certificate."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from mbs_model.discrete.problem import Problem, Rowwise
+from mbs_model.errors import MbsError, SolverError, SpecError
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.certificate import Duals, gap_by_repair, support_of
+from mbs_model.solvers.cvxpy.formulation import Formulation
+from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.newton import Newton
+from mbs_model.solvers.null import null_duals, smooth_null_fit
+from mbs_model.solvers.systems import Step, make_system
+
+# Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
+# smooth and very rough fits.
+LENGTHS = 0.5, 0.85, 0.0
+
+
+class CvxpySession:
+    """Compiles once. Where a run cannot be certified, it poses the problem to the same engine anew."""
+
+    def __init__(
+        self, problem: Problem, solver: CVXPY, compiled: Formulation | None = None
+    ) -> None:
+        self.problem, self.solver, self.iterations = problem, solver, 0
+        self._formulations = {LENGTHS[0]: compiled} if compiled else {}
+        self._null_fit: tuple[Step, Duals] | None = None
+
+    def solve(self, lam: float, start: Solution | None = None) -> Solution:
+        best, failure, self.iterations = None, None, 0
+        for attempt in self._attempts(lam, start):
+            try:
+                found = attempt()
+            except SolverError as error:
+                failure = failure or error
+                continue
+            best = found if best is None else self._better(best, found)
+            if best.converged:
+                break
+        if best is None:
+            raise failure or SolverError(f"{self.solver.name} returned no solution.")
+        best.iterations = self.iterations
+        return best
+
+    def solve_under(self, lam: float, constraints: Sequence[Any]) -> Solution:
+        """Solve with a user's constraints on the compiled formulation."""
+        formulation, self.iterations = self._formulations[LENGTHS[0]], 0
+        base = formulation.problem
+        problem = cp.Problem(base.objective, [*base.constraints, *constraints])
+        formulation.set_lam(lam)
+        self._run(problem, may_be_infeasible=True)
+        solution = self._judge(lam, *formulation.read())
+        # The certificate takes the force of these constraints on trust; check what can be checked.
+        for constraint in constraints:
+            sizes = [np.abs(side.value).max() for side in constraint.args]
+            if np.max(constraint.violation()) > self.solver._accept * (
+                formulation.unit + min(sizes)
+            ):
+                solution.converged = False
+            if (
+                isinstance(constraint, cp.constraints.Inequality)
+                and constraint.dual_value is not None
+            ):
+                slack = np.abs(constraint.dual_value * constraint.expr.value).sum()
+                solution.gap += formulation.worth * float(slack)
+        solution.converged &= self._is_small(solution) and problem.status != cp.USER_LIMIT
+        solution.proven, solution.iterations = False, self.iterations
+        return solution
+
+    def null_fit(self) -> tuple[Step, Duals]:
+        """The best fit whose penalty is zero, with duals that balance."""
+        problem, space = self.problem, self.problem.space
+        if self._null_fit is None:
+            if problem.constrained or not problem.loss._smooth:
+                flat = Formulation(problem, flat=True)
+                self._run(flat.problem, may_be_infeasible=True)
+                (x, *_), (slopes, _, pushes), _ = flat.read()
+            else:
+                (x, slopes), pushes = smooth_null_fit(problem), np.empty(0)
+            force = (problem.weights * slopes) @ problem.design - pushes @ problem.cone[0]
+            u = null_duals(make_system(problem.proxy), force)
+            self._null_fit = Step(x, np.zeros(space.rows)), Duals(slopes, u, pushes)
+        return self._null_fit
+
+    def _attempts(self, lam: float, start: Solution | None) -> Iterator[Any]:
+        problem, by_newton = self.problem, []
+        if isinstance(problem, Rowwise) and problem.loss._smooth:
+            by_newton = [partial(self._by_newton, problem, lam, start)]
+        yield from by_newton if self.solver._newton_first else []
+        yield partial(self._at_length, LENGTHS[0], lam)
+        if lam > 0:
+            yield lambda: self._judge(lam, *self.null_fit())
+        yield from [] if self.solver._newton_first else by_newton
+        for length in LENGTHS[1:] if problem.space.is_curve else ():
+            yield partial(self._at_length, length, lam)
+
+    def _by_newton(self, problem: Rowwise, lam: float, start: Solution | None) -> Solution:
+        prepare = partial(CvxpySession, solver=self.solver)
+        solution = Newton(prepare, problem, self.solver._accept).solve(lam, start)
+        self.iterations += solution.iterations
+        return solution
+
+    def _at_length(self, length: float, lam: float) -> Solution:
+        if length not in self._formulations:
+            self._formulations[length] = Formulation(self.problem, length=length)
+        formulation = self._formulations[length]
+        formulation.set_lam(lam)
+        self._run(formulation.problem)
+        return self._judge(lam, *formulation.read()[:2])
+
+    def _run(self, problem: Any, may_be_infeasible: bool = False) -> None:
+        name = self.solver.name
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(**self.solver._settings())
+        except MbsError:
+            raise
+        except (TypeError, ValueError, AttributeError, OverflowError) as error:
+            kind = SpecError if self.solver.options else SolverError
+            raise kind(f"{self.solver!r} was refused: {error}. Check its options.") from error
+        except Exception as error:  # each engine has exceptions of its own
+            raise SolverError(f"{name} failed: {error} {self.solver._advice()}") from error
+        self.iterations += int(problem.solver_stats.num_iters or 0)
+        values = [variable.value for variable in problem.variables()]
+        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and may_be_infeasible:
+            raise SolverError(f"The constraints cannot all hold, says {name}. Drop or loosen one.")
+        if any(value is None or not np.isfinite(value).all() for value in values):
+            raise SolverError(f"{name} ended as {problem.status!r}. {self.solver._advice()}")
+
+    def _judge(self, lam: float, point: Step, duals: Duals, outside: Any = 0.0) -> Solution:
+        problem, (cone, limits) = self.problem, self.problem.cone
+        with np.errstate(all="ignore"):  # an engine that failed may return anything
+            objective = problem.objective(point.x, point.z, lam)
+            if not math.isfinite(objective):
+                return Solution(point.x, point.z, math.inf, math.inf)
+            solution = Solution(point.x, point.z, objective, 0.0)
+            shortfall = np.maximum(limits - cone @ point.x, 0)
+            solution.gap = gap_by_repair(problem, lam, point, duals, outside)
+            solution.gap += 2 * float(np.abs(duals.pushes) @ shortfall)
+        if shortfall.max(initial=0) > self.solver._accept * problem.proxy.spread:
+            solution.gap = math.inf
+        solution.converged = self._is_small(solution)
+        if lam > 0 and problem.space.declaration._ells == {1}:
+            solution.support = support_of(problem, lam, point.z, duals.u, problem.scale(objective))
+        return solution
+
+    def _is_small(self, solution: Solution) -> bool:
+        return bool(solution.gap <= self.solver._accept * self.problem.scale(solution.objective))
+
+    def _better(self, first: Solution, second: Solution) -> Solution:
+        """The lower point, with the higher of the two lower bounds."""
+        usable = [s for s in (first, second) if math.isfinite(s.gap)]
+        if second.converged or not usable:
+            return second if second.converged or second.objective < first.objective else first
+        best = min(
+            usable if self.problem.constrained else (first, second), key=lambda s: s.objective
+        )
+        bound = max(usable, key=lambda s: s.objective - s.gap)
+        best.gap, best.proven = max(best.objective - bound.objective + bound.gap, 0.0), bound.proven
+        best.converged = self._is_small(best)
+        return best

@@ -1,0 +1,89 @@
+"""Scores of a range of lam: by held-out loss, or by training loss and degrees of freedom."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mbs_model._progress import progress
+from mbs_model._types import Array
+from mbs_model.discrete.problem import Problem
+from mbs_model.errors import DataError, SpecError
+from mbs_model.fitting import Fitter
+from mbs_model.solvers.base import Solver
+from mbs_model.solvers.freedom import deferred_df, why_no_df
+from mbs_model.tuning.folds import Fold
+
+# Near interpolation both formulas fall for no good reason; past these shares of n they score inf.
+MOST_DF = {"gcv": 0.9, "bic": 0.5}
+NEGLIGIBLE = 1e-8  # as a share of the problem's floor: a loss below it is rounding
+
+
+class Scores(NamedTuple):
+    values: Array
+    errors: Array | None
+    failures: int  # solves that did not converge
+
+
+def cross_validate(folds: list[Fold], solver: Solver, jobs: dict[str, Any], lams: Array) -> Scores:
+    from joblib import Parallel, delayed
+
+    run = Parallel(**jobs, return_as="generator")
+    results = progress(run(delayed(_hold_out)(f, solver, lams) for f in folds), len(folds), "folds")
+    usable = [result for result in results if result is not None]
+    if not usable:
+        raise DataError(
+            "No fold leaves enough rows to determine a fit, so lam cannot be cross-validated. "
+            "Give lam, or use more data."
+        )
+    losses, weights, failures = map(np.array, zip(*usable, strict=True))
+    weights = weights / weights.sum()
+    values, errors = weights @ losses, np.zeros(len(lams))
+    if len(usable) > 1:
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(weights @ (losses - values) ** 2 / (len(usable) - 1))
+    return Scores(values, errors, int(failures.sum()))
+
+
+def _hold_out(fold: Fold, solver: Solver, lams: Array) -> tuple[Array, float, int] | None:
+    """A fold's test loss at each lam, its weight and its failures; None if it has no fit."""
+    losses, failures = np.full(len(lams), np.inf), 0
+    try:
+        train, test = fold()
+        for at, solution in Fitter(train, solver).sweep(lams):
+            losses[at] = test.misfit(solution.x) + test.perfect
+            failures += not solution.converged
+    except DataError:  # at lam = 0, which comes last, or at every lam
+        if np.isinf(losses).all():
+            return None
+    return losses, test.total_weight, failures
+
+
+def require_df(problem: Problem, criterion: str) -> None:
+    if reason := why_no_df(problem):
+        raise SpecError(
+            f"criterion={criterion!r} needs degrees of freedom, and there are none for {reason}. "
+            "Use criterion='cv'."
+        )
+
+
+def penalised_loss(fitter: Fitter, criterion: str, lams: Array) -> Scores:
+    problem, values, failures = fitter.problem, np.full(len(lams), np.inf), 0
+    count = problem.count
+    for at, solution in fitter.sweep(lams, "lam"):
+        df = deferred_df(problem, float(lams[at]), solution)
+        df = df() if callable(df) else df
+        if df is None:
+            raise SpecError(f"This mesh is too large for {criterion!r}. Use criterion='cv'.")
+        loss, failures = problem.misfit(solution.x), failures + (not solution.converged)
+        if df > MOST_DF[criterion] * count and at != lams.argmax():
+            continue
+        if criterion == "gcv":
+            values[at] = loss / (1 - df / count) ** 2 if df < count else np.inf
+        elif problem.loss._of_residual:
+            values[at] = count * math.log(max(loss, NEGLIGIBLE * problem.floor)) + df * math.log(
+                count
+            )
+        else:
+            values[at] = 2 * problem.total_weight * loss + df * math.log(count)
+    return Scores(values, None, failures)

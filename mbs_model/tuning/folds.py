@@ -1,0 +1,106 @@
+"""Splitting the rows into problems to train on and to test on, all on one mesh."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.discrete.data import Data
+from mbs_model.discrete.posing import Source, pose, statistics_of
+from mbs_model.discrete.problem import Problem, Quadratic
+from mbs_model.discrete.space import Space
+from mbs_model.discrete.statistics import Statistics
+from mbs_model.errors import SpecError
+from mbs_model.spec import checks
+from mbs_model.spec.loss import Squared
+from mbs_model.spec.numeric import as_floats
+
+# A fold builds its two problems when asked, so that only those in use take up memory.
+Fold = Callable[[], tuple[Problem, Problem]]
+
+
+def make_folds(space: Space, data: Source, folds: Any, seed: int) -> tuple[Problem, list[Fold]]:
+    """The problem of all the rows, and the folds."""
+    if checks.is_integer(folds):
+        checks.integer(folds, "folds", 2)
+    grouped: Any
+    if not isinstance(data, Data):
+        grouped, count = data.with_folds(folds, seed)  # type: ignore[attr-defined]
+    elif (splits := _splits(data, folds)) is not None:
+        return pose(space, data), [partial(_of_rows, space, data, *split) for split in splits]
+    else:
+        groups, count = _groups(data, folds, seed)
+        grouped = replace(data, groups=groups)
+        vars(grouped)["survey"] = data.survey
+    if space.declaration.loss != Squared():
+        parts = [partial(_of_rows, space, data, groups != g, groups == g) for g in range(count)]
+        return pose(space, data), list(parts)
+    statistics = statistics_of(space, grouped, count)
+    filled = np.flatnonzero(statistics.table[:, :, 0, -1].any(axis=1)).tolist()
+    whole = Quadratic(space, statistics.select(filled))
+    return whole, [partial(_of_groups, space, statistics, filled, g) for g in filled if filled[1:]]
+
+
+def _of_rows(space: Space, data: Data, train: Array, test: Array) -> tuple[Problem, Problem]:
+    problem = pose(space, data.take(train))
+    return problem, pose(space, data.take(test), problem.shift)
+
+
+def _of_groups(
+    space: Space, statistics: Statistics, groups: list[int], held_out: int
+) -> tuple[Problem, Problem]:
+    train = [group for group in groups if group != held_out]
+    return Quadratic(space, statistics.select(train)), Quadratic(
+        space, statistics.select([held_out])
+    )
+
+
+def _groups(data: Data, folds: Any, seed: int) -> tuple[Array, int]:
+    """Each row's fold, from a count or from labels, and the number of folds."""
+    if checks.is_integer(folds):
+        count = min(int(folds), data.survey.rows)
+        groups = np.zeros(len(data), np.int32)
+        counted = slice(None) if data.weights is None else as_floats(data.weights) != 0
+        groups[counted] = deal(data.survey.rows, count, np.random.default_rng(seed))
+        return groups, count
+    if not checks.is_sequence(folds) or np.shape(folds) != (len(data),):
+        raise SpecError(
+            f"folds is a count, a scikit-learn splitter, or a label for each of the {len(data)} "
+            f"rows; got {folds!r:.60}."
+        )
+    labels = np.asarray(folds)
+    names, groups = np.unique(
+        labels.astype(str) if labels.dtype == object else labels, return_inverse=True
+    )
+    if len(names) < 2:
+        raise SpecError("folds has only one distinct label. Give it at least two.")
+    return groups.astype(np.int32), len(names)
+
+
+def deal(rows: int, count: int, generator: np.random.Generator) -> Array:
+    """Random folds whose sizes differ by at most one."""
+    groups = np.resize(generator.permutation(count), rows)
+    generator.shuffle(groups)
+    return groups.astype(np.int32)
+
+
+def _splits(data: Data, folds: Any) -> list[tuple[Array, Array]] | None:
+    """The (train, test) rows of a splitter, or of an iterable of such pairs; else None."""
+    if isinstance(folds, str) or hasattr(folds, "dtype"):
+        return None
+    try:
+        if hasattr(folds, "split"):
+            folds = folds.split(np.column_stack([as_floats(c) for c in data.columns]), data.y)
+        elif not isinstance(folds, Iterable) or (
+            checks.is_sequence(folds) and not any(map(checks.is_sequence, list(folds)[:1]))
+        ):
+            return None
+        rows = np.arange(len(data))
+        return [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in folds]
+    except (ValueError, TypeError, IndexError) as error:
+        raise SpecError(
+            f"folds could not split the rows: {error} Pass a label for each row in its place."
+        ) from error

@@ -1,0 +1,81 @@
+"""The search over lam."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.discrete.posing import Source, pose
+from mbs_model.discrete.space import Space
+from mbs_model.errors import ConvergenceWarning, warn
+from mbs_model.fitting import Fitter
+from mbs_model.results.prediction import Context
+from mbs_model.results.tuning import Tuning
+from mbs_model.solvers.base import Solver
+from mbs_model.solvers.choice import Auto, fastest
+from mbs_model.tuning import criteria
+from mbs_model.tuning.criteria import Scores
+from mbs_model.tuning.folds import make_folds
+
+CRITERIA = "cv", "gcv", "bic"
+WIDENINGS = 4  # each adds a quarter to the grid, at its rough end
+
+
+def tune(
+    space: Space,
+    data: Source,
+    solver: Solver,
+    criterion: str,
+    lams: int | Array,
+    folds: Any,
+    seed: int,
+    n_jobs: int | None,
+) -> Tuning:
+    score: Callable[[Array], Scores]
+    if criterion == "cv":
+        problem, parts = make_folds(space, data, folds, seed)
+        fitter = Fitter(problem, solver)
+        engine = fastest(space.declaration) if isinstance(solver, Auto) else solver
+        # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
+        prefer = "threads" if engine.name in ("admm", "direct") else "processes"
+        score = partial(
+            criteria.cross_validate, parts, solver, {"n_jobs": n_jobs, "prefer": prefer}
+        )
+    else:
+        fitter = Fitter(pose(space, data), solver)
+        criteria.require_df(fitter.problem, criterion)
+        score = partial(criteria.penalised_loss, fitter, criterion)
+    grid = fitter.lams(lams)
+    fitter.require_solvable(bool(grid.all()))
+    scores, tie = score(grid), criteria.NEGLIGIBLE * fitter.problem.floor * (criterion != "bic")
+
+    def smoothest(limit: float) -> int:
+        return int(np.where(scores.values <= limit + tie, grid, -1).argmax())
+
+    for _ in range(WIDENINGS if isinstance(lams, int) and lams > 1 else 0):
+        more = grid[-1] * (grid[1] / grid[0]) ** np.arange(1, int(lams) // 4 + 2)
+        if smoothest(scores.values.min()) < len(grid) - 1 or not more.all():
+            break
+        grid, scores = np.append(grid, more), _joined(scores, score(more))
+    if scores.failures:
+        warn(
+            f"{scores.failures} of the fits that scored lam did not converge, so the choice may "
+            f"be off. {solver._advice()}",
+            ConvergenceWarning,
+        )
+    picks = [smoothest(scores.values.min())]
+    if scores.errors is not None:
+        picks.append(smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])))
+    best, *one_se = fitter.fits(Context(space.declaration, space.mesh, data.labels), grid[picks])
+    return Tuning(best, next(iter(one_se), None), grid, scores.values, scores.errors, criterion)
+
+
+def _joined(first: Scores, second: Scores) -> Scores:
+    errors = (
+        None
+        if first.errors is None or second.errors is None
+        else (np.append(first.errors, second.errors))
+    )
+    return Scores(np.append(first.values, second.values), errors, first.failures + second.failures)
