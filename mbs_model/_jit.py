@@ -4,7 +4,10 @@ Importing this module imports numba, so modules of kernels are imported where th
 called. Kernels release the GIL; the Python that drives them owns the threads.
 """
 
+import os
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,7 +18,22 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
+def _callee_files(function: Any) -> set[str]:
+    """The files of the kernels that a function's module imports, and of those that they do."""
+    files = set()
+    for value in list(function.__globals__.values()):
+        callee = getattr(value, "py_func", None)
+        if callee is not None and callee.__module__ != function.__module__:
+            files |= {callee.__code__.co_filename} | _callee_files(callee)
+    return files
+
+
 def _compile(function: Function, options: dict[str, Any]) -> Function:
+    # numba checks only a kernel's own file before it trusts the cache. The cache is filed under
+    # the kernel's name, so a checksum there makes a change to a callee count too.
+    if files := sorted(filter(os.path.isfile, _callee_files(function))):
+        checksum = zlib.crc32(b"".join(Path(file).read_bytes() for file in files))
+        function.__qualname__ += f"_{checksum:08x}"
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no place for a cache is writable

@@ -66,7 +66,7 @@ class Fitter:
         problem, space = self.problem, self.problem.space
         values, gap = space.values(solution.x) + problem.shift, None
         if solution.proven and math.isfinite(solution.gap):
-            gap = float(solution.gap + ROUNDING * solution.objective)
+            gap = float(solution.gap + ROUNDING * problem.scale(solution.objective))
         support = solution.support if space.is_curve else None
         if lam == 0 and space.is_curve and space.declaration._ells == {1}:
             rounding = 1e-11 * 2 ** space.reach[0] * problem.proxy.spread
@@ -74,7 +74,7 @@ class Fitter:
         return Fit(
             values,
             float(lam),
-            float(solution.objective + problem.perfect),
+            float(max(solution.objective, 0.0) + problem.perfect),
             solution.solver or self.solver.name,
             bool(solution.converged),
             solution.iterations,

@@ -260,7 +260,5 @@ def square_roots(table: Array, scale: float) -> tuple[Array, Array, float]:
             targets[at, rank] = target / norm
             left[size] -= targets[at, rank] ** 2
             left[pivot] = -np.inf
-            if rank + 1 == rows:
-                left[size] = 0.0  # as many parameters as rows: nothing is left but rounding
         rest += left[size]
     return roots, targets, rest

@@ -86,7 +86,7 @@ class Quadratic(Problem):
         roots, self.targets, rest = kernels.square_roots(statistics.table[0], 1 / self.total_weight)
         if statistics.centre != shift:
             self.targets += (statistics.centre - shift) * (roots @ statistics.constant)
-        self.roots, self.rest = roots[..., : math.prod(space.stencil.widths)], max(rest, 0.0)
+        self.roots, self.rest = roots[..., : math.prod(space.stencil.widths)], rest
         self.is_diagonal = self.roots.shape[1:] == (1, 1)
 
     @cached_property

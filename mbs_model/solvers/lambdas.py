@@ -74,7 +74,9 @@ def _smooth_end(problem: Quadratic) -> float:
 def _rough_end(problem: Quadratic) -> float:
     space = problem.space
     filled = min(np.count_nonzero(problem.roots.any(axis=2)), space.size)
-    noise = math.sqrt(problem.rest) if problem.count >= 2 * filled else NOISE[1] * problem.spread
+    noise = (
+        math.sqrt(abs(problem.rest)) if problem.count >= 2 * filled else NOISE[1] * problem.spread
+    )
     noise = max(noise, NOISE[0] * problem.spread) * math.sqrt(filled / problem.count)  # at a node
     spacing = (space.size / filled) ** (1 / len(space.shape))  # between nodes that have data
     ends = []

@@ -45,7 +45,7 @@ class ActiveSet:
             np.zeros(nodes, np.int64),
         )
         pieces_kernels.build_tree(self.curve)
-        self.work = np.empty((nodes + 1, max(2 * order, order + 2), order + 1))
+        self.work = np.empty((nodes + 1, 2 * order + 1, order + 1))
         self.found, self.duals = np.empty(nodes, np.int64), np.empty(nodes)
         self.widths = self.curve.steps[-1]
         self.price = float(self.space.norms[0].scales[0] / self.widths[0])  # of a unit jump
@@ -82,12 +82,8 @@ class ActiveSet:
             stalls = 0 if loss + penalty < before * (1 - 1e-15) else stalls + 1
             iterations += 1
         # Shrinking every dual by this share makes them feasible; the gap follows in closed form.
-        share = 1 - bound / (max(largest, bound * (1 + MARGIN * bool(len(support)))) + error)
-        share = (
-            share
-            if len(support) or largest + error > bound and error > bound
-            else (1 - bound / max(largest, bound))
-        )
+        most = max(largest, bound * (1 + MARGIN)) + error
+        share = 1 - bound / most if len(support) or count or error > bound else 0.0
         gap = share * (penalty + share * loss)
         z = x[self.space.level(self.space.depth)]
         z[support] = jumps / self.widths[support]

@@ -55,22 +55,23 @@ def _append_node(
 
 
 @helper
-def _absorb(into: Array, move: Array, rows: Array, count: int, row: Array, size: int) -> None:
-    """Add to a piece's loss the first rows of a root that reads the state past ``move``."""
-    for j in range(count):
+def _absorb(into: Array, move: Array, rows: Array, kept: float, row: Array, size: int) -> None:
+    """Add to a piece's loss a root that reads the state past ``move``, its top row times ``kept``."""
+    for j in range(size if kept else size - 1):
+        share = kept if j == size - 1 else 1.0
         for b in range(size):
             total = 0.0
             for a in range(min(j, b) + 1):
                 total += rows[j, a] * move[size + a, b]
-            row[b] = total
-        row[size] = rows[j, size]
+            row[b] = share * total
+        row[size] = share * rows[j, size]
         insert_row(into, row, size, size + 1)
         into[2 * size - 1, size] += row[size] ** 2
 
 
 @helper
 def _append_piece(piece: Array, other: Array, row: Array, size: int) -> None:
-    _absorb(piece, piece, other, size, row, size)
+    _absorb(piece, piece, other, 1.0, row, size)
     piece[2 * size - 1, size] += other[2 * size - 1, size]
     for a in range(size - 1):
         for c in range(a + 1, size):
@@ -129,17 +130,18 @@ def solve_support(
                 here[a, b] = piece[a, b]
         if t < count:
             after = work[t + 1]
-            lead = after[top, top]
-            inverse = 1 / max(lead * lead, ridge * steps[top, support[t]] ** top)
-            kick = (pull[top] + forces[t] / 2) * inverse
-            after[size, size], jumps[t] = inverse, kick
+            lead, own = after[top, top], forces[t] / 2
+            weight = max(ridge * steps[top, support[t]] ** top - lead * lead, 0.0)
+            inverse = 1 / (weight + lead * lead)
+            kick = (pull[top] + own) * inverse
+            after[size, size], after[size + 1, size], jumps[t] = inverse, weight, kick
             for a in range(top):
                 pull[a] -= after[top, a] * lead * kick
-            pull[top] = -forces[t] / 2
+            pull[top] = weight * kick - own
             for b in range(top, 0, -1):
                 for a in range(b):
                     pull[b] += pull[a] * piece[size + a, b]
-            _absorb(here, piece, after, top, row, size)
+            _absorb(here, piece, after, np.sqrt(weight * inverse), row, size)
         for a in range(size):
             here[size + 1, a] = pull[a]
     for a in range(size):
@@ -166,7 +168,8 @@ def solve_support(
                 here[size + 1, a] += here[j, a] * row[j]
             here[size, a], here[size + 1, a] = state[a], 2 * here[size + 1, a] * (t > 0)
         if t:
-            here[size + 1, top] = -forces[t - 1]
+            here[size + 1, size] *= 2 * jumps[t - 1]  # the ridge's force, an error of the dual
+            here[size + 1, top] = -forces[t - 1] - here[size + 1, size]
         loss += piece[2 * size - 1, size]
         for a in range(top):
             for b in range(a + 1, size):
@@ -218,6 +221,8 @@ def scan(
                     largest = max(largest, abs(dual))
             else:
                 run = 0.0
-        known = work[t + 1, size + 1, top] if t < len(support) else 0.0
+        known = 0.0
+        if t < len(support):
+            known = work[t + 1, size + 1, top] + work[t + 1, size + 1, size]
         error = max(error, abs(costate[top] - known))
     return count, largest, error
