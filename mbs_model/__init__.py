@@ -3,9 +3,11 @@
 Declare a `Model` from a `Mesh` and a `Sobolev` penalty, and call its ``fit``.
 """
 
+from mbs_model.comparing import compare
 from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
 from mbs_model.model import Model
 from mbs_model.program import Program
+from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.fit import Fit
 from mbs_model.results.path import Path
@@ -26,6 +28,7 @@ __all__ = [
     "Absolute",
     "Basis",
     "Bounded",
+    "Comparison",
     "Concave",
     "ConvergenceWarning",
     "Convex",
@@ -48,4 +51,5 @@ __all__ = [
     "SpecError",
     "Squared",
     "Tuning",
+    "compare",
 ]

@@ -29,7 +29,7 @@ class Discretization:
 
     @cached_property
     def interpolation(self) -> Sparse:
-        """O, from the values at the nodes to the fit at each x. For splines most entries are set."""
+        """O, from the values at the nodes to the fit at each x. Dense for splines."""
         stencil = self._space.interpolant
         inverses = (
             sparse.csr_array(stencil.solve_along(axis, np.eye(size)))
@@ -40,7 +40,7 @@ class Discretization:
 
     @cached_property
     def differences(self) -> dict[MultiIndex, tuple[Sparse, Array]]:
-        """For each multi-index, the divided differences D and the Riemann weights v of their rows."""
+        """For each multi-index, the divided differences D and their Riemann weights v."""
         rulers = self._space.rulers
 
         def pair(orders: MultiIndex) -> tuple[Sparse, Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.discrete import inputs
 from mbs_model.discrete.differences import Ruler
+from mbs_model.results import plots
 from mbs_model.results.prediction import Context, Predictor
 from mbs_model.spec.mesh import Mesh
 
@@ -110,6 +111,45 @@ class Fit:
             return map_points(predictor, x)
         values = predictor(x)
         return values if hasattr(x, "__len__") and getattr(x, "ndim", 1) else values[0]
+
+    def plot(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        ax: Any = None,
+        kind: str = "auto",
+        along: Any = None,
+        at: dict[Any, Any] | None = None,
+        link: bool = False,
+        **style: Any,
+    ) -> Any:
+        """Draw the fit: a curve with its breakpoints, a map, a surface, or slices.
+
+        Parameters
+        ----------
+        x, y : array_like, optional
+            Data to show with it. Of more than 50,000 rows, a random 50,000 are drawn.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default, a new figure. Several maps share its room.
+        kind : {"auto", "curve", "map", "surface"}
+            ``"auto"`` is a curve if one predictor varies, and a map if two do.
+        along : int or str, or a pair of them, optional
+            The predictors that vary, by position or name. By default, the first two.
+        at : dict, optional
+            The values of the other predictors; one of them may have several, for a slice each.
+            By default the first has three, and any other is held at its median knot.
+        link : bool
+            Under `Logistic` or `Poisson`, draw η in place of the mean.
+        **style
+            Passed to matplotlib's ``plot``, ``pcolormesh`` or ``plot_surface``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            ``ax``. With several maps, it holds the first.
+        """
+        return plots.plot_fit(self, x, y, ax, kind, along, at, link, style)
 
     def __reduce__(self) -> Any:
         public = self.values, self.lam, self.objective, self.solver, self.converged, self.iterations

@@ -6,6 +6,7 @@ from typing import Any, overload
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.results import plots
 from mbs_model.results.fit import Fit
 
 
@@ -19,6 +20,23 @@ class Path(Sequence[Fit]):
     def lams(self) -> Array:
         """The ``lam`` of each fit."""
         return np.array([fit.lam for fit in self._fits])
+
+    def plot(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        ax: Any = None,
+        along: Any = None,
+        at: dict[Any, Any] | None = None,
+        link: bool = False,
+        **style: Any,
+    ) -> Any:
+        """Draw every fit as a curve coloured by λ (grey for 0), and return the axes.
+
+        The arguments are those of `Fit.plot`. With several predictors, the curves are one slice.
+        """
+        return plots.plot_path(self._fits, x, y, ax, along, at, link, style)
 
     def __len__(self) -> int:
         return len(self._fits)

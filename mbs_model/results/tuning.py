@@ -1,8 +1,10 @@
 """The scores of a range of lam, and the fits that they pick."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from mbs_model._types import Array
+from mbs_model.results import plots_scores
 from mbs_model.results.fit import Fit
 
 
@@ -30,6 +32,13 @@ class Tuning:
     scores: Array
     errors: Array | None
     criterion: str
+
+    def plot(self, *, ax: Any = None, **style: Any) -> Any:
+        """Draw each finite score against λ, with its standard error, and return the axes.
+
+        ``style`` is passed to matplotlib's ``errorbar``.
+        """
+        return plots_scores.plot_tuning(self, ax, style)
 
     def __repr__(self) -> str:
         one_se = "" if self.one_se is None else f", one_se at lam={self.one_se.lam:.4g}"
