@@ -19,7 +19,7 @@ def fit_twice(name, model, x, y, lam):
     for fit in (admm, clarabel):
         print(f"  {fit.solver:<9} objective {fit.objective:.8g}, converged: {fit.converged}")
     print(f"  relative difference {abs(admm.objective / clarabel.objective - 1):.0e}")
-    return admm
+    return admm, clarabel
 
 
 print("The first run compiles the numerical kernels, which later runs load from disk.")
@@ -27,7 +27,7 @@ print("The first run compiles the numerical kernels, which later runs load from 
 # A curve. x is dates, with gaps; a penalty on the third derivative gives quadratic pieces.
 weekly = co2.load_pandas().data["co2"].dropna()
 model = mbs.Model(mbs.Mesh.regular(1000), mbs.Sobolev(3))
-curve = fit_twice("Mauna Loa CO2", model, weekly.index, weekly, lam=0.3)
+curves = fit_twice("Mauna Loa CO2", model, weekly.index, weekly, lam=0.3)
 
 # A surface, from scattered points of a grid. A penalty on second derivatives gives facets.
 grid = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"][200:320, 110:230][::-1]
@@ -35,8 +35,9 @@ cells = np.random.default_rng(0).choice(grid.size, 2500, replace=False)
 north, east = np.unravel_index(cells, grid.shape)
 points, height = np.column_stack([east, north]), grid[north, east]
 model = mbs.Model(mbs.Mesh.regular((50, 50)), mbs.Sobolev.total(2, 2))
-surface = fit_twice("Elevation", model, points, height, lam=0.005)
+surfaces = fit_twice("Elevation", model, points, height, lam=0.005)
 
+curve, surface = curves[0], surfaces[0]
 figure = Figure(figsize=(11, 6.4), layout="constrained")
 figure.get_layout_engine().set(hspace=0.08)
 axes = figure.subplot_mosaic(

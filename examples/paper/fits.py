@@ -33,7 +33,7 @@ def sine_fits():
 
 def surface_fits():
     x, y, truth = sample(np.random.default_rng(0), (ROWS, 2))
-    across, along = np.meshgrid(*[np.linspace(0, 1, 113)] * 2)
+    across, along = np.meshgrid(*[np.linspace(0, 1, 85)] * 2)
     grid = np.column_stack([across.ravel(), along.ravel()])
     heights = {"exp(π(x₁ + x₂)/2)": exponential(grid)}
     for m in (4, 15):
