@@ -9,6 +9,7 @@ from mbs_model.model import Model
 from mbs_model.program import Program
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
+from mbs_model.results.files import load
 from mbs_model.results.fit import Fit
 from mbs_model.results.path import Path
 from mbs_model.results.tuning import Tuning
@@ -52,4 +53,5 @@ __all__ = [
     "Squared",
     "Tuning",
     "compare",
+    "load",
 ]

@@ -72,7 +72,7 @@ def compare(
         return Row(
             _label(solver),
             data_seconds + seconds,
-            float(solution.objective + problem.perfect),
+            float(max(solution.objective, 0.0) + problem.perfect),
             float((solution.objective - best) / problem.scale(best)),
             int(solution.iterations),
             bool(solution.converged),
@@ -126,7 +126,8 @@ def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
     """The result of ``work``, and its time once warm. Slow work is done only once."""
     from numba.core import event
 
-    times, spent = [], 0.0
+    times: list[float] = []
+    spent = 0.0
     while len(times) < MAX_RUNS and spent < ENOUGH_SECONDS:
         compiling: list[float] = []
         modules, start = len(sys.modules), time.perf_counter()

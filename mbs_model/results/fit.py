@@ -1,6 +1,7 @@
 """One fitted curve or surface."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -110,7 +111,7 @@ class Fit:
 
             return map_points(predictor, x)
         values = predictor(x)
-        return values if hasattr(x, "__len__") and getattr(x, "ndim", 1) else values[0]
+        return values if hasattr(x, "__len__") and getattr(x, "ndim", 1) > 0 else values[0]
 
     def plot(
         self,
@@ -150,6 +151,15 @@ class Fit:
             ``ax``. With several maps, it holds the first.
         """
         return plots.plot_fit(self, x, y, ax, kind, along, at, link, style)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to exactly ``path``, as an ``.npz`` archive that `load` reads.
+
+        An existing file is replaced whole or not at all. A fit with a `Basis` cannot be saved.
+        """
+        from mbs_model.results import files
+
+        files.save(self, path)
 
     def __reduce__(self) -> Any:
         public = self.values, self.lam, self.objective, self.solver, self.converged, self.iterations

@@ -178,5 +178,5 @@ def _surface(
     if count := len(dots[0]):
         heights = np.full(count, sheet.min()) if y is None else y
         ax.scatter(*dots, heights, color="0.3", linewidths=0, **_dots(4 * count))
-    ax.set_box_aspect(None, zoom=0.88)  # or the label of z falls outside the figure
+    ax.set_box_aspect(None, zoom=0.82)  # or the label of z falls outside the figure
     return artist

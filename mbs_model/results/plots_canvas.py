@@ -52,7 +52,8 @@ def split(ax: Any, count: int) -> list[Any]:
         )
         grid = ax.figure.add_gridspec(*_layout(count), **edges)
     ax.set_subplotspec(grid[0])
-    options = {"projection": "3d"} if ax.name == "3d" else {"sharex": ax, "sharey": ax}
+    options = {"sharex": ax, "sharey": ax}
+    options |= {"projection": "3d", "sharez": ax} if ax.name == "3d" else {}
     return [ax, *(ax.figure.add_subplot(grid[at], **options) for at in range(1, count))]
 
 

@@ -33,6 +33,7 @@ def plot_tuning(tuning: Tuning, ax: Any, style: dict[str, Any]) -> Any:
         ax.set_xscale("log")
     elif tuning.lams.any():
         ax.set_xscale("symlog", linthresh=tuning.lams[tuning.lams > 0].min())
+        ax.set_xlim(-tuning.lams[tuning.lams > 0].min() / 5, 2 * tuning.lams.max())
     if tuning.criterion != "bic" and len(scores) and 0 < LOG_RATIO * scores.min() < scores.max():
         ax.set_yscale("log")
     ax.set(xlabel="λ", ylabel=SCORE_NAMES[tuning.criterion])
@@ -41,6 +42,10 @@ def plot_tuning(tuning: Tuning, ax: Any, style: dict[str, Any]) -> Any:
 
 
 def plot_comparison(comparison: Comparison, ax: Any) -> Any:
+    # In a figure of our own there is room for the legend where it hides no point.
+    place = (
+        {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15), "ncols": 2} if ax is None else {}
+    )
     ax = canvas.axes(ax)
     for row, marker in zip(comparison, itertools.cycle("osD^vP*")):
         if row.seconds is None or row.excess is None:
@@ -56,5 +61,5 @@ def plot_comparison(comparison: Comparison, ax: Any) -> Any:
         ax.set_ylim(10 * min(*excesses, -LEAST_EXCESS / 20), 10 * max(*excesses, 1e-7))
     ax.set(xlabel="seconds", ylabel="excess objective over the best")
     ax.grid(alpha=0.3)
-    ax.legend()
+    ax.legend(fontsize="small", framealpha=0.5, **place)
     return ax

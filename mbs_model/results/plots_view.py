@@ -14,6 +14,7 @@ from mbs_model.spec.numeric import as_array, as_floats
 SLICE_SHARES = 1 / 6, 1 / 2, 5 / 6  # the middle of each third of an axis' knots
 MAX_SLICES = 12  # more panels than this cannot be read
 MAX_POINTS = 50_000  # more only darken the picture, and slow it
+DAYS_WITHOUT_HOURS = 30  # on a longer axis, the hour of a slice is clutter
 STEP_WIDTH = 1e-6  # of a cell: invisible, yet wider than a tie between two knots
 
 
@@ -61,7 +62,7 @@ class View:
             raise SpecError("at may give several values for only one predictor. Fix the others.")
         if self.rest and not fixed:
             knots = self.mesh.axes[self.rest[0]]
-            fixed = {self.rest[0]: np.unique(np.quantile(knots, SLICE_SHARES, method="nearest"))}
+            fixed = {self.rest[0]: np.unique(np.quantile(knots, SLICE_SHARES))}
         columns = [fixed.get(axis, np.median(knots)) for axis, knots in enumerate(self.mesh.axes)]
         return np.column_stack(np.broadcast_arrays(*columns))
 
@@ -99,6 +100,8 @@ class View:
         if not self.labels.dates[axis]:
             return f"{value:.4g}"
         moment = np.datetime64(round(value * 86_400), "s")
+        if np.ptp(self.span(axis)) > DAYS_WITHOUT_HOURS:
+            return str(moment.astype("M8[D]"))
         return str(np.datetime_as_string(moment, "auto")).replace("T", " ")
 
     def data(self, x: Any, y: Any) -> tuple[Array, Array | None]:

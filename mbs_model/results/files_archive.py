@@ -1,0 +1,74 @@
+"""An ``.npz`` archive that is written atomically, and read without trusting it."""
+
+import contextlib
+import math
+import os
+import secrets
+import shutil
+import zipfile
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mbs_model._types import Array
+
+# These decompress a bounded amount at a time; bzip2 and LZMA do not.
+COMPRESSIONS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
+
+
+def write(path: str, arrays: dict[str, Array]) -> None:
+    """Replace ``path`` by a whole archive, or leave it as it was."""
+    target = os.path.realpath(path)  # through a link, as open() would write
+    draft = os.path.join(os.path.dirname(target), f".mbs-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with contextlib.suppress(OSError):  # a file that is replaced keeps its permissions
+                shutil.copymode(target, draft)
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if error.filename == draft:  # the user has never heard of that name
+            raise OSError(error.errno, error.strerror, path) from None
+        raise
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(draft)
+
+
+class Archive:
+    """Reads an array only once its header shows the expected type and a bounded size."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._zip = zipfile.ZipFile(file)
+
+    def __contains__(self, name: str) -> bool:
+        return f"{name}.npy" in self._zip.namelist()
+
+    def read(self, name: str, kind: str, most_bytes: int) -> Array:
+        """Raises ValueError unless the array has this ``dtype.kind`` and fits in ``most_bytes``."""
+        if name not in self:
+            raise ValueError(f"it has no {name!r}")
+        entry = self._zip.getinfo(f"{name}.npy")
+        if entry.compress_type not in COMPRESSIONS:
+            raise ValueError(f"{name!r} is compressed in a way that NumPy never writes")
+        with self._zip.open(entry) as member:
+            # Later versions of .npy allow a header of 4 GB, and serve only structured dtypes.
+            if npy.read_magic(member) != (1, 0):
+                raise ValueError(f"{name!r} is not in version 1.0 of the .npy format")
+            shape, is_fortran, dtype = npy.read_array_header_1_0(member)
+            size = math.prod(shape) * dtype.itemsize
+            if dtype.kind != kind:
+                raise ValueError(f"{name!r} has the wrong type, {dtype}")
+            if not 0 <= size <= most_bytes or size != entry.file_size - member.tell():
+                raise ValueError(f"{name!r} claims the wrong shape, {shape}")
+            content = member.read(size)  # to the end, so the checksum is verified
+        return np.frombuffer(content, dtype).reshape(shape, order="F" if is_fortran else "C")
+
+    def floats(self, name: str, shape: tuple[int, ...]) -> Array:
+        array = self.read(name, "f", 8 * math.prod(shape))
+        if array.shape != shape or array.itemsize != 8:
+            raise ValueError(f"{name!r} should be float64 of shape {shape}")
+        return array.astype(float, order="C")
