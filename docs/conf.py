@@ -26,6 +26,7 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types, in words
 napoleon_use_ivar = True
+napoleon_use_param = False  # or the word "shape" in a type links to Mesh.shape
 
 html_theme = "furo"
 html_title = f"{project} {release}"
