@@ -115,6 +115,8 @@ def gap_by_repair(
         lost = (weights * (slopes - kept.slopes)) @ problem.design - (pushes - kept.pushes) @ cone
         gap = duality_gap(problem, lam, x, z, kept)
         gap += leftover_cost(problem, x, step.leftover) + leftover_cost(problem, x, lost)
+        if step.multipliers is not None:  # an engine's point may break the links a little
+            gap += 2 * float(np.abs(step.multipliers) @ np.abs(space.links @ x))
         best = min(best, gap)
         if best <= 100 * NEGLIGIBLE * scale:
             break

@@ -44,7 +44,7 @@ class _DirectSession:
 def least_squares(problem: Quadratic, factor: Factor, weights: Array) -> Solution:
     """Minimise the loss plus sum(weights * z^2). The gap is what the last refinement gained."""
     space = problem.space
-    x, z, _ = factor.solve(problem.gradient(np.zeros(space.unknowns)))
+    x, z, *_ = factor.solve(problem.gradient(np.zeros(space.unknowns)))
     gap, iterations = np.inf, 1
     while iterations <= REFINEMENTS:
         force = problem.gradient(x)

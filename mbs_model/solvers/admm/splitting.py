@@ -31,7 +31,7 @@ def split(
         alpha, u = start.z, u if start.warm is None else start.warm * bounds
     lower = -math.inf
     for iteration in range(1, settings.max_iter + 1):
-        x, z, _ = factor.solve(pull + space.adjoint(u - rho * alpha), refine=False)
+        x, z, *_ = factor.solve(pull + space.adjoint(u - rho * alpha), refine=False)
         ahead = u + rho * (alpha + relaxation * (z - alpha))
         u = np.clip(ahead, -bounds, bounds)
         alpha = (ahead - u) / rho

@@ -22,6 +22,7 @@ from mbs_model.solvers.systems import Step, make_system
 # Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
 # smooth and very rough fits.
 LENGTHS = 0.5, 0.85, 0.0
+TIGHT = 1e-8  # an excess at which what the links miss by no longer matters
 
 
 class CvxpySession:
@@ -148,10 +149,23 @@ class CvxpySession:
             solution.gap += 2 * float(np.abs(duals.pushes) @ shortfall)
         if shortfall.max(initial=0) > self.solver._accept * problem.proxy.spread:
             solution.gap = math.inf
+        solution = self._relinked(lam, solution)
         solution.converged = self._is_small(solution)
         if lam > 0 and problem.space.declaration._ells == {1}:
             solution.support = support_of(problem, lam, point.z, duals.u, problem.scale(objective))
         return solution
+
+    def _relinked(self, lam: float, solution: Solution) -> Solution:
+        """After a loose solve of a curve, the point with its chain differenced anew, if that will do."""
+        problem, space = self.problem, self.problem.space
+        if not space.is_curve or solution.gap <= TIGHT * problem.scale(solution.objective):
+            return solution
+        x = space.lift(solution.x[: space.size])
+        z = space.differentiate(x)
+        objective = problem.objective(x, z, lam)
+        gap = max(objective - solution.objective + solution.gap, 0.0)
+        relinked = Solution(x, z, objective, gap)
+        return relinked if self._is_small(relinked) or not self._is_small(solution) else solution
 
     def _is_small(self, solution: Solution) -> bool:
         return bool(solution.gap <= self.solver._accept * self.problem.scale(solution.objective))

@@ -17,6 +17,7 @@ class Step(NamedTuple):
     x: Array
     z: Array
     leftover: Array | None = None
+    multipliers: Array | None = None  # of the links, where the method has them
 
 
 class Factor:

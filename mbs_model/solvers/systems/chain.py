@@ -1,12 +1,16 @@
-"""The system of any curve, by sparse LU of its optimality conditions on the chain.
+"""The system of any curve, by LU factorisation of its optimality conditions on the chain.
 
 For periodic axes, splines and a Basis, where no state of fixed size moves along the curve.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from mbs_model._types import Array
+from mbs_model._types import Array, Sparse
+from mbs_model.discrete.nullspace import NullFit
+from mbs_model.discrete.space import Space
 from mbs_model.errors import SolverError
 from mbs_model.solvers.systems.base import Factor, SparseSystem, Step
 
@@ -14,64 +18,106 @@ from mbs_model.solvers.systems.base import Factor, SparseSystem, Step
 # regular when the data are drowned. Refinement removes its effect.
 MASS = 1e-9
 REFINEMENTS = 6
+BAND_ENTRIES = 2**28  # 2 GB; a wider band, as a Basis gives, goes to a general sparse LU
 
 
 class Chain(SparseSystem):
+    """Holds the conditions' matrix, less its diagonal, in an order that makes it a narrow band."""
+
+    def __init__(self, space: Space, design: Sparse, null: NullFit) -> None:
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        super().__init__(space, design, null)
+        self.links, self.links_transposed = space.links, space.links.T
+        self.diagonal = self.gram.diagonal()
+        apart = self.gram - sparse.diags_array(self.diagonal)
+        matrix = sparse.block_array([[apart, self.links.T], [self.links, None]], format="csr")
+        self.order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+        self.entries = matrix[self.order][:, self.order].tocoo()
+        self.band = int(np.abs(self.entries.row - self.entries.col).max(initial=0))
+
     def factor(self, weights: Array) -> Factor:
         return _ChainFactor(self, weights)
+
+    def noise(self, weights: Array) -> float:
+        return 1e-13 if np.ptp(np.log(weights)) < 30 else 1.0
+
+    def scaling(self, diagonal: Array, stiffness: float, order: int) -> Array:
+        """Units for x and the multipliers in which the matrix has entries of about one."""
+        space, links = self.space, self.links
+        # Count lengths in the span over which the fit smooths: all levels are then of one size.
+        length = np.clip((stiffness / self.density) ** (1 / max(2 * order, 1)), 1, space.size)
+        unit = np.ones(space.unknowns)
+        for level in range(1, space.depth + 1):
+            unit[space.level(level)] = length**-level
+        typical = max(self.density, stiffness * length ** (-2 * order))
+        unit /= np.sqrt(np.maximum(diagonal * unit**2, typical))
+        sizes = np.abs(links.data) * unit[links.indices]
+        return np.append(unit, 1 / np.maximum.reduceat(sizes, links.indptr[:-1]))
 
 
 class _ChainFactor(Factor):
     def __init__(self, system: Chain, weights: Array) -> None:
+        space, entries = system.space, system.entries
+        self.system, self.weights = system, space.adjoint(weights)
+        (order,), rows, _ = min(space.blocks, key=lambda block: block.orders)
+        diagonal, least = system.diagonal + self.weights, weights[rows].min()
+        diagonal[space.level(0)] += MASS * least * float(space.size) ** (-2 * order)
+        stiffness = min(np.median(weights[rows]), least * float(space.size) ** (2 * order))
+        self.scaling = system.scaling(diagonal, stiffness, order)[system.order]
+        diagonal = np.pad(diagonal, (0, system.links.shape[0]))[system.order] * self.scaling**2
+        data = entries.data * self.scaling[entries.row] * self.scaling[entries.col]
+        is_banded = not space.is_basis and (3 * system.band + 1) * len(diagonal) <= BAND_ENTRIES
+        self._solve, self._pivots = (self._banded if is_banded else self._sparse)(data, diagonal)
+
+    def _banded(self, data: Array, diagonal: Array) -> Any:
+        from scipy.linalg import lapack
+
+        band, (rows, columns) = self.system.band, self.system.entries.coords
+        packed = np.zeros((3 * band + 1, len(diagonal)), order="F")
+        packed[2 * band + rows - columns, columns] = data
+        packed[2 * band] = diagonal
+        packed, swaps, singular = lapack.dgbtrf(packed, band, band, overwrite_ab=1)
+        if singular:
+            raise _singular()
+        return lambda b: lapack.dgbtrs(packed, band, band, b, swaps)[0], lambda: packed[2 * band]
+
+    def _sparse(self, data: Array, diagonal: Array) -> Any:
         from scipy.sparse.linalg import splu
 
-        space = system.space
-        self.system, self.weights, self.links = system, space.adjoint(weights), space.links
-        diagonal = self.weights.copy()
-        (order,), rows, _ = min(space.blocks, key=lambda block: block.orders)
-        diagonal[space.level(0)] += MASS * weights[rows].min() * float(space.size) ** (-2 * order)
-        hessian = system.gram + sparse.diags_array(diagonal)
-        # Count lengths in the span over which the fit smooths: all levels are then of one size.
-        stiffness = np.median(weights[rows]) / system.density
-        length = np.clip(stiffness ** (1 / max(2 * order, 1)), 1, space.size)
-        unit = np.ones(space.unknowns)
-        for level in range(1, space.depth + 1):
-            unit[space.level(level)] = length**-level
-        curvature = hessian.diagonal() * unit**2
-        typical = max(system.density, np.median(curvature[space.level(order)]))
-        unit /= np.sqrt(np.maximum(curvature, typical))
-        largest = abs(self.links @ sparse.diags_array(unit)).max(axis=1).toarray().ravel()
-        self.scaling = np.concatenate([unit, 1 / largest])
-        matrix = sparse.block_array([[hessian, self.links.T], [self.links, None]], format="csc")
-        scaling = sparse.diags_array(self.scaling)
+        entries = self.system.entries
+        matrix = sparse.csc_array((data, entries.coords), entries.shape)
         try:
-            self.factors = splu(sparse.csc_array(scaling @ matrix @ scaling))
-        except RuntimeError as error:
-            raise SolverError(
-                "A linear system is singular. Raise lam, or use fewer knots."
-            ) from error
+            factors = splu(sparse.csc_array(matrix + sparse.diags_array(diagonal)))
+        except RuntimeError:
+            raise _singular() from None
+        return factors.solve, lambda: factors.U.diagonal()
 
     def solve(self, force: Array, refine: bool = True) -> Step:
-        system, count = self.system, len(force)
-        multipliers, slack = np.zeros(self.links.shape[0]), np.zeros(self.links.shape[0])
+        system, count, nodes = self.system, len(force), self.system.space.size
+        multipliers, slack = np.zeros((2, system.links.shape[0]))
 
         def solve_rest(force: Array) -> Array:
-            both = self.factors.solve(np.concatenate([force / -2, -slack]) * self.scaling)
-            both *= self.scaling
+            both = np.concatenate([force / -2, -slack])
+            both[system.order] = self.scaling * self._solve(self.scaling * both[system.order])
             multipliers[:] += 2 * both[count:]
-            slack[:] += self.links @ both[:count]
+            slack[:] += system.links @ both[:count]
             return both[:count]
 
         x, z, leftover, size = np.zeros(count), np.zeros(system.space.rows), force, np.inf
-        for _ in range(REFINEMENTS if refine else 2):
+        for _ in range(REFINEMENTS if refine else 1):
             change = system.deflated(leftover, solve_rest)
             x, z = x + change[0], z + change[1]
-            leftover = force + 2 * (system.gram @ x + self.weights * x) + multipliers @ self.links
-            size, before = np.abs(change[0][: system.space.size]).max(), size
-            if size <= 1e-13 * np.abs(x[: system.space.size]).max() or size > before / 2:
+            leftover = force + 2 * (system.gram @ x + self.weights * x)
+            leftover += system.links_transposed @ multipliers
+            size, before = np.abs(change[0][:nodes]).max(), size
+            if size <= 1e-9 * np.abs(x[:nodes]).max() or size > before / 2:
                 break
-        return Step(x, z, leftover)
+        return Step(x, z, leftover, multipliers)
 
     def log_determinant(self) -> float:
-        pivots = np.abs(self.factors.U.diagonal())
-        return float(np.log(pivots).sum() - 2 * np.log(self.scaling).sum())
+        return float(np.log(np.abs(self._pivots())).sum() - 2 * np.log(self.scaling).sum())
+
+
+def _singular() -> SolverError:
+    return SolverError("A linear system is singular. Raise lam, or use fewer knots.")
