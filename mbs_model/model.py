@@ -3,15 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from mbs_model import tuning
-from mbs_model.discrete import inputs, posing
-from mbs_model.discrete.data import Data
+from mbs_model.discrete import posing
 from mbs_model.discrete.problem import Problem
 from mbs_model.errors import SpecError
 from mbs_model.fitting import Fitter, check_lam, check_lams
-from mbs_model.program import Program
+from mbs_model.program import Program, read_bare_points
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.fit import Fit
 from mbs_model.results.path import Path
@@ -143,7 +140,12 @@ class Model(Declaration):
         Parameters
         ----------
         criterion : {"cv", "gcv", "bic"}
-            Cross-validation takes every model. The other two need ``Fit.df``, and no folds.
+            Cross-validation takes every model, and scores the weighted mean loss of the held-out
+            rows. The other two need ``Fit.df``, and no folds. With L the mean loss above that of a
+            perfect fit and n the number of rows of positive weight, GCV is L / (1 - df/n)² and BIC
+            is n log L + df log n. Under `Logistic` or `Poisson`, BIC is 2 L Σw + df log n: there a
+            weight counts trials or exposure. A fit with df above 0.9 n (GCV) or 0.5 n (BIC) scores
+            infinity, since both formulas fail near interpolation.
         lams : int or sequence of float
             As in `path`. Given a count, the grid grows while its roughest value scores best.
         folds : int, scikit-learn splitter, or array_like of shape (n,)
@@ -178,9 +180,7 @@ class Model(Declaration):
 
     def discretize(self, x: Any) -> Discretization:
         """The interpolation matrix and the differences on the mesh that these points give."""
-        rows = len(inputs.read_points(x, self._dimension)[0][0])
-        data = Data.read(x, np.zeros(rows), None, self._dimension)
-        data.survey.require_rows()
+        data = read_bare_points(x, self._dimension)
         space = posing.lay_out(self, data)
         data.require_inside(space.mesh)
         return Discretization(space, data.whole().columns)

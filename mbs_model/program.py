@@ -10,8 +10,9 @@ import numpy as np
 from mbs_model.discrete import inputs
 from mbs_model.discrete.data import Data
 from mbs_model.discrete.differences import kronecker
+from mbs_model.discrete.inputs import Labels
 from mbs_model.discrete.problem import Problem
-from mbs_model.errors import SpecError
+from mbs_model.errors import DataError, SpecError
 from mbs_model.fitting import Fitter, check_lam
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
@@ -61,10 +62,7 @@ class Program:
 
     def at(self, x: Any) -> Any:
         """The fit (η) at points inside the mesh, as a CVXPY expression with an entry for each."""
-        labels = self._context.labels
-        columns, _ = inputs.read_points(x, len(self.mesh.shape), labels.names)
-        points = Data(columns, np.zeros(len(columns[0])), None, labels)
-        points.survey.require_rows()
+        points = read_bare_points(x, len(self.mesh.shape), self._context.labels.names)
         points.require_inside(self.mesh)
         matrix = self._source.space.interpolant.matrix(points.whole().columns)
         return self._formulation.expression(matrix)
@@ -81,7 +79,8 @@ class Program:
         """
         from mbs_model.solvers.cvxpy.session import CvxpySession
 
-        chosen, extra = suitable(solver, self._context.declaration), _convex(constraints)
+        chosen = suitable(solver, self._context.declaration)
+        extra = _checked(constraints, self._formulation.copy)
         chosen = CVXPY("clarabel") if isinstance(chosen, Auto) else chosen
         fitter = Fitter(self._source, chosen)
         if isinstance(chosen, CVXPY):
@@ -103,7 +102,17 @@ class Program:
         return f"<Program with {size} variables, lam={self.lam:.4g}>"
 
 
-def _convex(constraints: Any) -> list[Any]:
+def read_bare_points(x: Any, dimension: int, wanted: tuple[str, ...] | None = None) -> Data:
+    """Points with no response, checked as training rows are."""
+    columns, names = inputs.read_points(x, dimension, wanted)
+    if not len(columns[0]):
+        raise DataError("x holds no point. Pass at least one.")
+    dates = tuple(column.dtype.kind == "M" for column in columns)
+    return Data(columns, np.zeros(len(columns[0])), None, Labels(wanted or names, dates))
+
+
+def _checked(constraints: Any, variable: Any) -> list[Any]:
+    """The constraints as a list, if each can be put on the program that has this variable."""
     import cvxpy
 
     listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
@@ -117,4 +126,12 @@ def _convex(constraints: Any) -> list[Any]:
             raise SpecError(
                 f"Constraint {number} is not convex by CVXPY's rules (DCP). Restate it."
             )
+        # CVXPY would take it for a free variable, and the constraint would bind nothing.
+        if any(v.name() == variable.name() and v is not variable for v in constraint.variables()):
+            raise SpecError(
+                f"Constraint {number} is on the values of another program. "
+                "Write it anew on this program's values or at(x)."
+            )
+        if any(parameter.value is None for parameter in constraint.parameters()):
+            raise SpecError(f"Constraint {number} has a parameter with no value. Set its .value.")
     return listed

@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.errors import DataError, SpecError
-from mbs_model.spec.numeric import as_array
+from mbs_model.spec.numeric import as_array, is_lazy_frame
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ def is_dask(value: Any) -> bool:
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and getattr(value, "ndim", 2) == 2
+    return not is_lazy_frame(value) and hasattr(value, "columns") and getattr(value, "ndim", 2) == 2
 
 
 def name_of(column: Any) -> str | None:
@@ -37,8 +37,8 @@ def read_points(
     x: Any, dimension: int, wanted: tuple[str, ...] | None = None
 ) -> tuple[list[Array], tuple[str, ...] | None]:
     """The columns of ``x`` and their names. A frame's columns are picked by ``wanted``."""
-    if hasattr(x, "collect_schema") and not hasattr(x, "shape"):
-        raise DataError("x is a lazy frame. Pass x.collect(), or a Dask frame.")
+    if x is None:
+        raise DataError("x is None. Pass the predictors, a row for each point.")
     names: tuple[str, ...] | None
     if is_frame(x):
         names = tuple(map(str, x.columns))
@@ -58,9 +58,9 @@ def read_points(
     if len(columns) != dimension or columns[0].ndim != 1:
         expected = "(n,) or (n, 1)" if dimension == 1 else f"(n, {dimension})"
         raise SpecError(
-            f"The model has {dimension} predictor(s), so x needs the shape {expected}; got {shape}. "
-            "Give x a row for each point (numpy.column_stack builds that), and each multi-index "
-            "of the penalty an order for each column."
+            f"The model has {dimension} predictor(s), so x needs the shape {expected}; got "
+            f"{shape}. Give x a row for each point (numpy.column_stack builds that), and each "
+            "multi-index of the penalty an order for each column."
         )
     return columns, names
 

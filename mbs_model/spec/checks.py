@@ -38,10 +38,17 @@ def real(value: Any, name: str, least: float = -math.inf, *, strict: bool = Fals
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not is_real or not math.isfinite(value) or value < least or (strict and value == least):
+    if not is_real or not _is_finite(value) or value < least or (strict and value == least):
         bound = "" if least == -math.inf else f" {'above' if strict else 'of at least'} {least:g}"
-        raise SpecError(f"{name} must be a finite number{bound}; got {value!r}.")
+        raise SpecError(f"{name} must be a finite number{bound}; got {value!r:.80}.")
     return float(value)
+
+
+def _is_finite(value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:  # an int too large for a float
+        return False
 
 
 def flag(value: Any, name: str) -> bool:

@@ -1,5 +1,6 @@
 """Constraints on the shape of eta. Each holds everywhere in the mesh, between the knots too."""
 
+import numbers
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -83,7 +84,7 @@ class Bounded(Constraint):
     def __post_init__(self) -> None:
         for name, open_end in (("lower", -np.inf), ("upper", np.inf)):
             value = getattr(self, name)
-            is_open = value is None or (isinstance(value, float) and value == open_end)
+            is_open = value is None or (isinstance(value, numbers.Real) and value == open_end)
             object.__setattr__(self, name, None if is_open else checks.real(value, name))
         if self.lower is None and self.upper is None:
             raise SpecError("Bounded needs a lower bound, an upper bound, or both.")

@@ -124,7 +124,8 @@ class Declaration(Value, Formula):
         if self._ells == {1} and self.k > most and isinstance(self.interpolation, str):
             warn(
                 f"k={self.k} is above {most}, the most that an ell=1 penalty of order {reach} "
-                "supports: the interpolant may overshoot at breakpoints. Lower k, or raise the order."
+                "supports: the interpolant may overshoot at breakpoints. "
+                "Lower k, or raise the order."
             )
 
     def _key(self) -> Hashable:

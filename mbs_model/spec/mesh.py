@@ -13,6 +13,8 @@ from mbs_model.spec import checks
 from mbs_model.spec.numeric import as_array, as_floats
 from mbs_model.spec.value import Formula, Value, latex_number
 
+LONGEST = 1e300  # of an axis; sums of a few lengths must be floats
+
 
 class Sample(Protocol):
     """What a rule may ask of the data, one predictor at a time."""
@@ -44,7 +46,7 @@ class Mesh(Value, Formula):
     _periods: tuple[float | None, ...]
 
     def __init__(self, *axes: Any, periods: Sequence[float | None] | None = None) -> None:
-        checks.nodes([len(axis) if checks.is_sequence(axis) else 1 for axis in axes])
+        checks.nodes([_length(axis) for axis in axes])
         knots = tuple(_knots(axis, number) for number, axis in enumerate(axes))
         if periods is None:
             periods = [None] * len(knots)
@@ -172,6 +174,7 @@ class _Regular(_Rule):
         size, bounds = _size(size), _bounds(bounds)
         if checks.is_sequence(periodic):
             periodic = tuple(checks.flag(entry, "periodic") for entry in periodic)
+            checks.predictors(len(periodic))
         else:
             periodic = checks.flag(periodic, "periodic")
         self._set(_size=size, _bounds=bounds, _periodic=periodic)
@@ -212,8 +215,8 @@ class _Regular(_Rule):
             start, stop = pairs[axis] or _varying(np.array(sample.extent(axis)), axis)
             axes.append(np.linspace(start, stop, sizes[axis], endpoint=not wraps))
             periods.append(stop - start if wraps else None)
-            if pairs[axis] is None and not (np.diff(axes[-1]) > 0).all():
-                raise DataError(
+            if not (np.diff(axes[-1]) > 0).all():
+                raise (DataError if pairs[axis] is None else SpecError)(
                     f"x does not vary enough along axis {axis} for {sizes[axis]} distinct knots "
                     f"(it runs from {start} to {stop}). Subtract its mean, or use fewer knots."
                 )
@@ -285,6 +288,16 @@ def _restore(axes: tuple[Array, ...], periods: tuple[float | None, ...]) -> Mesh
     return Mesh(*axes, periods=periods)
 
 
+def _length(axis: Any) -> int:
+    if isinstance(axis, range):  # len() overflows on a vast one
+        return max(-((axis.start - axis.stop) // axis.step), 0)
+    return len(axis) if checks.is_sequence(axis) else 1
+
+
+def _too_long(low: float, high: float) -> bool:
+    return not float(high) - float(low) < LONGEST
+
+
 def _floats(values: Any, name: str) -> Array:
     try:
         return as_floats(as_array(values, name))
@@ -308,6 +321,8 @@ def _knots(axis: Any, number: int) -> Array:
             f"{name} must be strictly increasing, but knot {rising.argmin() + 1} is not above "
             "the one before. Use numpy.unique to sort the knots and merge ties."
         )
+    if _too_long(knots[0], knots[-1]):
+        raise SpecError(f"{name} is too long to compute with. Change the units of x.")
     knots.flags.writeable = False
     return knots
 
@@ -326,6 +341,8 @@ def _bounds(bounds: Any) -> Any:
         values = _floats(ends, "bounds")
         if values.shape != (2,) or not np.isfinite(values).all() or values[0] >= values[1]:
             raise SpecError(f"bounds must be finite pairs (a, b) with a < b; got {ends!r}.")
+        if _too_long(*values):
+            raise SpecError(f"bounds {ends!r} are too long to compute with. Change the units of x.")
         return float(values[0]), float(values[1])
 
     if checks.is_sequence(bounds) and any(e is None or checks.is_sequence(e) for e in bounds):
@@ -339,6 +356,8 @@ def _varying(knots: Array, axis: int) -> Array:
             f"x does not vary along axis {axis}: every value is {knots[0]:g}, so no mesh can be "
             "built on it. Drop that predictor."
         )
+    if _too_long(knots[0], knots[-1]):
+        raise DataError(f"The range of x on axis {axis} is too long to compute. Change its units.")
     return knots
 
 

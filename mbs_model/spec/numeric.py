@@ -21,6 +21,8 @@ def as_array(values: Any, name: str) -> Array:
     """An array of real numbers, ``datetime64`` or ``timedelta64``; a view where possible."""
     if hasattr(values, "toarray"):
         raise DataError(f"{name} is a sparse matrix. Pass a dense one: {name}.toarray().")
+    if is_lazy_frame(values):
+        raise DataError(f"{name} is a lazy frame. Call its collect() first, or pass a Dask frame.")
     if type(values).__module__.startswith("pandas") and hasattr(values, "array"):
         values = _from_pandas(values)
     elif type(values).__module__.startswith("polars"):
@@ -41,6 +43,10 @@ def as_array(values: Any, name: str) -> Array:
     if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
         array = np.array(values, dtype=object)  # so that the error names the entry that is text
     return _from_objects(array, name)
+
+
+def is_lazy_frame(values: Any) -> bool:
+    return hasattr(values, "collect_schema") and not hasattr(values, "shape")
 
 
 def as_floats(array: Array) -> Array:
@@ -91,8 +97,11 @@ def _from_objects(array: Array, name: str) -> Array:
             )
     present = [entry for entry in entries if entry == entry]
     if present and all(isinstance(entry, np.datetime64) for entry in present):
-        dates = [entry if entry == entry else "NaT" for entry in entries]
-        return np.array(dates, dtype="datetime64").reshape(array.shape)
+        dates = np.array([e if e == e else "NaT" for e in entries], dtype="datetime64")
+        # They take the finest of their units, in which NumPy lets far dates wrap round in silence.
+        years = np.array(present, dtype="datetime64[Y]")
+        if (dates[~np.isnat(dates)].astype(years.dtype) == years).all():
+            return dates.reshape(array.shape)
     floats = [e if isinstance(e, float) else _days(np.array([e]))[0] for e in entries]
     return np.array(floats, dtype=float).reshape(array.shape)
 
@@ -108,6 +117,8 @@ def _from_object(entry: Any) -> Any:
             return float(entry)
         except OverflowError:
             return np.inf
+    if hasattr(entry, "to_timestamp"):  # a pandas Period counts from its start
+        entry = entry.to_timestamp()
     if hasattr(entry, "to_datetime64"):
         return entry.to_datetime64()
     if isinstance(entry, datetime.datetime) and entry.utcoffset() is not None:

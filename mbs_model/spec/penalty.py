@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 from mbs_model._types import MultiIndex
@@ -172,7 +172,8 @@ class Sobolev(Penalty):
 
 def _multi_indices(orders: Any) -> tuple[MultiIndex, ...]:
     unordered = isinstance(orders, set | frozenset)
-    entries = list(orders) if unordered or checks.is_sequence(orders) else [orders]
+    many = unordered or checks.is_sequence(orders) or isinstance(orders, Iterator)
+    entries = list(orders) if many else [orders]
     if len(entries) == 1 and not checks.is_sequence(entries[0]):
         entries = [entries]
     if not entries:

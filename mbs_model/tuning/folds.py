@@ -66,18 +66,24 @@ def _groups(data: Data, folds: Any, seed: int) -> tuple[Array, int]:
         counted = slice(None) if data.weights is None else as_floats(data.weights) != 0
         groups[counted] = deal(data.survey.rows, count, np.random.default_rng(seed))
         return groups, count
-    if not checks.is_sequence(folds) or np.shape(folds) != (len(data),):
-        raise SpecError(
-            f"folds is a count, a scikit-learn splitter, or a label for each of the {len(data)} "
-            f"rows; got {folds!r:.60}."
-        )
-    labels = np.asarray(folds)
-    names, groups = np.unique(
-        labels.astype(str) if labels.dtype == object else labels, return_inverse=True
-    )
+    names, groups = np.unique(_labels(folds, len(data)), return_inverse=True)
     if len(names) < 2:
         raise SpecError("folds has only one distinct label. Give it at least two.")
     return groups.astype(np.int32), len(names)
+
+
+def _labels(folds: Any, rows: int) -> Array:
+    """A label for each row, in a dtype that sorts."""
+    try:
+        labels = np.asarray(folds)
+    except ValueError:  # ragged
+        labels = np.empty(0)
+    if labels.shape not in ((rows,), (rows, 1)):
+        raise SpecError(
+            f"folds is a count, a scikit-learn splitter, or a label for each of the {rows} "
+            f"rows; got {folds!r:.60}."
+        )
+    return (labels.astype(str) if labels.dtype == object else labels).ravel()
 
 
 def deal(rows: int, count: int, generator: np.random.Generator) -> Array:
@@ -89,7 +95,7 @@ def deal(rows: int, count: int, generator: np.random.Generator) -> Array:
 
 def _splits(data: Data, folds: Any) -> list[tuple[Array, Array]] | None:
     """The (train, test) rows of a splitter, or of an iterable of such pairs; else None."""
-    if isinstance(folds, str) or hasattr(folds, "dtype"):
+    if isinstance(folds, str) or hasattr(folds, "shape"):
         return None
     try:
         if hasattr(folds, "split"):
