@@ -1,0 +1,46 @@
+"""Seeded data and meshes that several test files use."""
+
+import numpy as np
+
+import mbs_model as mbs
+
+
+def uneven(size, seed=0):
+    """Knots from 0 to 1 whose cells differ in width by up to a factor of four."""
+    edges = np.cumsum(np.random.default_rng(seed).uniform(0.4, 1.6, size))
+    return (edges - edges[0]) / (edges[-1] - edges[0])
+
+
+def sample(rows=80, dimension=1, loss=None, seed=0):
+    """Points in the unit cube, and a wave with a jump, with the noise that suits the loss."""
+    generator = np.random.default_rng(seed)
+    x = generator.uniform(size=(rows, dimension))
+    eta = np.sin(5 * x[:, 0]) * np.cos(2 * x[:, 1:].sum(axis=1)) + (x[:, -1] > 0.6)
+    if loss == mbs.Logistic():
+        y = (generator.uniform(size=rows) < 1 / (1 + np.exp(0.5 - 2 * eta))).astype(float)
+    elif loss == mbs.Poisson():
+        y = generator.poisson(np.exp(eta + 0.5)).astype(float)
+    else:
+        y = eta + 0.3 * generator.normal(size=rows)
+    return (x[:, 0] if dimension == 1 else x), y
+
+
+def gaussians(count, dimension=1):
+    """A Basis of bumps, one at each node of an even mesh on the unit cube."""
+    line = np.linspace(0, 1, count)
+    centres = np.stack(np.meshgrid(*[line] * dimension), axis=-1).reshape(-1, dimension)
+
+    def bumps(x):
+        offsets = np.reshape(x, (len(x), 1, dimension)) - centres
+        return np.exp(-0.5 * ((count - 1) ** 2) * (offsets**2).sum(axis=2))
+
+    return mbs.Basis(bumps)
+
+
+def able(model):
+    """The names of the solvers that the manual says can take a model."""
+    ells = {term.ell for term in model.penalty.terms}
+    plain = not model.constraints and not isinstance(model.loss, mbs.Absolute | mbs.Quantile)
+    is_qp = ells <= {1, 2, np.inf} and not isinstance(model.loss, mbs.Logistic | mbs.Poisson)
+    can = {"admm": plain and ells == {1}, "direct": plain and ells == {2}, "osqp": is_qp}
+    return [name for name in ("admm", "direct", "clarabel", "osqp", "scs") if can.get(name, True)]
