@@ -225,6 +225,16 @@ def test_predict_takes_series_columns_and_any_loss():
         assert_array_equal(fit.predict(x).compute(), fit.predict(U))
 
 
+def test_predictions_can_be_assigned_to_a_parquet_frame(tmp_path):
+    dd.from_pandas(FRAME, 6).to_parquet(tmp_path)
+    rows = dd.read_parquet(tmp_path)
+    fit = CURVE.fit(rows.u, rows.y, 1e-3)
+    assert_same(fit, CURVE.fit(U, Y, 1e-3))
+    rows = rows.assign(fitted=fit.predict(rows.u))
+    assert_array_equal(rows.compute().fitted, fit.predict(U))
+    assert_allclose((rows.y - rows.fitted).compute(), Y - fit.predict(U))
+
+
 def spoiled(values, value):
     return np.where(np.arange(ROWS) == 75, value, values)
 
@@ -293,5 +303,7 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
         fit = model.fit(rows.u, rows.y, 1e-3)
         assert_same(fit, model.fit(U, Y, 1e-3))
         assert_allclose(fit.predict(rows).compute(), fit.predict(U))
+        rows = rows.shuffle("w")  # its order is not fixed, yet x and y must stay paired
+        assert_same(model.fit(rows[["u"]], rows.y, 1e-3), fit)
         with pytest.raises(mbs.DataError, match="NaN"):
             BOUNDED.fit(lazy(spoiled(U, np.nan)), y, 1e-3)

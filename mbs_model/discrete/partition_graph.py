@@ -39,17 +39,30 @@ class Blocks:
     def of(cls, name: str, source: Any) -> Blocks:
         if not inputs.is_dask(source):
             return cls(name, source, None, (len(source),))
-        source = whole_rows(name, source)
+        source = _whole_rows(name, source)
         keys = list(require("dask.core", "dask").flatten(source.__dask_keys__()))
         known = _is_array(source) and not np.isnan(source.shape[0])
         return cls(name, source, keys, source.chunks[0] if known else None)
+
+    def map(self, function: Callable[[Any], Any], meta: Any) -> Any:
+        """A Dask array of one value per row, with a chunk for each block."""
+        if _is_array(self.source):
+            columns = list(range(1, self.source.ndim))
+            return self.source.map_blocks(function, drop_axis=columns, meta=meta)
+        # map_partitions may fuse partitions, and its result could then not be assigned to x.
+        name = f"mbs-predict-{uuid.uuid4().hex}"
+        tasks = {(name, at): (function, key) for at, key in enumerate(self.keys or ())}
+        graph = {**self.source.__dask_graph__(), **tasks}
+        return require("dask.array", "dask").Array(
+            graph, name, ((np.nan,) * len(tasks),), meta=meta
+        )
 
 
 def _is_array(source: Any) -> bool:
     return hasattr(type(source), "numblocks")  # a Delayed object claims every attribute
 
 
-def whole_rows(name: str, source: Any) -> Any:
+def _whole_rows(name: str, source: Any) -> Any:
     """A Dask array, frame or series, each of whose blocks has every column."""
     if hasattr(type(source), "map_partitions") and getattr(source, "ndim", 0) > 0:
         return source
@@ -66,11 +79,11 @@ def whole_rows(name: str, source: Any) -> Any:
 def no_rows(source: Any) -> Any:
     """An empty block with the columns, names and types of ``source``."""
     if not inputs.is_dask(source):
-        return rows_of(source, slice(0))
+        return _rows_of(source, slice(0))
     return np.empty((0, *source.shape[1:]), source.dtype) if _is_array(source) else source._meta
 
 
-def rows_of(block: Any, rows: slice) -> Any:
+def _rows_of(block: Any, rows: slice) -> Any:
     return block.iloc[rows] if hasattr(block, "iloc") else block[rows]
 
 
@@ -118,7 +131,7 @@ class Partitions:
                 block = np.searchsorted(cuts, start, side="right") - 1
                 rows = slice(start - cuts[block], stop - cuts[block])
                 if argument.keys is None:
-                    held[argument.name] = rows_of(argument.source, rows)
+                    held[argument.name] = _rows_of(argument.source, rows)
                 else:
                     wanted[argument.name] = rows
                     keys.append(argument.keys[block])
@@ -164,7 +177,7 @@ def _run(
     *blocks: Any,
 ) -> Any:
     pairs = zip(wanted.items(), blocks, strict=True)
-    parts = held | {name: rows_of(block, rows) for (name, rows), block in pairs}
+    parts = held | {name: _rows_of(block, rows) for (name, rows), block in pairs}
     if len({len(part) for part in parts.values()}) > 1:
         raise UnevenError
     return summarise(number, parts)

@@ -13,7 +13,7 @@ from mbs_model._types import Array
 from mbs_model.discrete import inputs, partition_quantiles
 from mbs_model.discrete.data import Data, Survey, weighted_quantiles
 from mbs_model.discrete.inputs import Labels
-from mbs_model.discrete.partition_graph import Blocks, Partitions, no_rows, whole_rows
+from mbs_model.discrete.partition_graph import Blocks, Partitions, no_rows
 from mbs_model.discrete.partition_quantiles import Tally
 from mbs_model.discrete.space import Space
 from mbs_model.discrete.statistics import Y_SIZE, Statistics, entries, require_suitable, summarise
@@ -112,11 +112,8 @@ class Partitioned:
 
 def map_points(predictor: Callable[[Any], Array], x: Any) -> Any:
     """A lazy Dask array of predictions, with a chunk for each block of ``x``."""
-    x = whole_rows("x", x)
-    meta = _on_no_rows(partial(predictor, no_rows(x)))
-    if hasattr(x, "map_partitions"):
-        return x.map_partitions(predictor, meta=meta)
-    return x.map_blocks(predictor, drop_axis=list(range(1, x.ndim)), dtype=float, meta=meta)
+    blocks = Blocks.of("x", x)
+    return blocks.map(predictor, _on_no_rows(partial(predictor, no_rows(blocks.source))))
 
 
 def _column(name: str, values: Any) -> Blocks:

@@ -25,7 +25,7 @@ from mbs_model.spec.penalty import Penalty, Sobolev
 
 FORMAT = "mbs_model.Fit"
 VERSION = 1
-MAX_HEADER_BYTES = 2**24  # Sobolev.total(10, 8), the longest single penalty, takes a sixth of it
+MAX_HEADER_BYTES = 2**24  # Sobolev.total(10, 8), the longest single penalty, takes 2.4 MB
 
 # A file can name these classes and no others, so loading it runs nothing of its own.
 LOSSES = Squared, Absolute, Quantile, Huber, Logistic, Poisson

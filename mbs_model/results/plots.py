@@ -143,6 +143,7 @@ def _sheets(
         canvas.label(panel, view)
         if solid:
             panel.set_zlabel(view.response(link))
+            panel.tick_params(labelsize="small", pad=0)
         elif len(panels) > 1 and not panel.get_subplotspec().is_first_col():
             panel.set_ylabel("")
             panel.tick_params(labelleft=False)
