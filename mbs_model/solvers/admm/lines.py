@@ -19,12 +19,13 @@ from mbs_model.discrete.problem import Quadratic
 from mbs_model.solvers.admm.settings import Settings
 from mbs_model.solvers.base import Solution
 
-RELAXATION = 0.9
+# Tuned on noisy steps and waves at 128^2, 256^2 and 24^3, full and mostly empty, from lam_max / 2
+# to lam_max / 1000. Halving or doubling any of them costs up to half as many iterations again.
+RELAXATION = 0.7  # the dual's extra half step; over-relaxation by 1.7
+RHO = 2.5  # times a node's weight in the loss,
+RHO_FLOOR = 0.15  # plus this share of the mean weight, for empty nodes
+CHECK_EVERY = 4  # a check costs about one iteration
 THREADED_NODES = 2**15
-CHECK_EVERY = 4
-RHO_START = 2.0
-RHO_GROWTH = 0.2
-RHO_POWER = 1.0
 
 
 class Lines:
@@ -88,9 +89,10 @@ class Lines:
         if start is not None:
             copies[:] = start.x
             ties = ties if start.warm is None else start.warm * lam
-        weights, loads = np.empty((2, others + 1, size))
+        rho = self.settings.rho or RHO * (self.weights + RHO_FLOOR * self.weights.mean())
         shares = np.array([0.5 / others] * others + [0.5])[:, None]
-        own_weights, own_loads = shares * self.weights, shares * self.loads
+        weights = shares * self.weights + rho * np.array([1] * others + [others])[:, None]
+        own_loads, loads = shares * self.loads, np.empty((others + 1, size))
 
         def update(axis: int) -> None:
             arrays = [a[axis].reshape(self.views[axis]) for a in (weights, loads, copies)]
@@ -106,9 +108,6 @@ class Lines:
 
         best, lower = None, -math.inf
         for iteration in range(1, max_iter + 1):
-            if (iteration - 1) % CHECK_EVERY == 0:
-                rho = self.settings.rho or self._rho(lam, iteration)
-                np.add(own_weights, np.array([rho] * others + [rho * others])[:, None], out=weights)
             loads[-1] = own_loads[-1] + (rho * copies[:-1] - ties).sum(axis=0)
             update(others)
             ties += RELAXATION * rho * (copies[-1] - copies[:-1])
@@ -131,9 +130,6 @@ class Lines:
         best.converged = best.gap <= self.settings.accept * self.problem.scale(best.objective)
         best.support, best.warm = np.flatnonzero(best.z), ties / lam
         return best
-
-    def _rho(self, lam: float, iteration: int) -> float:
-        return self.weights.mean() * (RHO_START + RHO_GROWTH * iteration**RHO_POWER)
 
     def _flatten(self, lam: float, copies: Array, forces: Array) -> Solution:
         """Give each region that the copies agree is flat its best value, under the penalty's forces."""

@@ -1,0 +1,73 @@
+"""Figures with no peer: paths on a surface, growth with n and m, and the first fit of a process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from harness import curve_data, once, surface_data, timed
+
+import mbs_model as mbs
+
+FIRST_FIT = """
+import time
+start = time.perf_counter()
+import numpy as np, mbs_model as mbs
+x = np.random.default_rng(0).random((1000, {p}))
+mbs.Model(mbs.Mesh.regular(30), mbs.{penalty}).fit(x, np.sin(6 * x[:, 0]), 1e-4)
+print(time.perf_counter() - start)
+"""
+
+
+def show(problem, call, clock=timed):
+    seconds, _ = clock(call)
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(f"{problem:<68}{seconds:>9.4f}s{peak / 1e6:>9.1f} MB", flush=True)
+
+
+def growth():
+    for n, m in ((10**5, 1000), (10**6, 1000), (10**5, 10**4), (10**6, 10**4), (10**6, 10**5)):
+        x, y, _ = curve_data(n)
+        model = mbs.Model(mbs.Mesh.regular(m), mbs.Sobolev(2))
+        show(f"order 2, n = {n:,}, m = {m:,}", partial(model.fit, x, y, 1e-6))
+    x, y, _ = curve_data(10**8)
+    show(
+        "order 2, n = 100,000,000, m = 1,000",
+        partial(mbs.Model(mbs.Mesh.regular(1000), mbs.Sobolev(2)).fit, x, y, 1e-6),
+    )
+    x, y, _ = curve_data(10**5, even=True)
+    for order in (2, 4):
+        model = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(order))
+        lams = model.lam_max(x, y) * np.geomspace(1, 1e-5, 50)
+        show(f"path, order {order}, n = m = 100,000", partial(model.path, x, y, lams), once)
+    for n, m in ((10**5, 128), (10**6, 128), (10**5, 405), (10**6, 405)):
+        x, y, _ = surface_data(n, 2)
+        model = mbs.Model(mbs.Mesh.regular(m), mbs.Sobolev.axial(1, 2))
+        show(f"axial(1, 2), n = {n:,}, m = {m}^2", partial(model.fit, x, y, 3e-3))
+    x, y, _ = surface_data(10**5, 2)
+    for name, penalty in (
+        ("axial(1, 2)", mbs.Sobolev.axial(1, 2)),
+        ("bounded_variation(2)", mbs.Sobolev.bounded_variation(2)),
+    ):
+        model = mbs.Model(mbs.Mesh.regular(128), penalty)
+        show(f"path, {name}, n = 100,000, m = 128^2", partial(model.path, x, y), once)
+
+
+def first_fit():
+    for p, penalty in ((1, "Sobolev(2)"), (2, "Sobolev.axial(1, 2)"), (2, "Sobolev.total(2, 2)")):
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-c", FIRST_FIT.format(p=p, penalty=penalty)]
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            cold, warm = (
+                float(subprocess.check_output(command, env=environment)) for _ in range(2)
+            )
+        print(
+            f"first fit with imports, {penalty}: cold cache {cold:.1f}s, warm {warm:.2f}s",
+            flush=True,
+        )

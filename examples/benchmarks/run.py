@@ -1,0 +1,44 @@
+"""Run the benchmarks: all of them, or those named. Nothing else should run beside them.
+
+python examples/benchmarks/run.py [name ...]
+"""
+
+import argparse
+import importlib
+import os
+import platform
+
+from harness import HEADER
+
+# Each name, and the module that holds it.
+BESIDE_PEERS = {
+    "glmgen": "curves",
+    "general_solvers": "curves",
+    "many_rows": "curves",
+    "whittaker": "curves",
+    "losses": "curves",
+    "tuning": "curves",
+    "surfaces": "surfaces",
+    "image": "surfaces",
+}
+ALONE = {"growth": "growth", "first_fit": "growth"}
+SCRIPTS = "beyond_memory", "accuracy", "criteria"
+
+
+def main():
+    known = [*BESIDE_PEERS, *ALONE, *SCRIPTS]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(known))
+    names = parser.parse_args().names or known
+    if unknown := set(names) - set(known):
+        parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(known)}")
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    if set(names) & set(BESIDE_PEERS):
+        print(HEADER)
+    for name in names:
+        module = importlib.import_module((BESIDE_PEERS | ALONE).get(name, name))
+        getattr(module, "main" if name in SCRIPTS else name)()
+
+
+if __name__ == "__main__":
+    main()
