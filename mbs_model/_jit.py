@@ -52,5 +52,11 @@ def summing_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a step of other kernels: inlined by LLVM, and not callable from Python."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    # A step allocates nothing. Without _nrt=False it would count references to its arrays, atomically.
+    options = {
+        "_nrt": False,
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+    }
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))

@@ -11,39 +11,41 @@ from mbs_model._jit import helper, kernel
 from mbs_model._types import Array
 from mbs_model.discrete.windows import TIE, Windows
 
-
-@helper
-def _wrap(x: float, start: float, period: float) -> float:
-    if period and not start <= x < start + period:
-        return x - period * np.floor((x - start) / period)
-    return x
+BLOCK = 1024  # rows whose windows are found at a time; they stay in the L1 cache
 
 
 @helper
-def _piece(x: float, edges: Array, table: Array, origin: float, density: float) -> int:
-    last = len(edges) - 2
-    piece = min(max(int((x - origin) * density), 0), last)
-    if len(table):
-        piece, high = table[piece], table[piece + 1]
+def _locate(x: Array, axis: Windows, window: Array, inside: Array) -> None:
+    """Short loops with one job each: the first ones use vector instructions, the last predicts well."""
+    edges, table, start, last = axis.edges, axis.table, axis.edges[0], len(axis.edges) - 2
+    for row in range(len(x)):
+        inside[row] = x[row]
+    for row in range(len(x) if axis.period else 0):
+        if not start <= x[row] < start + axis.period:
+            inside[row] -= axis.period * np.floor((x[row] - start) / axis.period)
+    for row in range(len(x)):
+        window[row] = min(max(int((inside[row] - axis.origin) * axis.density), 0), last)
+    for row in range(len(x) if len(table) else 0):
+        piece, high = table[window[row]], table[window[row] + 1]
         while piece < high:
             middle = (piece + high + 1) >> 1
-            piece, high = (middle, high) if edges[middle] <= x else (piece, middle - 1)
-    while x < edges[np.uint64(piece)] and piece > 0:
-        piece -= 1
-    while x >= edges[np.uint64(piece + 1)] and piece < last:
-        piece += 1
-    return piece
+            piece, high = (middle, high) if edges[middle] <= inside[row] else (piece, middle - 1)
+        window[row] = piece
+    for row in range(len(x)):
+        piece, point = window[row], inside[row]
+        if not edges[np.uint64(piece)] <= point < edges[np.uint64(piece + 1)]:
+            while piece > 0 and point < edges[piece]:
+                piece -= 1
+            while piece < last and point >= edges[piece + 1]:
+                piece += 1
+        window[row] = axis.window[np.uint64(piece)]
 
 
 @kernel
 def locate(x: Array, axis: Windows) -> tuple[Array, Array]:
     """Each point's window, and the point itself brought into the first period."""
-    edges, table, windows = axis.edges, axis.table, axis.window
     window, inside = np.empty(len(x), np.int64), np.empty(len(x))
-    for row in range(len(x)):
-        point = _wrap(x[row], edges[0], axis.period)
-        inside[row] = point
-        window[row] = windows[_piece(point, edges, table, axis.origin, axis.density)]
+    _locate(x, axis, window, inside)
     return window, inside
 
 
@@ -203,25 +205,27 @@ def add_curve_rows(
     Feature a is feature a - 1 times ``(x - knot) * scales[a]``. The length of a tuple is part of
     its type, so the loops over features unroll.
     """
-    size, flat = len(scales), table.reshape(-1)
-    edges, buckets, windows, knots = axis.edges, axis.table, axis.window, axis.knots
-    for row in range(len(y)):
-        point = _wrap(x[row], edges[0], axis.period)
-        window = windows[np.uint64(_piece(point, edges, buckets, axis.origin, axis.density))]
-        weight = weights[row] if len(weights) else 1.0
-        at = (window + (groups[row] * axis.total if len(groups) else 0)) * (size + 1) ** 2
-        residual, scaled = y[row] - centre, weight
-        for a in range(size):
-            if a:
-                scaled *= (point - knots[np.uint64(window + a - 1)]) * scales[a]
-            product = scaled
-            for b in range(a + 1):
-                if b:
-                    product *= (point - knots[np.uint64(window + b - 1)]) * scales[b]
-                flat[np.uint64(at + a * (size + 1) + b)] += product
-            flat[np.uint64(at + size * (size + 1) + a)] += scaled * residual
-        flat[np.uint64(at + size * (size + 2))] += weight * residual * residual
-        flat[np.uint64(at + size)] += 1.0
+    size, flat, knots = len(scales), table.reshape(-1), axis.knots
+    windows, points = np.empty(BLOCK, np.int64), np.empty(BLOCK)
+    for start in range(0, len(y), BLOCK):
+        block = slice(start, start + BLOCK)
+        ys, ws, gs = y[block], weights[block], groups[block]
+        _locate(x[block], axis, windows, points)
+        for row in range(len(ys)):
+            window, weight = windows[row], ws[row] if len(ws) else 1.0
+            at = (window + (gs[row] * axis.total if len(gs) else 0)) * (size + 1) ** 2
+            residual, scaled = ys[row] - centre, weight
+            for a in range(size):
+                if a:
+                    scaled *= (points[row] - knots[np.uint64(window + a - 1)]) * scales[a]
+                product = scaled
+                for b in range(a + 1):
+                    if b:
+                        product *= (points[row] - knots[np.uint64(window + b - 1)]) * scales[b]
+                    flat[np.uint64(at + a * (size + 1) + b)] += product
+                flat[np.uint64(at + size * (size + 1) + a)] += scaled * residual
+            flat[np.uint64(at + size * (size + 2))] += weight * residual * residual
+            flat[np.uint64(at + size)] += 1.0
 
 
 @kernel
