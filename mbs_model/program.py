@@ -17,7 +17,7 @@ from mbs_model.fitting import Fitter, check_lam
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.solvers.choice import Auto, suitable
-from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.cvxpy.solver import CVXPY, QP_ONLY
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.spec.mesh import Mesh
 
@@ -88,6 +88,7 @@ class Program:
         elif extra:
             raise SpecError(f"Solver {chosen.name!r} takes no constraints. Use 'clarabel'.")
         if extra:
+            _require_able(chosen.name, extra)
             fitter.require_solvable(self.lam > 0)
             solution = session.solve_under(self.lam, extra)
         else:
@@ -135,3 +136,13 @@ def _checked(constraints: Any, variable: Any) -> list[Any]:
         if any(parameter.value is None for parameter in constraint.parameters()):
             raise SpecError(f"Constraint {number} has a parameter with no value. Set its .value.")
     return listed
+
+
+def _require_able(solver: str, constraints: list[Any]) -> None:
+    import cvxpy
+
+    if solver in QP_ONLY and not cvxpy.Problem(cvxpy.Minimize(0), constraints).is_qp():
+        raise SpecError(
+            f"Solver {solver!r} takes only constraints that are piecewise linear. "
+            "Use 'clarabel' or 'scs'."
+        )

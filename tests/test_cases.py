@@ -144,8 +144,13 @@ def test_constant_y(model, solver, lam):
 
 @pytest.mark.parametrize("level", [5, 0, 0.1, -1e12])
 @pytest.mark.parametrize("model", [at_data(), at_data(3, inf), CONSTANT[4], CONSTANT[5]], ids=str)
-def test_constant_y_has_lam_max_zero_and_needs_no_lam(model, level):
+def test_constant_y_has_lam_max_zero(model, level):
     assert model.lam_max(range(6), [level] * 6) == 0
+
+
+@pytest.mark.parametrize("level", [5, 0, 0.1, -1e12])
+@pytest.mark.parametrize("model", [at_data(), at_data(2, 2), CONSTANT[4]], ids=str)
+def test_constant_y_needs_no_lam(model, level):
     assert_allclose(model.fit(range(6), [level] * 6).values, level, rtol=1e-12)
 
 

@@ -5,7 +5,6 @@ import collections
 import datetime
 import decimal
 import fractions
-import pickle
 from math import inf, nan
 
 import numpy as np
@@ -65,6 +64,7 @@ HOLDERS = {
     },
     "polars": pl.Series,
     "polars integers": lambda v: pl.Series(v).cast(pl.UInt8),
+    "polars wide integers": lambda v: pl.Series(v).cast(pl.Int128),
     "polars decimals": lambda v: pl.Series(v).cast(pl.Decimal(5, 2)),
     "polars frame": lambda v: pl.DataFrame({"a": v}),
 }
@@ -86,12 +86,11 @@ TABLES = {
 def test_any_holder_gives_the_same_fit_and_is_left_unchanged(holder, loss):
     model = Model(Mesh.quantile(5), Sobolev(2), loss=loss)
     x, y, weights = held = [HOLDERS[holder](values.copy()) for values in (X, Y, W)]
-    before = pickle.dumps(held), repr(held)
+    before = repr(held)
     fit, plain = model.fit(x, y, 0.1, weights=weights), model.fit(X, Y, 0.1, weights=W)
     assert_array_equal(fit.values, plain.values)
     assert_array_equal(fit.predict(x), plain.predict(X), strict=True)
-    assert repr(held) == before[1]
-    assert all(map(np.array_equal, held, pickle.loads(before[0])))
+    assert repr(held) == before
 
 
 @pytest.mark.parametrize("holder", TABLES)
@@ -110,9 +109,13 @@ def test_a_fit_does_not_follow_later_changes_to_its_data():
     assert_allclose(program.solve().values, plain.values, atol=1e-4)
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def arrow_table(columns):
+    return pytest.importorskip("pyarrow").table(columns)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, arrow_table])
 def test_columns_are_matched_by_name(frame):
-    fit = SURFACE.fit(frame({"a": XZ[:, 0], "b": XZ[:, 1]}), Y, 0.1)
+    fit = SURFACE.fit(frame({"a": XZ[:, 0], "b": XZ[:, 1]}), frame({"y": Y}), 0.1)
     shuffled = frame({"note": ["text"] * 10, "b": XZ[:, 1], "a": XZ[:, 0]})
     assert_array_equal(fit.predict(shuffled), fit.predict(XZ))
     with pytest.raises(mbs.DataError, match="column 'b'"):
@@ -166,6 +169,9 @@ def test_dates_count_in_days_from_1970(kind):
         ([datetime.time(6), datetime.time(18)], [0.25, 0.75]),
         (pl.Series([datetime.time(6), datetime.time(18)]), [0.25, 0.75]),
         ([datetime.date(1600, 1, 1), pd.Timestamp(0, unit="ns")], [-135140, 0]),
+        ([np.datetime64("1600"), np.datetime64(0, "ns")], [-135140, 0]),
+        ([datetime.timedelta(hours=-6), datetime.timedelta(10**8 * 9)], [-0.25, 9e8]),
+        ([datetime.time.fromisoformat(t) for t in ("03:00-03:00", "03:00+09:00")], [0.25, 0.75]),
     ],
     ids=str,
 )

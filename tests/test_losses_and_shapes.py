@@ -157,6 +157,30 @@ def test_bounds_hold_between_the_knots(k, periodic):
     assert -1e-7 < values.min() < 0.01 and 0.99 < values.max() < 1 + 1e-7
 
 
+@pytest.mark.parametrize(
+    ("mesh", "penalty", "rows"),
+    [
+        (Mesh.at_data(), Sobolev(2), 300),
+        (Mesh.at_data(), Sobolev(2, ell=2), 300),
+        (Mesh.regular(200), Sobolev(4, ell=2), 1000),
+    ],
+    ids=str,
+)
+def test_concave_fits_converge_on_fine_meshes(mesh, penalty, rows):
+    at = np.linspace(0.01, 0.99, 99)
+    for fit in Model(mesh, penalty, constraints=[mbs.Concave()]).path(*sample(rows), 6):
+        assert fit.converged and np.diff(fit.predict(at), 2).max() < 1e-6
+
+
+@pytest.mark.parametrize("far", [1e3, 1e9, 1e20])
+def test_a_bound_that_is_far_away_changes_nothing(far):
+    def values(upper):
+        model = Model(Mesh.regular(15), Sobolev(2), constraints=[Bounded(0, upper)])
+        return model.fit(X, WAVE, 1e-3).values
+
+    assert_allclose(values(far), values(None), atol=1e-4)
+
+
 def test_bounds_that_cannot_both_hold():
     with pytest.raises(mbs.SolverError, match="cannot all hold"):
         Model(Mesh.regular(5), Sobolev(1), constraints=[Bounded(2), Bounded(0, 1)]).fit(X, WAVE, 1)

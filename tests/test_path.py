@@ -81,6 +81,23 @@ def test_other_ell_have_no_lam_max(penalty):
         Model(MESH, penalty).lam_max(*sample())
 
 
+def test_bounds_that_keep_the_penalty_above_zero_leave_no_lam_max():
+    model = Model(MESH, Sobolev(0), constraints=[mbs.Bounded(1)])
+    assert len(model.path(*sample(), 2)) == 2
+    with pytest.raises(mbs.SpecError, match="no lam_max"):
+        model.lam_max(*sample())
+
+
+@pytest.mark.parametrize("ell", [1, 2])
+@pytest.mark.parametrize("loss", [mbs.Squared(), mbs.Poisson()], ids=str)
+def test_lam_at_the_ends_of_the_floats_gives_the_limits(loss, ell):
+    model = Model(Mesh.regular(6), Sobolev(1, ell), loss=loss)
+    x, y = sample(loss=loss)
+    smooth, rough, free = model.path(x, y, [1e308, 1e-300, 0])
+    assert_allclose(smooth.predict(x), y.mean())
+    assert rough.objective == pytest.approx(free.objective, rel=1e-9)
+
+
 SWEPT = [
     *(Model(MESH, Sobolev(order, ell)) for order in (1, 3) for ell in (1, 1.5, 2, 10, inf)),
     Model(MESH, Sobolev(1) + Sobolev(2, 2)),

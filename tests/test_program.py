@@ -68,6 +68,7 @@ OWN = {
     "nonlinear": lambda f: [cp.norm(f - 1) <= 0.5],
     "cone": lambda f: [cp.SOC(cp.Constant(0.5), f - 1)],
     "slack": lambda f: [f <= 100],
+    "open above but for one": lambda f: [f <= np.append(-1, np.full(11, inf))],
     "sign": lambda f: [cp.constraints.NonNeg(f - 0.6)],
     "a variable of its own": lambda f: [f[:6] == cp.Variable()],
     "a parameter": lambda f: [f[0] == cp.Parameter(value=3.0)],
@@ -126,8 +127,9 @@ def test_mistakes():
     ]:
         with pytest.raises(mbs.SpecError, match=message):
             program.solve(constraints=constraints)
-    with pytest.raises(mbs.SpecError, match="'clarabel'"):
-        program.solve("admm", [first == 0])
+    for solver in ("admm", "osqp"):
+        with pytest.raises(mbs.SpecError, match="'clarabel'"):
+            program.solve(solver, [cp.norm(program.values) <= 1])
     with pytest.raises(mbs.SpecError, match="lam"):
         program.lam = -1
     assert program.lam == 1e-3

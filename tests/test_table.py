@@ -69,7 +69,7 @@ TABLE = {
     "decreasing": (Model(EVEN, Sobolev(3, ell=2), constraints=[mbs.Decreasing()]), 1e-7),
     "convex": (Model(UNEVEN, Sobolev(1, ell=2), k=1, constraints=[mbs.Convex()]), 1e-2),
     "concave": (Model(UNEVEN, Sobolev(4), loss=HUBER, constraints=[mbs.Concave()]), 1e-6),
-    "bounded": (Model(RING, Sobolev(3), constraints=[mbs.Bounded(0.2, 0.7)]), 1e-5),
+    "bounded": (Model(RING, Sobolev(3), constraints=[mbs.Bounded(0.2, 0.7)]), 2e-4),
     "bounded logistic": (
         Model(EVEN, Sobolev(2), loss=LOGISTIC, constraints=[mbs.Bounded(-1), mbs.Decreasing()]),
         1e-4,

@@ -198,6 +198,11 @@ def test_a_lam_that_some_fold_cannot_take_is_not_chosen():
     assert tuning.scores[0] == inf and tuning.best.lam == tuning.one_se.lam == 1e-3
 
 
+def test_a_fold_that_cannot_be_scored_is_reported():
+    with pytest.warns(UserWarning, match="1 of the folds"):
+        Model(MESH, Sobolev(1), loss=mbs.Poisson()).tune(X, np.arange(90) == 7, lams=LAMS)
+
+
 def test_too_few_rows_to_hold_any_out():
     with pytest.raises(mbs.DataError, match="Give lam"):
         CURVE.fit([0, 1], [2, 3])

@@ -28,7 +28,7 @@ def is_frame(value: Any) -> bool:
 
 
 def name_of(column: Any) -> str | None:
-    name = list(column.columns)[0] if is_frame(column) else getattr(column, "name", None)
+    name = _names(column)[0] if is_frame(column) else getattr(column, "name", None)
     is_array = is_dask(column) and not hasattr(column, "index")  # its name is a token
     return None if name is None or name == "" or is_array else str(name)
 
@@ -41,13 +41,9 @@ def read_points(
         raise DataError("x is None. Pass the predictors, a row for each point.")
     names: tuple[str, ...] | None
     if is_frame(x):
-        names = tuple(map(str, x.columns))
+        names = _names(x)
         picks = range(len(names)) if wanted is None else _positions(names, wanted)
-        parts = [x.iloc[:, at] if hasattr(x, "iloc") else x[:, at] for at in picks]
-        columns = [
-            read_column(part, f"Column {names[at]!r} of x")
-            for part, at in zip(parts, picks, strict=True)
-        ]
+        columns = [read_column(_column(x, at), f"Column {names[at]!r} of x") for at in picks]
         shape = (len(x), len(columns))
         names = names if len(set(names)) == len(names) else None
     else:
@@ -68,7 +64,7 @@ def read_points(
 def read_column(values: Any, name: str) -> Array:
     """One value per row, from anything of shape (n,) or (n, 1)."""
     if is_frame(values) and len(values.columns) == 1:
-        values = values[values.columns[0]]
+        values = _column(values, 0)
     array = as_array(values, name)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -90,6 +86,15 @@ def read_numbers(values: Any, name: str, length: int) -> Array:
     if len(array) != length:
         raise DataError(f"x has {length} rows but {name} has {len(array)}. Give equal lengths.")
     return array
+
+
+def _names(frame: Any) -> tuple[str, ...]:
+    is_arrow = hasattr(type(frame), "column_names")  # its ``columns`` are the data
+    return tuple(map(str, frame.column_names if is_arrow else frame.columns))
+
+
+def _column(frame: Any, position: int) -> Any:
+    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame[_names(frame)[position]]
 
 
 def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:

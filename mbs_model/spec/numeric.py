@@ -15,6 +15,7 @@ from mbs_model._types import Array
 from mbs_model.errors import DataError
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_DAY = datetime.timedelta(days=1)
 
 
 def as_array(values: Any, name: str) -> Array:
@@ -26,7 +27,8 @@ def as_array(values: Any, name: str) -> Array:
     if type(values).__module__.startswith("pandas") and hasattr(values, "array"):
         values = _from_pandas(values)
     elif type(values).__module__.startswith("polars"):
-        values = values.to_numpy()
+        is_wide = "128" in str(getattr(values, "dtype", ""))  # NumPy has no such integers
+        values = values.to_list() if is_wide else values.to_numpy()
     try:
         if isinstance(values, np.ma.MaskedArray):
             array: Array = values
@@ -36,6 +38,8 @@ def as_array(values: Any, name: str) -> Array:
             array = np.asarray(values)
     except (ValueError, TypeError):
         raise DataError(f"{name} is ragged. Give every row the same number of entries.") from None
+    if array.dtype.kind in "Mm" and array.ndim == 1 and isinstance(values, list | tuple):
+        array = np.array(values, dtype=object)  # each entry has a unit of its own
     if array.dtype.kind in "biufMm":
         return array
     if array.dtype.kind == "c":
@@ -55,7 +59,8 @@ def as_floats(array: Array) -> Array:
         return np.where(np.ma.getmaskarray(array), np.nan, as_floats(array.data))
     if array.dtype.kind in "Mm":
         return _days(array)
-    return np.require(array, np.float64, ["C", "A", "E"])
+    with np.errstate(over="ignore"):  # a long double may become inf, which callers refuse
+        return np.require(array, np.float64, ["C", "A", "E"])
 
 
 def _days(times: Array) -> Array:
@@ -126,5 +131,8 @@ def _from_object(entry: Any) -> Any:
     if isinstance(entry, datetime.date):
         return np.datetime64(entry)
     if isinstance(entry, datetime.time):
-        entry = datetime.datetime.combine(_EPOCH, entry, tzinfo=None) - _EPOCH
-    return np.timedelta64(entry) if isinstance(entry, datetime.timedelta) else None
+        moment = datetime.datetime.combine(_EPOCH, entry, tzinfo=None)
+        entry = (moment - _EPOCH - (entry.utcoffset() or 0 * _DAY)) % _DAY
+    if hasattr(entry, "to_timedelta64"):
+        return entry.to_timedelta64()
+    return entry.days + entry % _DAY / _DAY if isinstance(entry, datetime.timedelta) else None

@@ -23,6 +23,7 @@ class Scores(NamedTuple):
     values: Array
     errors: Array | None
     failures: int  # solves that did not converge
+    unfitted: int = 0  # folds that were left out, since their training rows determine no fit
 
 
 def cross_validate(folds: list[Fold], solver: Solver, jobs: dict[str, Any], lams: Array) -> Scores:
@@ -42,7 +43,7 @@ def cross_validate(folds: list[Fold], solver: Solver, jobs: dict[str, Any], lams
     if len(usable) > 1:
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(weights @ (losses - values) ** 2 / (len(usable) - 1))
-    return Scores(values, errors, int(failures.sum()))
+    return Scores(values, errors, int(failures.sum()), len(folds) - len(usable))
 
 
 def _hold_out(fold: Fold, solver: Solver, lams: Array) -> tuple[Array, float, int] | None:
@@ -81,9 +82,8 @@ def penalised_loss(fitter: Fitter, criterion: str, lams: Array) -> Scores:
         if criterion == "gcv":
             values[at] = loss / (1 - df / count) ** 2 if df < count else np.inf
         elif problem.loss._of_residual:
-            values[at] = count * math.log(max(loss, NEGLIGIBLE * problem.floor)) + df * math.log(
-                count
-            )
+            loss = max(loss, NEGLIGIBLE * problem.floor)
+            values[at] = count * math.log(loss) + df * math.log(count)
         else:
             values[at] = 2 * problem.total_weight * loss + df * math.log(count)
     return Scores(values, None, failures)

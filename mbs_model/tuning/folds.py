@@ -35,13 +35,13 @@ def make_folds(space: Space, data: Source, folds: Any, seed: int) -> tuple[Probl
         groups, count = _groups(data, folds, seed)
         grouped = replace(data, groups=groups)
         vars(grouped)["survey"] = data.survey
-    if space.declaration.loss != Squared():
-        parts = [partial(_of_rows, space, data, groups != g, groups == g) for g in range(count)]
-        return pose(space, data), list(parts)
+        if space.declaration.loss != Squared():
+            return pose(space, data), [partial(_of_group, space, grouped, g) for g in range(count)]
     statistics = statistics_of(space, grouped, count)
     filled = np.flatnonzero(statistics.table[:, :, 0, -1].any(axis=1)).tolist()
     whole = Quadratic(space, statistics.select(filled))
-    return whole, [partial(_of_groups, space, statistics, filled, g) for g in filled if filled[1:]]
+    held_out = filled if len(filled) > 1 else []
+    return whole, [partial(_of_statistics, space, statistics, filled, g) for g in held_out]
 
 
 def _of_rows(space: Space, data: Data, train: Array, test: Array) -> tuple[Problem, Problem]:
@@ -49,13 +49,16 @@ def _of_rows(space: Space, data: Data, train: Array, test: Array) -> tuple[Probl
     return problem, pose(space, data.take(test), problem.shift)
 
 
-def _of_groups(
+def _of_group(space: Space, data: Data, held_out: int) -> tuple[Problem, Problem]:
+    test = np.asarray(data.groups) == held_out
+    return _of_rows(space, data, ~test, test)
+
+
+def _of_statistics(
     space: Space, statistics: Statistics, groups: list[int], held_out: int
 ) -> tuple[Problem, Problem]:
-    train = [group for group in groups if group != held_out]
-    return Quadratic(space, statistics.select(train)), Quadratic(
-        space, statistics.select([held_out])
-    )
+    train = statistics.select([group for group in groups if group != held_out])
+    return Quadratic(space, train), Quadratic(space, statistics.select([held_out]))
 
 
 def _groups(data: Data, folds: Any, seed: int) -> tuple[Array, int]:
@@ -66,10 +69,10 @@ def _groups(data: Data, folds: Any, seed: int) -> tuple[Array, int]:
         counted = slice(None) if data.weights is None else as_floats(data.weights) != 0
         groups[counted] = deal(data.survey.rows, count, np.random.default_rng(seed))
         return groups, count
-    names, groups = np.unique(_labels(folds, len(data)), return_inverse=True)
+    names, places = np.unique(_labels(folds, len(data)), return_inverse=True)
     if len(names) < 2:
         raise SpecError("folds has only one distinct label. Give it at least two.")
-    return groups.astype(np.int32), len(names)
+    return places.astype(np.int32), len(names)
 
 
 def _labels(folds: Any, rows: int) -> Array:

@@ -59,12 +59,7 @@ def tune(
         if smoothest(scores.values.min()) < len(grid) - 1 or not more.all():
             break
         grid, scores = np.append(grid, more), _joined(scores, score(more))
-    if scores.failures:
-        warn(
-            f"{scores.failures} of the fits that scored lam did not converge, so the choice may "
-            f"be off. {solver._advice()}",
-            ConvergenceWarning,
-        )
+    _warn_of(scores, solver)
     picks = [smoothest(scores.values.min())]
     if scores.errors is not None:
         picks.append(smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])))
@@ -73,9 +68,21 @@ def tune(
 
 
 def _joined(first: Scores, second: Scores) -> Scores:
-    errors = (
-        None
-        if first.errors is None or second.errors is None
-        else (np.append(first.errors, second.errors))
-    )
-    return Scores(np.append(first.values, second.values), errors, first.failures + second.failures)
+    values, errors = np.append(first.values, second.values), None
+    if first.errors is not None and second.errors is not None:
+        errors = np.append(first.errors, second.errors)
+    return Scores(values, errors, first.failures + second.failures, first.unfitted)
+
+
+def _warn_of(scores: Scores, solver: Solver) -> None:
+    if scores.failures:
+        warn(
+            f"{scores.failures} of the fits that scored lam did not converge, so the choice may "
+            f"be off. {solver._advice()}",
+            ConvergenceWarning,
+        )
+    if scores.unfitted:
+        warn(
+            f"{scores.unfitted} of the folds could not be scored, as the other rows determine no "
+            "finite fit, so the choice of lam may be off. Give lam, or use more data."
+        )
