@@ -81,7 +81,7 @@ class Fitter:
             gap,
             context,
             support,
-            deferred_df(problem, lam, solution),
+            deferred_df(problem, float(lam), solution),
         )
 
     def fits(self, context: Context, lams: Array) -> list[Fit]:

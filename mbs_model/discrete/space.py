@@ -60,7 +60,10 @@ class Space:
         self.rows = self.blocks[-1].rows.stop
         self.orders = [block.orders for block in self.blocks]
         self.reach = tuple(max(orders) for orders in zip(*self.orders, strict=True))
-        self.depth = max(self.reach[0], self.stencil.k * self.is_newton) if self.is_curve else -1
+        self.depth = -1
+        if self.is_curve:
+            bound = max((c._order for c in declaration.constraints), default=0) * self.is_newton
+            self.depth = max(self.reach[0], self.stencil.k * self.is_newton, min(bound, self.size - 1))
         lengths = [self.rulers[0].rows(order) for order in range(self.depth + 1)]
         start = 0 if self.is_curve and self.stencil.nodal else self.size
         self.level_starts = [start + sum(lengths[:order]) for order in range(len(lengths) + 1)]
@@ -200,13 +203,19 @@ class Space:
 
     def cone(self, shift: float) -> tuple[Sparse, Array]:
         """The constraints, as ``matrix @ x >= limits``, when x is the fit less ``shift``."""
-        matrices, limits = [sparse.csr_array((0, self.size))], [np.empty(0)]
+        matrices, limits = [], []
         for constraint in self.declaration.constraints:
-            orders = [
-                constraint._order * (a == constraint._along()) for a in range(len(self.shape))
-            ]
-            rows = kronecker(map(self.interpolant.derivative_signs, range(len(orders)), orders))
+            rows = self._signs_of(constraint._order, constraint._along())
             for sign, limit in constraint._sides():
                 matrices.append(sign * rows)
-                limits.append(np.full(rows.shape[0], sign * (limit - shift * (not any(orders)))))
-        return self.widen(sparse.vstack(matrices, format="csr")), np.concatenate(limits)
+                level = limit - shift if constraint._order == 0 else limit
+                limits.append(np.full(rows.shape[0], sign * level))
+        return sparse.vstack(matrices, format="csr"), np.concatenate(limits)
+
+    def _signs_of(self, order: int, axis: int) -> Sparse:
+        """Rows on x whose range holds that of a derivative, everywhere in the mesh."""
+        if self.is_newton:
+            identity = sparse.eye_array(self.unknowns, format="csr")
+            return identity[self.level(order)] if order <= self.depth else identity[:0]
+        orders = [order * (along == axis) for along in range(len(self.shape))]
+        return self.widen(kronecker(map(self.stencil.derivative_signs, range(len(orders)), orders)))

@@ -17,6 +17,7 @@ SMOOTH = 0.01  # the smoothest fit keeps this share of the slowest wave that the
 ROUGH = 0.2  # the roughest loses this share of the fastest wave in the noise
 NOISE = 1e-3, 0.1  # as shares of y's spread: the least believed, and the guess if rows are few
 LEAST_SPAN = 100.0
+PAST_TIES = 1.001  # at the very threshold of a linear programme, other fits tie with the null fit
 
 
 def lam_max(problem: Problem) -> float:
@@ -33,7 +34,13 @@ def lam_max(problem: Problem) -> float:
         from mbs_model.solvers.cvxpy.session import CvxpySession
         from mbs_model.solvers.cvxpy.solver import CVXPY
 
-        return threshold(problem.space, CvxpySession(problem, CVXPY("clarabel")).null_fit()[1].u)
+        if not _has_null_fit(problem):
+            raise SpecError(
+                "The penalty pulls the fit to 0, which the bounds forbid, so there is no lam_max. "
+                "Use model.path(x, y).lams for a range of lam."
+            )
+        u = CvxpySession(problem, CVXPY("clarabel")).null_fit()[1].u
+        return threshold(problem.space, u) * (1.0 if problem.loss._smooth else PAST_TIES)
     x, slopes = smooth_null_fit(problem)
     if problem.misfit(x) - problem.rest <= problem.proxy.rounding:
         return 0.0
@@ -41,14 +48,16 @@ def lam_max(problem: Problem) -> float:
     return threshold(problem.space, null_duals(make_system(problem.proxy), force))
 
 
+def _has_null_fit(problem: Problem) -> bool:
+    return not problem.constrained or problem.space.keeps_constants or problem.cone[1].max() <= 0
+
+
 def lam_grid(problem: Problem, count: int) -> Array:
     """Log-spaced values, falling from the smoothest fit to the roughest useful one."""
     space, model = problem.space, problem.proxy
     unit = 1.0 if model is problem else model.total_weight
     top = 0.0
-    # Bounds may leave no fit whose penalty is zero.
-    has_top = not problem.constrained or space.keeps_constants
-    if space.declaration._ells <= {1, math.inf} and has_top:
+    if space.declaration._ells <= {1, math.inf} and _has_null_fit(problem):
         top = lam_max(problem)
     top = top or unit * _smooth_end(model)
     return np.geomspace(top, min(unit * _rough_end(model), top / LEAST_SPAN), count)

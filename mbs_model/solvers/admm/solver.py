@@ -40,7 +40,8 @@ class ADMM(Solver):
         The most iterations of one solve, over all its methods.
     rho : float, optional
         The weight of the augmented term, wherever ADMM iterations run. The default of the
-        paper's variant is λ, in the units of plain differences; the fast variant adapts it.
+        paper's variant is λ, for plain differences and a standardised y; the fast variant
+        sets one for each node.
     variant : {"fast", "paper"}
         ``"paper"`` is the plain iteration, for teaching and comparison; it is slow to converge.
         ``"fast"`` picks by the problem: an exact active-set method for curves, ADMM along lines
@@ -106,7 +107,8 @@ class _Session:
 class _PaperSession(_Session):
     def _solve(self, lam: float, start: Solution | None) -> Solution:
         space = self.problem.space
-        rho = np.full(space.rows, self.settings.rho or min(lam * space.scales.mean(), 1e200))
+        default = min(lam * float(space.scales.mean()) / self.problem.spread, 1e200)
+        rho = np.full(space.rows, self.settings.rho or default)
         return split(self.problem, self.system, lam, self.settings, rho, 1.0, start)
 
 

@@ -56,9 +56,11 @@ class Formulation:
         change = (problem.design @ self.stretch) @ self.variable
         rows = Rows(change, eta, self.unit, problem.response, problem.weights / self.worth)
         objective, self._kink = loss_atom(problem.loss, rows)
-        self._cone = [(cone @ self.stretch) @ self.variable >= shortfall / self.unit] * len(
-            limits[:1]
-        )
+        self._cone = []
+        if len(limits):
+            self._cone_scales = _row_scales(cone @ _units(problem, length))
+            sides = sparse.diags_array(self._cone_scales) @ cone @ self.stretch
+            self._cone = [sides @ self.variable >= shortfall * self._cone_scales / self.unit]
         constraints = [*self._kink, *self._cone]
 
         self._parameters, self._sizes, self._ties = [], [], []
@@ -73,8 +75,7 @@ class Formulation:
             objective += norm_atom(norm.ell, z)
         if space.links.shape[0] and not flat:
             links = space.links @ self.stretch
-            largest = abs(links).max(axis=1).toarray().ravel()
-            constraints.append((sparse.diags_array(1 / largest) @ links) @ self.variable == 0)
+            constraints.append((sparse.diags_array(_row_scales(links)) @ links) @ self.variable == 0)
         self.copy = cp.Variable(space.size, name="coefficients")
         self._copied = [self.variable[: space.size] == self.copy] if exposed else []
         self.problem = cp.Problem(cp.Minimize(objective), constraints + self._ties + self._copied)
@@ -109,10 +110,15 @@ class Formulation:
         slopes = problem.loss._derivatives(problem.response, problem.design @ x)[0]
         for kink in self._kink:
             slopes = per_unit * _dual(kink) / problem.weights
-        pushes = per_unit * _dual(self._cone[0]) if self._cone else np.empty(0)
+        pushes = per_unit * self._cone_scales * _dual(self._cone[0]) if self._cone else np.empty(0)
         for copied in self._copied:
             outside[: space.size] = per_unit * _dual(copied)
         return Step(x, z), Duals(slopes, u, pushes), outside
+
+
+def _row_scales(matrix: Sparse) -> Array:
+    """The factors that bring each row's largest entry to one."""
+    return 1 / abs(matrix).max(axis=1).toarray().ravel()
 
 
 def _dual(constraint: Any) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
 from mbs_model.discrete.problem import Problem, Rowwise
 from mbs_model.errors import MbsError, SolverError, SpecError
@@ -54,24 +55,20 @@ class CvxpySession:
     def solve_under(self, lam: float, constraints: Sequence[Any]) -> Solution:
         """Solve with a user's constraints on the compiled formulation."""
         formulation, self.iterations = self._formulations[LENGTHS[0]], 0
-        base = formulation.problem
-        problem = cp.Problem(base.objective, [*base.constraints, *constraints])
+        base, posed = formulation.problem, [_in_units(c, formulation.unit) for c in constraints]
+        problem = cp.Problem(base.objective, [*base.constraints, *posed])
         formulation.set_lam(lam)
-        self._run(problem, may_be_infeasible=True)
+        self._run(problem, "The constraints cannot all hold. Drop or loosen one.")
         solution = self._judge(lam, *formulation.read())
         # The certificate takes the force of these constraints on trust; check what can be checked.
-        for constraint in constraints:
-            sizes = [np.abs(side.value).max() for side in constraint.args]
-            if np.max(constraint.violation()) > self.solver._accept * (
-                formulation.unit + min(sizes)
-            ):
+        for constraint in posed:
+            unit = 1.0 if isinstance(constraint, Equality | Inequality) else formulation.unit
+            size = min(np.abs(side.value).max() for side in constraint.args)
+            if np.max(constraint.violation()) > self.solver._accept * (unit + size):
                 solution.converged = False
-            if (
-                isinstance(constraint, cp.constraints.Inequality)
-                and constraint.dual_value is not None
-            ):
-                slack = np.abs(constraint.dual_value * constraint.expr.value).sum()
-                solution.gap += formulation.worth * float(slack)
+            if isinstance(constraint, Inequality) and constraint.dual_value is not None:
+                slack = np.nan_to_num(constraint.expr.value, neginf=0.0)  # under an infinite bound
+                solution.gap += formulation.worth * float(np.abs(constraint.dual_value * slack).sum())
         solution.converged &= self._is_small(solution) and problem.status != cp.USER_LIMIT
         solution.proven, solution.iterations = False, self.iterations
         return solution
@@ -82,7 +79,7 @@ class CvxpySession:
         if self._null_fit is None:
             if problem.constrained or not problem.loss._smooth:
                 flat = Formulation(problem, flat=True)
-                self._run(flat.problem, may_be_infeasible=True)
+                self._run(flat.problem, "No fit within the bounds has a penalty of zero.")
                 (x, *_), (slopes, _, pushes), _ = flat.read()
             else:
                 (x, slopes), pushes = smooth_null_fit(problem), np.empty(0)
@@ -117,7 +114,7 @@ class CvxpySession:
         self._run(formulation.problem)
         return self._judge(lam, *formulation.read()[:2])
 
-    def _run(self, problem: Any, may_be_infeasible: bool = False) -> None:
+    def _run(self, problem: Any, if_infeasible: str = "") -> None:
         name = self.solver.name
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -132,8 +129,8 @@ class CvxpySession:
             raise SolverError(f"{name} failed: {error} {self.solver._advice()}") from error
         self.iterations += int(problem.solver_stats.num_iters or 0)
         values = [variable.value for variable in problem.variables()]
-        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and may_be_infeasible:
-            raise SolverError(f"The constraints cannot all hold, says {name}. Drop or loosen one.")
+        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and if_infeasible:
+            raise SolverError(if_infeasible)
         if any(value is None or not np.isfinite(value).all() for value in values):
             raise SolverError(f"{name} ended as {problem.status!r}. {self.solver._advice()}")
 
@@ -145,7 +142,8 @@ class CvxpySession:
                 return Solution(point.x, point.z, math.inf, math.inf)
             solution = Solution(point.x, point.z, objective, 0.0)
             shortfall = np.maximum(limits - cone @ point.x, 0)
-            solution.gap = gap_by_repair(problem, lam, point, duals, outside)
+            # No objective is below that of a perfect fit, from which it is counted.
+            solution.gap = min(gap_by_repair(problem, lam, point, duals, outside), abs(objective))
             solution.gap += 2 * float(np.abs(duals.pushes) @ shortfall)
         if shortfall.max(initial=0) > self.solver._accept * problem.proxy.spread:
             solution.gap = math.inf
@@ -182,3 +180,10 @@ class CvxpySession:
         best.gap, best.proven = max(best.objective - bound.objective + bound.gap, 0.0), bound.proven
         best.converged = self._is_small(best)
         return best
+
+
+def _in_units(constraint: Any, unit: float) -> Any:
+    """A comparison in the user's units of y, restated in those of the formulation."""
+    if isinstance(constraint, Equality | Inequality):
+        return type(constraint)(*(side / unit for side in constraint.args))
+    return constraint

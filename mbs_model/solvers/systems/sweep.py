@@ -23,7 +23,7 @@ class Sweep(System):
 
     def __init__(self, problem: Quadratic) -> None:
         self.space, self.roots, self.density = problem.space, problem.roots, 1 / problem.space.size
-        self.state_size = (0,) * max(self.space.reach[0], self.space.stencil.k + 1)
+        self.state_size = (0,) * max(self.space.depth, self.space.stencil.k + 1)
         self.steps = state_steps(self.space, len(self.state_size))
         self.starts = np.array(self.space.level_starts)
 
