@@ -85,3 +85,16 @@ def kronecker(matrices: Iterable[Sparse]) -> Sparse:
 
 def outer(vectors: Iterable[Array]) -> Array:
     return functools.reduce(np.multiply.outer, vectors).ravel()
+
+
+def summed_by_parts(matrix: Sparse) -> Sparse:
+    """The B with B Δ = matrix, for a banded matrix whose rows sum to zero."""
+    entries = sparse.csr_array(matrix).tocoo()
+    first, last = np.full(matrix.shape[0], matrix.shape[1] - 1), np.zeros(matrix.shape[0], int)
+    np.minimum.at(first, entries.row, entries.col)
+    np.maximum.at(last, entries.row, entries.col)
+    band = np.zeros((matrix.shape[0], (last - first).max() + 1))
+    band[entries.row, entries.col - first[entries.row]] = entries.data
+    rows, places = np.nonzero(np.arange(band.shape[1]) < (last - first)[:, None])
+    sums = -np.cumsum(band, axis=1)[rows, places]
+    return sparse.csr_array((sums, (rows, first[rows] + places)), (len(band), matrix.shape[1] - 1))

@@ -49,7 +49,7 @@ def _polynomials(space: Space, axis: int, order: int, depth: int) -> Array:
     if space.stencil.nodal:
         return chains
     coefficients = space.stencil.solve_along(axis, chains[: ruler.size])
-    return np.vstack([coefficients, chains]) if space.is_curve else coefficients
+    return space.with_slopes(np.vstack([coefficients, chains])) if space.is_curve else coefficients
 
 
 def _graded(space: Space, axis: int, order: int) -> list[Sparse]:

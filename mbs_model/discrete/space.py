@@ -3,8 +3,9 @@
 The unknown vector x begins with the coefficients. With one predictor it goes on with the
 *chain* D[0] f, D[1] f, ..., whose levels are tied by first differences (``links @ x == 0``); where
 the coefficients are the values, they are its first level. Differences of high order are then
-entries of x, and are never found by cancellation. With several predictors x is the coefficients
-alone. Either way z = ``differences @ x`` stacks the rows that the penalty reads.
+entries of x, and are never found by cancellation. A constrained spline's x ends with *slopes*: the
+B-spline coefficients of each derivative that is bound. With several predictors x is the
+coefficients alone. Either way z = ``differences @ x`` stacks the rows that the penalty reads.
 """
 
 import math
@@ -16,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
-from mbs_model.discrete.differences import Ruler, kronecker, outer
+from mbs_model.discrete.differences import Ruler, kronecker, outer, summed_by_parts
 from mbs_model.discrete.norms import Norm, make_norm
 from mbs_model.discrete.stencil import BasisStencil, Stencil, flatten, make_stencil
 from mbs_model.errors import SpecError
@@ -60,14 +61,29 @@ class Space:
         self.rows = self.blocks[-1].rows.stop
         self.orders = [block.orders for block in self.blocks]
         self.reach = tuple(max(orders) for orders in zip(*self.orders, strict=True))
-        self.depth = -1
+        self.depth, self.level_starts = -1, [self.size]
+        self.slopes: dict[int, slice] = {}
         if self.is_curve:
-            bound = max((c._order for c in declaration.constraints), default=0) * self.is_newton
-            self.depth = max(self.reach[0], self.stencil.k * self.is_newton, min(bound, self.size - 1))
-        lengths = [self.rulers[0].rows(order) for order in range(self.depth + 1)]
-        start = 0 if self.is_curve and self.stencil.nodal else self.size
-        self.level_starts = [start + sum(lengths[:order]) for order in range(len(lengths) + 1)]
-        self.unknowns = self.level_starts[-1]
+            self._lay_chain()
+        self.unknowns = max([self.level_starts[-1], *(rows.stop for rows in self.slopes.values())])
+
+    def _lay_chain(self) -> None:
+        bound = sorted({c._order for c in self.declaration.constraints if 0 < c._order < self.size})
+        self.depth = max(self.reach[0], self.stencil.k * self.is_newton, *bound)
+        self.level_starts = [0 if self.stencil.nodal else self.size]
+        for order in range(self.depth + 1):
+            self.level_starts.append(self.level_starts[-1] + self.rulers[0].rows(order))
+        start = self.level_starts[-1]
+        for order in [] if self.stencil.nodal else bound:
+            self.slopes[order] = slice(start, start + self.size - order)
+            start += self.size - order
+
+    @property
+    def parts(self) -> list[tuple[int, slice]]:
+        """The runs of x that hold one kind of entry, each with its order of derivative."""
+        levels = [(order, self.level(order)) for order in range(self.depth + 1)]
+        own = [] if self.is_curve and self.stencil.nodal else [(0, slice(0, self.size))]
+        return [*own, *levels, *self.slopes.items()]
 
     def _lay_penalty(self) -> None:
         stop = 0
@@ -152,7 +168,7 @@ class Space:
 
     @cached_property
     def links(self) -> Sparse:
-        """Row i defines entry ``size + i`` of x from those before it."""
+        """The equations that fix the rest of x, given the coefficients."""
         identity, ruler = sparse.eye_array(self.unknowns, format="csr"), self.rulers[0]
         links = [identity[:0]]
         if self.is_curve and not self.stencil.nodal:
@@ -160,7 +176,30 @@ class Space:
         for order in range(1, self.depth + 1):
             step = sparse.diags_array(ruler.widths(order)) @ identity[self.level(order)]
             links.append(step - ruler.delta(order) @ identity[self.level(order - 1)])
+        for order, rows in self.slopes.items():
+            links.append(self._averages[order] @ identity[rows] - identity[self.level(order)])
         return sparse.vstack(links, format="csr")
+
+    @cached_property
+    def _averages(self) -> list[Sparse]:
+        """For each order q, the banded map from a spline's slopes of that order to D[q] f."""
+        ruler, averages = self.rulers[0], [self.stencil.collocation(0)]
+        for order in range(1, max(self.slopes) + 1):
+            changes = (
+                sparse.diags_array(1 / ruler.widths(order)) @ ruler.delta(order) @ averages[-1]
+            )
+            spans = sparse.diags_array(self.stencil.spans(0, order) / ruler.cell)
+            averages.append(summed_by_parts(changes) @ spans)
+        return averages
+
+    def with_slopes(self, head: Array) -> Array:
+        """x, or columns of such, from the part of it that ends with the chain."""
+        if not self.slopes:
+            return head
+        from scipy.sparse.linalg import splu
+
+        tails = (splu(self._averages[q].tocsc()).solve(head[self.level(q)]) for q in self.slopes)
+        return np.concatenate([head, *tails])
 
     def widen(self, matrix: Sparse) -> Sparse:
         """A matrix on the coefficients, as one on x."""
@@ -174,7 +213,8 @@ class Space:
         if self.stencil.nodal:
             return np.concatenate(self.rulers[0].levels(coefficients, self.depth))
         values = self.stencil.collocation(0) @ coefficients
-        return np.concatenate([coefficients, *self.rulers[0].levels(values, self.depth)])
+        levels = self.rulers[0].levels(values, self.depth)
+        return self.with_slopes(np.concatenate([coefficients, *levels]))
 
     @property
     def newton_scales(self) -> tuple[float, ...]:
@@ -214,8 +254,9 @@ class Space:
 
     def _signs_of(self, order: int, axis: int) -> Sparse:
         """Rows on x whose range holds that of a derivative, everywhere in the mesh."""
-        if self.is_newton:
+        if self.is_curve and order:
             identity = sparse.eye_array(self.unknowns, format="csr")
-            return identity[self.level(order)] if order <= self.depth else identity[:0]
+            is_bound = order <= self.depth  # two knots have no second difference
+            return identity[self.slopes.get(order, self.level(order)) if is_bound else slice(0)]
         orders = [order * (along == axis) for along in range(len(self.shape))]
         return self.widen(kronecker(map(self.stencil.derivative_signs, range(len(orders)), orders)))

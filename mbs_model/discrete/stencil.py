@@ -120,10 +120,22 @@ class Stencil:
             values = np.moveaxis(solved.reshape(moved.shape), 0, axis)
         return values
 
+    def spans(self, axis: int, order: int) -> Array:
+        """What turns differences of one derivative's coefficients into the next's (for k <= 1)."""
+        return np.diff(self.mesh.axes[axis])
+
     def derivative_signs(self, axis: int, order: int) -> Sparse:
-        """Rows on one axis' coefficients whose signs bound that of a derivative (k <= 1)."""
-        knots = self.mesh.axes[axis]
-        return _scaled_differences(len(knots), [np.diff(knots)][: order - 1] if order else None)
+        """Rows on one axis' coefficients whose signs bound that of a derivative of order <= 2."""
+        matrix = sparse.eye_array(self.shape[axis], format="csr")
+        if order:
+            matrix = matrix[1:] - matrix[:-1]
+        if order == 2:
+            spans = self.spans(axis, 1)
+            slopes = sparse.csr_array(sparse.diags_array(1 / spans) @ matrix)
+            matrix = sparse.diags_array(np.minimum(spans[1:], spans[:-1])) @ (
+                slopes[1:] - slopes[:-1]
+            )
+        return matrix
 
 
 class LocalStencil(Stencil):
@@ -157,10 +169,10 @@ class SplineStencil(Stencil):
 
         return splu(self.collocation(axis).tocsc(), permc_spec="NATURAL").solve(values)
 
-    def derivative_signs(self, axis: int, order: int) -> Sparse:
+    def spans(self, axis: int, order: int) -> Array:
         knots, size = self.axes[axis].knots, self.shape[axis]
-        spans = knots[self.k + 1 : size + self.k] - knots[1:size]
-        return _scaled_differences(size, [spans][: order - 1] if order else None)
+        ends = knots[self.k + 1 : size + self.k + 1 - order]
+        return (ends - knots[order:size]) / (self.k + 1 - order)
 
 
 class BasisStencil(Stencil):
@@ -249,15 +261,3 @@ def rows_to_sparse(entries: Array, columns: Array, width: int) -> Sparse:
 
 def _row_kronecker(left: Array, right: Array) -> Array:
     return (left[:, None] * right).reshape(-1, left.shape[1])
-
-
-def _scaled_differences(size: int, spans: list[Array] | None) -> Sparse:
-    """The identity if ``spans`` is None; else first differences, and again after each division."""
-    matrix = sparse.eye_array(size, format="csr")
-    if spans is None:
-        return matrix
-    matrix = matrix[1:] - matrix[:-1]
-    for span in spans:
-        slopes = sparse.csr_array(sparse.diags_array(1 / span) @ matrix)
-        matrix = sparse.diags_array(np.minimum(span[1:], span[:-1])) @ (slopes[1:] - slopes[:-1])
-    return sparse.csr_array(matrix)

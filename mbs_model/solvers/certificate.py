@@ -59,15 +59,10 @@ def leftover_cost(problem: Problem, x: Array, leftover: Array | None) -> float:
     """What an unbalanced force could gain, if the optimum's entries are no larger than twice x's."""
     if leftover is None:
         return 0.0
-    space, sizes = problem.space, np.abs(x)
-    spread = problem.proxy.spread
-    levels = {
-        (0, space.size),
-        *(space.level(q).indices(len(x))[:2] for q in range(space.depth + 1)),
-    }
+    sizes, spread = np.abs(x), problem.proxy.spread
     return sum(
-        float(np.abs(leftover[a:b]).sum() * (3 * sizes[a:b].max() + spread * (a == 0)))
-        for a, b in levels
+        float(np.abs(leftover[part]).sum() * (3 * sizes[part].max() + spread * (order == 0)))
+        for order, part in problem.space.parts
     )
 
 

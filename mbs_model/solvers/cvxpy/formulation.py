@@ -75,7 +75,9 @@ class Formulation:
             objective += norm_atom(norm.ell, z)
         if space.links.shape[0] and not flat:
             links = space.links @ self.stretch
-            constraints.append((sparse.diags_array(_row_scales(links)) @ links) @ self.variable == 0)
+            constraints.append(
+                (sparse.diags_array(_row_scales(links)) @ links) @ self.variable == 0
+            )
         self.copy = cp.Variable(space.size, name="coefficients")
         self._copied = [self.variable[: space.size] == self.copy] if exposed else []
         self.problem = cp.Problem(cp.Minimize(objective), constraints + self._ties + self._copied)
@@ -144,8 +146,8 @@ def _size(problem: Problem, start: Array, unit: float) -> float:
 
 def _units(problem: Problem, length: float) -> Sparse:
     space, units = problem.space, np.ones(problem.space.unknowns)
-    for order in range(1, space.depth + 1):
-        units[space.level(order)] = float(space.size) ** (-length * order)
+    for order, part in space.parts:
+        units[part] = float(space.size) ** (-length * order)
     return sparse.diags_array(units, format="csr")
 
 

@@ -48,8 +48,8 @@ class Chain(SparseSystem):
         # Count lengths in the span over which the fit smooths: all levels are then of one size.
         length = np.clip((stiffness / self.density) ** (1 / max(2 * order, 1)), 1, space.size)
         unit = np.ones(space.unknowns)
-        for level in range(1, space.depth + 1):
-            unit[space.level(level)] = length**-level
+        for level, part in space.parts:
+            unit[part] = length**-level
         typical = max(self.density, stiffness * length ** (-2 * order))
         unit /= np.sqrt(np.maximum(diagonal * unit**2, typical))
         sizes = np.abs(links.data) * unit[links.indices]
