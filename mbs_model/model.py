@@ -38,7 +38,7 @@ class Model(Declaration):
     mesh : Mesh
         Where the values f lie.
     penalty : Sobolev, or a sum of them
-        P. Its multi-indices fix the number of predictors.
+        The penalty P. Its multi-indices fix the number of predictors.
     k : int, optional
         The degree of the interpolation O. By default, the largest order along any axis, less 1.
     interpolation : {"auto", "tensor", "local", "spline", "rising"} or Basis
@@ -92,7 +92,8 @@ class Model(Declaration):
         lam : float, optional
             The weight of the penalty. By default, the best of `tune`.
         weights : array_like, of shape (n,), optional
-            Only their ratios matter. Rows of weight zero are ignored, even if they hold NaN.
+            The loss is their weighted mean, so an integer weight is that many copies of the row.
+            Rows of weight zero are ignored, even if they hold NaN.
         solver : {"auto", "admm", "direct", "clarabel", "osqp", "scs"}, ADMM or CVXPY
             ``"auto"`` takes the fastest that suits, and Clarabel if that does not converge.
         """

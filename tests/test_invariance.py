@@ -16,6 +16,7 @@ from mbs_model import Mesh, Model, Sobolev
 LOSSES = mbs.Squared(), mbs.Huber(0.5), mbs.Poisson()
 # An excess of 1e-5, the loosest that is promised here, moves a fit by about its square root.
 CLOSE = {"rtol": 0, "atol": 3e-3}
+ROUNDING = {"rtol": 0, "atol": 1e-7}  # for the exact solvers; x + 2**20 has ten digits left
 
 
 @dataclass
@@ -50,7 +51,9 @@ def cases(draw, losses=LOSSES, rescale=None):
 
 def assert_same(first, x, second, other_x):
     assert second.objective == pytest.approx(first.objective, rel=1e-5, abs=1e-6)
-    assert_allclose(second.predict(other_x), first.predict(x), **CLOSE)
+    is_exact = {first.solver, second.solver} <= {"admm", "direct"} and first.gap is not None
+    close = ROUNDING if is_exact and first.values.ndim == 1 else CLOSE
+    assert_allclose(second.predict(other_x), first.predict(x), **close)
 
 
 @given(cases())

@@ -14,6 +14,7 @@ from samples import able, gaussians, sample, uneven
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
+from mbs_model.solvers import choice
 
 EVEN, UNEVEN = Mesh.regular(13, (0, 1)), Mesh(uneven(13))
 RING = Mesh.regular(12, (0, 1), periodic=True)
@@ -164,6 +165,24 @@ def test_a_refusal_names_the_solvers_that_can(row):
         with pytest.raises(mbs.SpecError, match=f"'{name}' cannot") as caught:
             model.fit(x, y, lam, solver=name)
         assert re.findall(r"'(\w+)'", str(caught.value).split("Use")[-1]) == able(model)
+
+
+@pytest.mark.parametrize("row", ["cubics", "bounded variation", "plane, poisson"])
+def test_auto_falls_back_to_clarabel(row, monkeypatch):
+    (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
+    monkeypatch.setattr(choice, "fastest", lambda model: mbs.ADMM(max_iter=1, variant="paper"))
+    fit = model.fit(x, y, lam, weights=weights)
+    assert fit.solver == "clarabel" and fit.converged
+    assert dense.objective(fit.values, lam) - optimum <= 1e-6 * dense.divisor(optimum)
+
+
+@pytest.mark.parametrize("variant", ["fast", "paper"])
+@pytest.mark.parametrize("row", ["steps", "plane of steps"])
+@pytest.mark.parametrize(("tol", "rho"), [(1.0, None), (1e-9, None), (1e-7, 0.1)])
+def test_admm_meets_the_tolerance_that_it_is_given(tol, rho, row, variant):
+    (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
+    fit = model.fit(x, y, lam, weights=weights, solver=mbs.ADMM(tol, 100_000, rho, variant))
+    assert dense.objective(fit.values, lam) - optimum <= min(tol, 1e-4) * dense.divisor(optimum)
 
 
 CAPPED = [
