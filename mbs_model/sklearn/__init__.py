@@ -1,0 +1,11 @@
+"""`MeshRegressor`: a scikit-learn estimator over a `Model`. Needs the extra ``sklearn``."""
+
+from mbs_model._extras import require
+
+require("sklearn", "sklearn")
+
+from mbs_model.sklearn.estimator import MeshRegressor  # noqa: E402
+
+MeshRegressor.__module__ = __name__  # so that pickles do not depend on the layout
+
+__all__ = ["MeshRegressor"]
