@@ -20,6 +20,7 @@ from mbs_model.solvers.lambdas import lam_grid
 from mbs_model.spec import checks
 
 MAX_LAMS = 10**6
+WILD = 1e11  # values this many times the data's size leave rounding that no certificate survives
 ROUNDING = 1e-13  # of an objective, as a share of it; a gap is never stated more finely
 
 
@@ -48,11 +49,15 @@ class Fitter:
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         self.require_solvable(lam > 0)
-        solution = self.session.solve(lam, start)
+        with np.errstate(all="ignore"):  # a method that breaks down says so through its gap
+            solution = self.session.solve(lam, start)
         if math.isnan(solution.objective):
             raise SolverError(
                 f"{self.solver.name} broke down at lam={lam:g}. {self.solver._advice()}"
             )
+        proxy = self.problem.proxy
+        if np.abs(solution.x[: proxy.space.size]).max() > WILD * (proxy.spread + abs(proxy.mean)):
+            solution.converged = solution.proven = False
         return solution
 
     def sweep(self, lams: Array, label: str | None = None) -> Iterator[tuple[int, Solution]]:

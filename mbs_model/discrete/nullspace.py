@@ -6,12 +6,13 @@ below that index's order. Those products span the null space.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mbs_model._types import Array, Sparse
+from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.discrete.differences import kronecker
 from mbs_model.discrete.space import Space
 from mbs_model.errors import DataError
@@ -21,15 +22,15 @@ QR_RANK = 1e-12  # singular values below this share of the largest count as zero
 GRAM_RANK = 1e-11  # and so do pivots of a Gram matrix below this share of their diagonal
 
 
-def null_basis(space: Space) -> Sparse:
-    """Columns that span the x with z = 0."""
+def null_basis(space: Space, indices: Sequence[MultiIndex] = ()) -> Sparse:
+    """Columns that span the x with z = 0; on a surface, for these multi-indices if any are given."""
     if space.is_curve:
         return sparse.csr_array(_polynomials(space, 0, min(space.orders)[0], space.depth))
     parts = [_graded(space, axis, order) for axis, order in enumerate(space.reach)]
     columns = [sparse.csr_array((space.size, 0))]
     for degrees in itertools.product(*(range(order + 1) for order in space.reach)):
         factors = [part[degree] for part, degree in zip(parts, degrees, strict=True)]
-        free = all(np.less(degrees, orders).any() for orders in space.orders)
+        free = all(np.less(degrees, orders).any() for orders in indices or space.orders)
         if free and all(factor.shape[1] for factor in factors):
             columns.append(kronecker(factors))
     return sparse.hstack(columns, format="csr")

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mbs_model._types import Array
 from mbs_model.discrete.nullspace import NullFit, null_basis
-from mbs_model.discrete.problem import Problem, Quadratic
+from mbs_model.discrete.problem import FLOOR, Problem, Quadratic
 from mbs_model.errors import MbsError
 from mbs_model.solvers.systems import Chain, Factor, Normal, Step
 
@@ -23,6 +23,7 @@ BUDGET = 1e-4
 LEAST_FREEDOM = 1e-9  # of a row of the loss, or a constraint, as a share of the freest
 ROUNDS = 4
 NEGLIGIBLE = 1e-10  # the share of the objective below which a term of a gap does not matter
+VISIBLE = 1e-7  # the share of the spread of y above which a difference is not an engine's noise
 
 
 class Duals(NamedTuple):
@@ -131,9 +132,12 @@ def _row_freedom(problem: Problem, eta: Array, slopes: Array, scale: float) -> A
 def support_of(problem: Problem, lam: float, z: Array, u: Array, scale: float) -> Array:
     """For ell = 1, the rows of a nearly optimal z that are not zero at the optimum.
 
-    Of a row's share in the objective and its dual's slack, one is zero there: take the smaller.
+    There either a row or its dual's slack is zero, so take the smaller for zero. A row is measured
+    by its share in the objective; or, where lam is too small for that, by its pull on the data.
     """
-    bounds = lam * problem.space.scales
-    share = bounds * np.abs(z) / scale
-    slack = 1 - np.abs(u) / bounds
-    return np.flatnonzero((share > slack) & (share > NEGLIGIBLE * min(share.sum() + 1e-2, 1)))
+    bounds, spread = lam * problem.space.scales, problem.proxy.spread
+    slack, sizes = 1 - np.abs(u) / bounds, np.abs(z)
+    share = bounds * sizes / scale
+    pull = sizes / spread**2 * (problem.floor / FLOOR) / (problem.space.size * bounds)
+    counts = (share > slack) & (share > NEGLIGIBLE * min(share.sum() + 1e-2, 1))
+    return np.flatnonzero(counts | ((pull > slack) & (sizes > VISIBLE * spread)))

@@ -1,5 +1,6 @@
 """Degrees of freedom: the trace of the derivative of the fitted values in y."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -12,6 +13,7 @@ from mbs_model.solvers.base import Solution
 from mbs_model.solvers.systems import make_system
 from mbs_model.solvers.systems.normal import can_factor
 
+FAINT, RIGID = 1e-40, 1e18  # weights that are nothing, and everything, beside the data's
 LEAST_CURVATURE = 1e-12  # as a share of the mean; keeps a row that has none from dividing by zero
 
 
@@ -48,7 +50,7 @@ def deferred_df(
 def smoothing_df(problem: Quadratic, lam: float) -> float:
     """For ell = 2, the trace of the hat matrix."""
     trace = make_system(problem).trace(quadratic_weights(problem.space, lam))
-    return float(min(max(trace, problem.null.dimension), problem.space.size))
+    return float(min(max(trace, problem.null.dimension), _most_df(problem)))
 
 
 def support_df(problem: Quadratic, support: Array) -> float:
@@ -64,10 +66,20 @@ def support_df(problem: Quadratic, support: Array) -> float:
     system = make_system(problem)
     loose, weights = system.extremes()
     weights[support] = loose[support]
-    return float(max(round(system.trace(weights)), problem.null.dimension))
+    return float(min(max(round(system.trace(weights)), problem.null.dimension), _most_df(problem)))
+
+
+def _most_df(problem: Quadratic) -> int:
+    return min(len(problem.response), problem.space.size)
 
 
 def quadratic_weights(space: Space, lam: float) -> Array:
-    """For ell = 2, the weight of each row of z. Past the cap the fit no longer changes."""
-    squares = space.scales**2
-    return min(lam, 1e200 / max(float(squares.max()), 1e-100)) * squares
+    """For ell = 2, the weight of each row of z, within the range where it changes the fit."""
+    weights = space.scales**2
+    lam = max(lam, FAINT / float(weights.max())) if lam else 0.0
+    for orders, rows, _ in space.blocks:
+        rigid = RIGID * math.prod(
+            float(m) ** (2 * q) for m, q in zip(space.shape, orders, strict=True)
+        )
+        weights[rows] *= min(lam, rigid / float(weights[rows].mean()))
+    return weights

@@ -90,7 +90,14 @@ def _rough_end(problem: Quadratic) -> float:
     spacing = (space.size / filled) ** (1 / len(space.shape))  # between nodes that have data
     ends = []
     for orders, rows, term in space.blocks:
-        length = (spacing / 2) ** sum(orders)
+        cells = [_typical(ruler.widths(q)) for ruler, q in zip(space.rulers, orders, strict=True)]
+        length = math.prod((spacing * h / 2) ** q for h, q in zip(cells, orders, strict=True))
         z, dual = noise / length, ROUGH * 2 * noise * length / space.size
-        ends.append(space.norms[term].lam_for(z, dual, float(space.scales[rows].mean())))
+        ends.append(space.norms[term].lam_for(z, dual, _typical(space.scales[rows])))
     return min(ends)
+
+
+def _typical(values: Array) -> float:
+    """The median of about a thousand of the values."""
+    sample = np.sort(values[:: len(values) // 1000 | 1])
+    return float(sample[len(sample) // 2])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from mbs_model.discrete.problem import Problem, Quadratic, Rowwise
 from mbs_model.solvers.base import Session, Solution
 from mbs_model.spec.declaration import Declaration
 
-MAX_STEPS = 300
+MAX_STEPS = 200
+SHORTEST = 1e-14  # step
 AIM = 1e-11  # of the excess
 ARMIJO = 1e-4  # the share of the model's gain that a step must realise
 # Curvature is the loss's own plus a share of a safe one. The share shrinks after a full step and
@@ -37,6 +39,12 @@ def around(prepare: Callable[[Quadratic], Session], problem: Problem, accept: fl
     return prepare(problem)
 
 
+class _Point(NamedTuple):
+    eta: Array
+    z: Array
+    value: float
+
+
 class Newton:
     def __init__(
         self, prepare: Callable[[Quadratic], Session], problem: Rowwise, accept: float
@@ -44,51 +52,64 @@ class Newton:
         self.prepare, self.problem, self.accept = prepare, problem, accept
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        problem, loss, y = self.problem, self.problem.loss, self.problem.response
-        inner = start or self._first(lam)
-        x, z, damping = inner.x, inner.z, DAMPING[1]
-        eta = problem.design @ x
-        objective, iterations = self._objective(eta, z, lam), inner.iterations * (start is None)
+        problem, inner = self.problem, start or self._first(lam)
+        here = self._point(problem.design @ inner.x, inner.z, lam)
+        damping, gained, iterations = DAMPING[1], math.inf, 0 if start else inner.iterations
         for _ in range(MAX_STEPS):
-            slope, curvature = loss._derivatives(y, eta)
-            curvature = curvature + damping * (loss._majorant(y, eta) - curvature)
-            curvature = np.maximum(curvature, LEAST_CURVATURE * curvature.mean())
-            model, scale = problem.quadratic(eta, slope, curvature), problem.scale(objective)
+            slope, curvature = self._derivatives(here.eta, damping)
+            model, scale = problem.quadratic(here.eta, slope, curvature), problem.scale(here.value)
             unit = model.total_weight
             model.fixed_scale = scale / unit
             inner = self.prepare(model).solve(lam / unit, inner)
             iterations += inner.iterations
-            change = problem.design @ inner.x - eta
+            there = self._point(problem.design @ inner.x, inner.z, lam)
             # The model's slopes at its optimum balance the penalty: they are the loss's duals.
-            reached = self._objective(eta + change, inner.z, lam)
             gap = unit * inner.gap + self._mismatch(
-                eta + change, slope + curvature * change, reached
+                there, slope + curvature * (there.eta - here.eta)
             )
-            if gap <= max(AIM * scale, 1.5 * unit * inner.gap) or not inner.converged:
+            enough = self.accept / 10 if gained <= AIM * scale else AIM
+            if gap <= max(enough * scale, 1.5 * unit * inner.gap) or not inner.converged:
                 break
-            penalty = lam * (problem.space.penalty(z) - problem.space.penalty(inner.z))
-            gain = penalty - float(np.einsum("i,i,i", problem.weights, slope, change))
-            length, value = 1.0, reached
-            while not value <= objective - ARMIJO * length * gain and length > 1e-12:
-                length /= 2
-                value = self._objective(eta + length * change, z + length * (inner.z - z), lam)
-            if not value < objective and damping == DAMPING[0] or not value <= objective:
+            length, found = self._search(here, there, slope, lam)
+            if not found.value < here.value and (not gained or damping == DAMPING[0]):
                 break
-            x, z = x + length * (inner.x - x), z + length * (inner.z - z)
-            eta, objective = eta + length * change, value
-            damping = min(
-                max(damping * (0.1 if length == 1 else 3 / length), DAMPING[0]), DAMPING[2]
-            )
-        converged = bool(gap <= self.accept * problem.scale(reached) and reached < math.inf)
+            here, gained = found, here.value - found.value
+            damping *= 0.1 if length == 1 else 3 / max(length, 1e-3)
+            damping = min(max(damping, DAMPING[0]), DAMPING[2])
+        converged = bool(gap <= self.accept * problem.scale(there.value) < math.inf)
         return replace(
             inner,
-            objective=reached,
+            objective=there.value,
             gap=gap,
             iterations=iterations,
             converged=converged,
             proven=False,
             df=None,
         )
+
+    def _derivatives(self, eta: Array, damping: float) -> tuple[Array, Array]:
+        loss, y = self.problem.loss, self.problem.response
+        slope, curvature = loss._derivatives(y, eta)
+        if loss._piecewise_quadratic:
+            curvature += damping * (loss._majorant(y, eta) - curvature)
+        return slope, np.maximum(curvature, LEAST_CURVATURE * curvature.mean())
+
+    def _search(
+        self, here: _Point, there: _Point, slope: Array, lam: float
+    ) -> tuple[float, _Point]:
+        """Halve the step until it realises a share of the gain that its slope promises."""
+        penalty, change = self.problem.space.penalty, there.eta - here.eta
+        gain = lam * (penalty(here.z) - penalty(there.z)) if lam else 0.0
+        gain -= float(np.einsum("i,i,i", self.problem.weights, slope, change))
+        length, found = 1.0, there
+        while not found.value <= here.value - ARMIJO * length * max(gain, 0.0):
+            length /= 2
+            if length < SHORTEST:
+                return 0.0, here
+            found = self._point(
+                here.eta + length * change, here.z + length * (there.z - here.z), lam
+            )
+        return length, found
 
     def _first(self, lam: float) -> Solution:
         """A feasible start: the best constant, or where that is not free, the proxy's fit."""
@@ -97,17 +118,17 @@ class Newton:
             return Solution(problem.level_fit(), np.zeros(space.rows), math.inf, math.inf)
         return self.prepare(problem.proxy).solve(lam / problem.proxy.total_weight)
 
-    def _objective(self, eta: Array, z: Array, lam: float) -> float:
+    def _point(self, eta: Array, z: Array, lam: float) -> _Point:
         problem = self.problem
         misfit = np.einsum("i,i", problem.weights, problem.loss._value(problem.response, eta))
-        return float(misfit) + (lam * problem.space.penalty(z) if lam else 0.0)
+        return _Point(eta, z, float(misfit) + (lam * problem.space.penalty(z) if lam else 0.0))
 
-    def _mismatch(self, eta: Array, slopes: Array, objective: float) -> float:
+    def _mismatch(self, point: _Point, slopes: Array) -> float:
         """The loss's part of the duality gap, with an estimate for slopes that are out of range."""
         loss, y, weights = self.problem.loss, self.problem.response, self.problem.weights
-        low, high = loss._slopes(y)
+        eta, (low, high) = point.eta, loss._slopes(y)
         feasible = np.clip(slopes, low, high)
         gap = float(np.einsum("i,i", weights, loss._above_tangent(y, eta, feasible)))
         if loss._of_residual:  # shrinking all duals by this share would make them feasible
-            return gap + float(np.abs(slopes - feasible).max() / high) * objective
+            return gap + float(np.abs(slopes - feasible).max() / high) * point.value
         return gap + float(np.einsum("i,i,i", weights, np.abs(slopes - feasible), 1 + np.abs(eta)))

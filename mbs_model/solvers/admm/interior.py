@@ -28,7 +28,7 @@ def interior_point(problem: Quadratic, system: System, lam: float, settings: Set
     best = Solution(x, z, problem.misfit(x), math.inf, support=np.empty(0, np.int64), warm=u)
     parts = np.tile(problem.scale(best.objective) / space.rows / bounds, (2, 1))
     slacks = np.tile(bounds, (2, 1))
-    sides, lower, stalls = np.array([[1.0], [-1.0]]), -math.inf, 0
+    sides, lower, stalls = np.array([[1.0], [-1.0]]), problem.rest, 0
     for iteration in range(1, min(settings.max_iter, MAX_STEPS) + 1):
         ratios = parts / slacks
         weights, products = 0.5 / ratios.sum(axis=0), float(np.einsum("ij,ij", parts, slacks))

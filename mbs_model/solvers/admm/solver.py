@@ -23,6 +23,7 @@ from mbs_model.spec.declaration import Declaration
 
 CURVE_AIM = 1e-10
 INTERIOR_AIM = 1e-9  # on a surface; a step or two more than SURFACE needs, and the zeros are clear
+FAINT = 1e-60  # a lighter penalty changes no digit of the fit, and its square would underflow
 ACTIVE_ROUNDS = 1000
 LINE_ITERATIONS = 400  # about what the interior-point method costs
 
@@ -94,9 +95,13 @@ class _Session:
     def system(self) -> System:
         return make_system(self.problem)
 
+    @cached_property
+    def _least_lam(self) -> float:
+        return FAINT * self.problem.spread / float(self.problem.space.scales[0])
+
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         if lam > 0:
-            return self._solve(lam, start)
+            return self._solve(max(lam, self._least_lam), start)
         weights = np.zeros(self.problem.space.rows)
         return least_squares(self.problem, self.system.factor(weights), weights)
 
@@ -106,10 +111,7 @@ class _Session:
 
 class _PaperSession(_Session):
     def _solve(self, lam: float, start: Solution | None) -> Solution:
-        space = self.problem.space
-        default = min(lam * float(space.scales.mean()) / self.problem.spread, 1e200)
-        rho = np.full(space.rows, self.settings.rho or default)
-        return split(self.problem, self.system, lam, self.settings, rho, 1.0, start)
+        return split(self.problem, self.system, lam, self.settings, start)
 
 
 class FastSession(_Session):

@@ -19,12 +19,11 @@ def split(
     system: System,
     lam: float,
     settings: Settings,
-    rho: Array,
-    relaxation: float,
     start: Solution | None,
 ) -> Solution:
-    """Iterate with one ``rho`` for each row of z. The dual ``u`` is unscaled."""
-    space, bounds = problem.space, lam * problem.space.scales
+    """The paper's iteration, with the factor 2 of the loss restored. The dual ``u`` is unscaled."""
+    space, bounds = problem.space, min(lam, 1e150) * problem.space.scales
+    rho = np.full(space.rows, settings.rho or bounds.mean() / problem.spread)
     factor, pull = system.factor(rho / 2), problem.gradient(np.zeros(space.unknowns))
     alpha, u = np.zeros(space.rows), np.zeros(space.rows)
     if start is not None:
@@ -32,7 +31,7 @@ def split(
     lower = -math.inf
     for iteration in range(1, settings.max_iter + 1):
         x, z, *_ = factor.solve(pull + space.adjoint(u - rho * alpha), refine=False)
-        ahead = u + rho * (alpha + relaxation * (z - alpha))
+        ahead = u + rho * z
         u = np.clip(ahead, -bounds, bounds)
         alpha = (ahead - u) / rho
         if iteration % CHECK_EVERY == 0 or iteration == settings.max_iter:

@@ -23,6 +23,7 @@ from mbs_model.solvers.systems import Step, make_system
 # Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
 # smooth and very rough fits.
 LENGTHS = 0.5, 0.85, 0.0
+FEW_ROWS = 2000  # up to here one solve on the rows is quicker than several on quadratic models
 TIGHT = 1e-8  # an excess at which what the links miss by no longer matters
 
 
@@ -34,6 +35,7 @@ class CvxpySession:
     ) -> None:
         self.problem, self.solver, self.iterations = problem, solver, 0
         self._formulations = {LENGTHS[0]: compiled} if compiled else {}
+        self._lengths = list(LENGTHS)
         self._null_fit: tuple[Step, Duals] | None = None
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
@@ -68,7 +70,9 @@ class CvxpySession:
                 solution.converged = False
             if isinstance(constraint, Inequality) and constraint.dual_value is not None:
                 slack = np.nan_to_num(constraint.expr.value, neginf=0.0)  # under an infinite bound
-                solution.gap += formulation.worth * float(np.abs(constraint.dual_value * slack).sum())
+                solution.gap += formulation.worth * float(
+                    np.abs(constraint.dual_value * slack).sum()
+                )
         solution.converged &= self._is_small(solution) and problem.status != cp.USER_LIMIT
         solution.proven, solution.iterations = False, self.iterations
         return solution
@@ -92,12 +96,14 @@ class CvxpySession:
         problem, by_newton = self.problem, []
         if isinstance(problem, Rowwise) and problem.loss._smooth:
             by_newton = [partial(self._by_newton, problem, lam, start)]
-        yield from by_newton if self.solver._newton_first else []
-        yield partial(self._at_length, LENGTHS[0], lam)
+        newton_first = self.solver._newton_first and problem.count > FEW_ROWS
+        yield from by_newton if newton_first else []
+        first, *others = self._lengths
+        yield partial(self._at_length, first, lam)
         if lam > 0:
             yield lambda: self._judge(lam, *self.null_fit())
-        yield from [] if self.solver._newton_first else by_newton
-        for length in LENGTHS[1:] if problem.space.is_curve else ():
+        yield from [] if newton_first else by_newton
+        for length in others if problem.space.is_curve else ():
             yield partial(self._at_length, length, lam)
 
     def _by_newton(self, problem: Rowwise, lam: float, start: Solution | None) -> Solution:
@@ -112,7 +118,10 @@ class CvxpySession:
         formulation = self._formulations[length]
         formulation.set_lam(lam)
         self._run(formulation.problem)
-        return self._judge(lam, *formulation.read()[:2])
+        solution = self._judge(lam, *formulation.read()[:2])
+        if solution.converged:  # the next lam of a path is likely to need the same
+            self._lengths.sort(key=lambda other: other != length)
+        return solution
 
     def _run(self, problem: Any, if_infeasible: str = "") -> None:
         name = self.solver.name

@@ -10,6 +10,8 @@ from mbs_model._types import Array, Sparse
 from mbs_model.discrete.nullspace import NullFit
 from mbs_model.discrete.space import Space
 
+Pair = tuple[Array, Array]
+
 
 class Step(NamedTuple):
     """A minimiser, with the force that it leaves unbalanced (None if that is only rounding)."""
@@ -70,8 +72,9 @@ class SparseSystem(System):
         self.gram = (design.T @ design).tocsr()
         self.density = float(self.gram.diagonal()[: space.size].mean())
 
-    def deflated(self, force: Array, solve_rest: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def deflated(self, force: Array, solve_rest: Callable[[Array], Pair]) -> Pair:
+        """x and z, from a way to find them that may err within the null space."""
         free = self.null.minimise(force)
-        rest = solve_rest(force + 2 * (self.gram @ free))
+        rest, z = solve_rest(force + 2 * (self.gram @ free))
         free += self.null.minimise(2 * (self.gram @ rest))
-        return free + rest, self.space.differentiate(rest)
+        return free + rest, z

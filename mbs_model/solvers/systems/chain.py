@@ -12,7 +12,7 @@ from mbs_model._types import Array, Sparse
 from mbs_model.discrete.nullspace import NullFit
 from mbs_model.discrete.space import Space
 from mbs_model.errors import SolverError
-from mbs_model.solvers.systems.base import Factor, SparseSystem, Step
+from mbs_model.solvers.systems.base import Factor, Pair, SparseSystem, Step
 
 # Each value gets this share of the least stiffness as weight, so that the factorisation stays
 # regular when the data are drowned. Refinement removes its effect.
@@ -97,12 +97,12 @@ class _ChainFactor(Factor):
         system, count, nodes = self.system, len(force), self.system.space.size
         multipliers, slack = np.zeros((2, system.links.shape[0]))
 
-        def solve_rest(force: Array) -> Array:
+        def solve_rest(force: Array) -> Pair:
             both = np.concatenate([force / -2, -slack])
             both[system.order] = self.scaling * self._solve(self.scaling * both[system.order])
             multipliers[:] += 2 * both[count:]
             slack[:] += system.links @ both[:count]
-            return both[:count]
+            return both[:count], system.space.differentiate(both[:count])
 
         x, z, leftover, size = np.zeros(count), np.zeros(system.space.rows), force, np.inf
         for _ in range(REFINEMENTS if refine else 1):

@@ -1,17 +1,21 @@
 """The system of a surface: normal equations, deflated, and refined by conjugate gradients."""
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
+from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.discrete.nullspace import NullFit
-from mbs_model.discrete.space import Space
+from mbs_model.discrete.nullspace import NullFit, null_basis
+from mbs_model.discrete.space import Block, Space
 from mbs_model.errors import SpecError
 from mbs_model.solvers.systems import dissection
 from mbs_model.solvers.systems.base import Factor, SparseSystem, Step
-from mbs_model.solvers.systems.cholesky import Cholesky
+from mbs_model.solvers.systems.cholesky import LIFTS, Cholesky
 
+# Weights, as multiples of the data's, of which a factorisation keeps about eight digits, and four.
+STIFF, RIGID = 1e8, 1e12
+APART = 1e3  # blocks nearer than this in weight are stiff together
 REFINEMENTS = 25
 REFINED = 1e-20  # the share of the first step's energy at which refinement ends
 
@@ -46,6 +50,7 @@ class Normal(SparseSystem):
         order = self.plan.order
         self._gram, self._differences = self.gram[order][:, order], space.differences[:, order]
         self._transpose = self._differences.T.tocsr()
+        self.basis = cache(partial(null_basis, space))
 
     def matrix(self, weights: Array) -> Sparse:
         """The normal equations, in the plan's order."""
@@ -67,14 +72,78 @@ class Normal(SparseSystem):
     def noise(self, weights: Array) -> float:
         return 1e-13 + 1e-15 * float((weights * self._row_norms).max()) / self.density
 
+    def trace(self, weights: Array) -> float:
+        return super().trace(np.minimum(weights, RIGID * self.density / self._row_norms))
+
+    def stiff_sets(self, weights: Array) -> list[list[Block]]:
+        """Growing sets of blocks, each of which drowns the data and the blocks outside it."""
+        stiffness = {
+            number: float(np.median((weights[block.rows] * self._row_norms[block.rows])[::7]))
+            for number, block in enumerate(self.space.blocks)
+        }
+        order = sorted(stiffness, key=lambda number: -stiffness[number])
+        return [
+            [self.space.blocks[number] for number in order[:count]]
+            for count in range(1, len(order))
+            if stiffness[order[count - 1]]
+            > max(STIFF * self.density, APART * stiffness[order[count]])
+        ]
+
+
+class _Level:
+    """The system among the x that a set of stiff blocks leaves free.
+
+    Predictors in very different units make such sets. The full factorisation loses these x to
+    rounding, as it loses the null space.
+    """
+
+    def __init__(self, system: Normal, weights: Array, stiff: list[Block]) -> None:
+        from scipy.sparse.linalg import splu
+
+        self.basis = system.basis(tuple(block.orders for block in stiff))
+        self.kept = np.ones(len(weights))
+        for block in stiff:
+            self.kept[block.rows] = 0
+        rows = (
+            sparse.diags_array(np.sqrt(weights * self.kept)) @ system.space.differences @ self.basis
+        )
+        matrix = self.basis.T @ system.gram @ self.basis + rows.T @ rows
+        diagonal = matrix.diagonal()
+        lift = sparse.diags_array(np.where(diagonal > 0, LIFTS[1] * diagonal, 1.0))
+        self.factors = splu(sparse.csc_array(matrix + lift), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+
+    def minimise(self, force: Array) -> Array:
+        return self.basis @ self.factors.solve(force @ self.basis / -2)
+
 
 class _NormalFactor(Factor):
     def __init__(self, system: Normal, weights: Array) -> None:
         self.system, self.weights = system, weights
         self.cholesky = Cholesky(system.plan, system.matrix(weights))
+        self.levels = [_Level(system, weights, stiff) for stiff in system.stiff_sets(weights)]
 
     def _approximate(self, force: Array) -> tuple[Array, Array]:
-        return self.system.deflated(force, lambda rest: self.cholesky.solve(rest / -2))
+        return self.system.deflated(force, partial(self._descend, depth=len(self.levels) - 1))
+
+    def _descend(self, force: Array, depth: int) -> tuple[Array, Array]:
+        """Solve on a level, then on all the larger spaces, and on the level again."""
+        system, space = self.system, self.system.space
+        if depth < 0:
+            x = self.cholesky.solve(force / -2)
+            return x, space.differentiate(x)
+
+        def on_level(force: Array) -> tuple[Array, Array]:
+            x = self.levels[depth].minimise(force)
+            return x, self.levels[depth].kept * space.differentiate(x)
+
+        def after(x: Array, z: Array) -> Array:
+            return force + 2 * (system.gram @ x + space.adjoint(self.weights * z))
+
+        x, z = on_level(force)
+        for solve in (partial(self._descend, depth=depth - 1), on_level):
+            change = solve(after(x, z))
+            x, z = x + change[0], z + change[1]
+        return x, z
 
     def solve(self, force: Array, refine: bool = True) -> Step:
         along, along_z = self._approximate(force)
