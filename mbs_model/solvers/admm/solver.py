@@ -145,7 +145,7 @@ class FastSession(_Session):
             first = quick.solve(lam, start)
             if first.gap <= 10 * settings.aim * problem.scale(first.objective) and first.converged:
                 return first
-        elif lam >= self.lam_max * (1 - 1e-12):
+        elif (quick or self._may_flatten(lam)) and lam >= self.lam_max * (1 - 1e-12):
             return unpenalised(problem, problem.null_fit)
         elif quick is not None:
             is_alone = not can_factor(problem.space)
@@ -165,6 +165,15 @@ class FastSession(_Session):
         best.iterations = first.iterations + second.iterations
         best.converged = best.gap <= settings.accept * problem.scale(best.objective)
         return best
+
+    def _may_flatten(self, lam: float) -> bool:
+        """Whether lam is so large that lam_max, which costs a factorisation, is worth knowing."""
+        space = self.problem.space
+        return all(
+            lam * space.scales[rows.start] * space.size
+            > 1e-3 * self.problem.spread * np.prod(np.power(space.shape, orders, dtype=float))
+            for orders, rows, _ in space.blocks
+        )
 
     def _interior(self, lam: float, max_iter: int) -> Solution:
         settings = self.settings._replace(

@@ -15,7 +15,7 @@ from mbs_model.errors import MbsError, SolverError, SpecError
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.certificate import Duals, gap_by_repair, support_of
 from mbs_model.solvers.cvxpy.formulation import Formulation
-from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.cvxpy.solver import CVXPY, RETRIES
 from mbs_model.solvers.newton import Newton
 from mbs_model.solvers.null import null_duals, smooth_null_fit
 from mbs_model.solvers.systems import Step, make_system
@@ -105,6 +105,8 @@ class CvxpySession:
         yield from [] if newton_first else by_newton
         for length in others if problem.space.is_curve else ():
             yield partial(self._at_length, length, lam)
+        for options in RETRIES.get(self.solver.name, ()):
+            yield partial(self._at_length, first, lam, **options)
 
     def _by_newton(self, problem: Rowwise, lam: float, start: Solution | None) -> Solution:
         prepare = partial(CvxpySession, solver=self.solver)
@@ -112,23 +114,23 @@ class CvxpySession:
         self.iterations += solution.iterations
         return solution
 
-    def _at_length(self, length: float, lam: float) -> Solution:
+    def _at_length(self, length: float, lam: float, **options: Any) -> Solution:
         if length not in self._formulations:
             self._formulations[length] = Formulation(self.problem, length=length)
         formulation = self._formulations[length]
         formulation.set_lam(lam)
-        self._run(formulation.problem)
+        self._run(formulation.problem, **options)
         solution = self._judge(lam, *formulation.read()[:2])
         if solution.converged:  # the next lam of a path is likely to need the same
             self._lengths.sort(key=lambda other: other != length)
         return solution
 
-    def _run(self, problem: Any, if_infeasible: str = "") -> None:
+    def _run(self, problem: Any, if_infeasible: str = "", **options: Any) -> None:
         name = self.solver.name
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(**self.solver._settings())
+                problem.solve(**self.solver._settings(options))
         except MbsError:
             raise
         except (TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -24,6 +24,14 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "osqp": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": True},
     "scs": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 50_000, "warm_start": True},
 }
+# Other settings for a run that stalls: shorter steps on power cones, a fixed rho on linear programmes.
+RETRIES: dict[str, list[dict[str, Any]]] = {
+    "clarabel": [
+        {"max_step_fraction": 0.8},
+        {"max_step_fraction": 0.9, "equilibrate_enable": False},
+    ],
+    "osqp": [{"adaptive_rho": False, "rho": rho} for rho in (0.01, 1.0)],
+}
 QP_ONLY = {"osqp", "highs", "piqp", "proxqp", "daqp", "qpalm"}
 
 
@@ -60,12 +68,12 @@ class CVXPY(Solver, Value):
     def _accept(self) -> float:
         return EXACT if self.name == "clarabel" else LOOSEST
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self, retry: dict[str, Any]) -> dict[str, Any]:
         options = self.options
         if self.name == "scs" and "max_iter" in options:
             options["max_iters"] = options.pop("max_iter")
         defaults = DEFAULTS.get(self.name, {})
-        return {"solver": self.name.upper(), "warm_start": False, **defaults, **options}
+        return {"solver": self.name.upper(), "warm_start": False, **defaults, **retry, **options}
 
     def _refusal(self, declaration: Declaration) -> str | None:
         is_qp = declaration.loss._piecewise_quadratic and declaration._ells <= {1, 2, math.inf}

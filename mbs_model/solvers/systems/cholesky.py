@@ -1,9 +1,10 @@
-"""A multifrontal Cholesky factorisation on a grid, with LAPACK on each front.
+"""A multifrontal Cholesky factorisation on a grid, with LAPACK on the larger fronts.
 
 SciPy has no sparse Cholesky factorisation, and its LU is several times slower on these matrices.
 """
 
 import numpy as np
+from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SolverError
@@ -14,52 +15,65 @@ LIFTS = 2e-15, 1e-13, 1e-11, 1e-8
 
 
 class Cholesky:
-    """The factor of a positive semidefinite matrix that is already in the plan's order."""
+    """The factor of gram + D' diag(weights) D, for any weights, with all in the mesh's order."""
 
-    def __init__(self, plan: Plan, matrix: Sparse) -> None:
+    def __init__(self, plan: Plan, gram: Sparse, differences: Sparse) -> None:
         from mbs_model.solvers.systems import cholesky_kernels
 
         self.plan, self.layout, self.kernels = plan, tuple(plan.layout), cholesky_kernels
-        arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+        differences = differences[:, plan.order]
+        self.product = _rows(differences.T), _rows(differences)
+        identity = sparse.eye_array(len(plan.order))
+        self.gram = (
+            _rows(identity),
+            np.ones(len(plan.order)),
+            _rows(gram[plan.order][:, plan.order]),
+        )
+
+    def factor(self, weights: Array) -> Array:
+        """The entries of the factor, for the methods below."""
+        store, diagonal = np.empty(self.plan.layout.offsets[-1]), self.plan.diagonal
         for lift in LIFTS:
-            self.store = np.zeros(plan.layout.offsets[-1])
-            cholesky_kernels.add_matrix(self.layout, *arrays, lift, self.store)
-            if self._eliminate():
-                return
+            store[:] = 0
+            self.kernels.add_product(self.layout, *self.gram, store)
+            self.kernels.add_product(self.layout, self.product[0], weights, self.product[1], store)
+            store[diagonal] = np.where(store[diagonal], store[diagonal] * (1 + lift), 1.0)
+            if self._eliminate(store):
+                return store
         raise SolverError("A linear system is not positive definite. Use a coarser mesh.")
 
-    def _eliminate(self) -> bool:
+    def _eliminate(self, store: Array) -> bool:
         from scipy.linalg import blas, lapack
 
-        borders, add_update = self.plan.layout.borders, self.kernels.add_update
-        own, starts, _, offsets = (a if a is borders else a.tolist() for a in self.layout)
-        waiting: dict[int, tuple[Array, Array]] = {}
-        for front, children in enumerate(self.plan.children):
-            border = borders[starts[front] : starts[front + 1]]
-            size, width = own[front + 1] - own[front], len(border)
-            part, update = self.store[offsets[front] : offsets[front + 1]], np.zeros(width**2)
-            for child in children:
-                add_update(*waiting.pop(child), own[front], border, part, update)
-            waiting[front] = border, update
+        own, starts, _, offsets, _, slots = self.layout
+        updates, front = np.empty(self.plan.update_entries), -1
+        while (
+            0
+            <= (front := self.kernels.eliminate(self.layout, store, updates, front + 1))
+            < len(slots)
+        ):
+            size, width = int(own[front + 1] - own[front]), int(starts[front + 1] - starts[front])
+            part = store[offsets[front] : offsets[front + 1]]
             triangle = part[: size**2].reshape(size, size).T
-            if size and lapack.dpotrf(triangle, lower=1, clean=0, overwrite_a=1)[1]:
+            if lapack.dpotrf(triangle, lower=1, clean=0, overwrite_a=1)[1]:
                 return False
-            if size and width:
-                panel, square = part[size**2 :].reshape(size, width).T, update.reshape(width, -1).T
+            if width:
+                panel = part[size**2 :].reshape(size, width).T
+                update = updates[slots[front] :][: width**2].reshape(width, width).T
                 blas.dtrsm(1.0, triangle, panel, side=1, lower=1, trans_a=1, overwrite_b=1)
-                blas.dsyrk(-1.0, panel, 1.0, square, lower=1, overwrite_c=1)
-        return True
+                blas.dsyrk(-1.0, panel, 1.0, update, lower=1, overwrite_c=1)
+        return front >= 0
 
-    def solve(self, right: Array) -> Array:
-        """Solve in the mesh's order."""
+    def solve(self, store: Array, right: Array) -> Array:
         ordered, x = right[self.plan.order], np.empty(len(right))
-        self.kernels.solve(self.layout, self.store, ordered)
+        self.kernels.solve(self.layout, store, ordered)
         x[self.plan.order] = ordered
         return x
 
-    def log_determinant(self) -> float:
-        own, offsets = self.plan.layout.own, self.plan.layout.offsets
-        sizes = np.diff(own)
-        front = np.repeat(np.arange(len(sizes)), sizes)
-        diagonal = offsets[front] + (np.arange(own[-1]) - own[front]) * (sizes[front] + 1)
-        return 2 * float(np.log(self.store[diagonal]).sum())
+    def log_determinant(self, store: Array) -> float:
+        return 2 * float(np.log(store[self.plan.diagonal]).sum())
+
+
+def _rows(matrix: Sparse) -> tuple[Array, Array, Array]:
+    matrix = sparse.csr_array(matrix)
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data

@@ -13,7 +13,7 @@ import numpy as np
 
 from mbs_model._types import Array
 
-LEAF_NODES = 72  # smaller leaves save flops but cost more calls; quickest of 32 to 256 at 128^2
+LEAF_NODES = 24  # smaller leaves save flops but make more fronts; the quickest of 12 to 72 at 128^2
 MAX_ENTRIES = 2**29  # 4 GB
 
 Box = tuple[range, ...]
@@ -34,13 +34,16 @@ class Layout(NamedTuple):
     border_starts: Array
     borders: Array
     offsets: Array  # of each front's columns in the factor
+    children: Array  # two for each front, or -1
+    slots: Array  # where each front's update waits for its parent
 
 
 @dataclass(frozen=True)
 class Plan:
     order: Array  # the mesh's index of each node, in the order of elimination
     layout: Layout
-    children: list[list[int]]
+    diagonal: Array  # where each pivot lies in the factor
+    update_entries: int
 
 
 def _cut(grid: Grid, box: Box) -> tuple[Box, list[Box]]:
@@ -77,15 +80,18 @@ def plan(grid: Grid) -> Plan:
     slabs: list[Box] = []
     boxes: list[Box] = []
     children: list[list[int]] = []
+    seats: list[int] = []  # only one front of each depth and side has an update waiting at a time
 
-    def visit(box: Box) -> int:
+    def visit(box: Box, depth: int, side: int) -> int:
         slab, sides = _cut(grid, box)
-        children.append([visit(side) for side in sides])
+        below = [visit(part, depth + 1, number) for number, part in enumerate(sides)]
+        children.append([*below, -1, -1][:2])
+        seats.append(2 * depth + side)
         slabs.append(slab)
         boxes.append(box)
         return len(slabs) - 1
 
-    visit(tuple(map(range, grid.shape)))
+    visit(tuple(map(range, grid.shape)), 0, 0)
     own = np.cumsum([0] + [math.prod(map(len, slab)) for slab in slabs])
     place = np.empty(grid.shape, np.int64)
     for slab, start, stop in zip(slabs, own[:-1], own[1:], strict=True):
@@ -99,7 +105,18 @@ def plan(grid: Grid) -> Plan:
             tuple(slice(max(s.start + p - r, 0), s.stop + p + r) for s, r, (p, _) in spans)
         ]
         borders.append(np.unique(near[near >= stop]))
-    sizes = np.array([len(border) for border in borders])
-    offsets = np.append(0, np.cumsum(np.diff(own) * (np.diff(own) + sizes)))
-    layout = Layout(own, np.append(0, np.cumsum(sizes)), np.concatenate(borders), offsets)
-    return Plan(np.argsort(place, axis=None), layout, children)
+    return _pack(np.argsort(place, axis=None), own, borders, np.array(children), np.array(seats))
+
+
+def _pack(order: Array, own: Array, borders: list[Array], children: Array, seats: Array) -> Plan:
+    sizes, widths = np.diff(own), np.array([len(border) for border in borders])
+    offsets = np.append(0, np.cumsum(sizes * (sizes + widths)))
+    room = np.zeros(seats.max() + 1, np.int64)
+    np.maximum.at(room, seats, widths**2)
+    slots = (np.cumsum(room) - room)[seats]
+    front = np.repeat(np.arange(len(sizes)), sizes)
+    diagonal = offsets[front] + (np.arange(own[-1]) - own[front]) * (sizes[front] + 1)
+    layout = Layout(
+        own, np.append(0, np.cumsum(widths)), np.concatenate(borders), offsets, children, slots
+    )
+    return Plan(order, layout, diagonal, int(room.sum()))

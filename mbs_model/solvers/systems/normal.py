@@ -15,7 +15,7 @@ from mbs_model.solvers.systems.cholesky import LIFTS, Cholesky
 
 # Weights, as multiples of the data's, of which a factorisation keeps about eight digits, and four.
 STIFF, RIGID = 1e8, 1e12
-APART = 1e3  # blocks nearer than this in weight are stiff together
+APART = 1e5  # blocks nearer than this in weight are stiff together
 REFINEMENTS = 25
 REFINED = 1e-20  # the share of the first step's energy at which refinement ends
 
@@ -46,24 +46,15 @@ class Normal(SparseSystem):
     def __init__(self, space: Space, design: Sparse, null: NullFit) -> None:
         require_factorable(space)
         super().__init__(space, design, null)
-        self.plan = dissection.plan(grid_of(space))
-        order = self.plan.order
-        self._gram, self._differences = self.gram[order][:, order], space.differences[:, order]
-        self._transpose = self._differences.T.tocsr()
+        self.cholesky = Cholesky(dissection.plan(grid_of(space)), self.gram, space.differences)
         self.basis = cache(partial(null_basis, space))
-
-    def matrix(self, weights: Array) -> Sparse:
-        """The normal equations, in the plan's order."""
-        weighted = self._transpose.copy()
-        weighted.data *= weights[weighted.indices]
-        return self._gram + weighted @ self._differences
 
     def factor(self, weights: Array) -> Factor:
         return _NormalFactor(self, weights)
 
     @cached_property
     def _row_norms(self) -> Array:
-        return self._differences.power(2).sum(axis=1)
+        return self.space.differences.power(2).sum(axis=1)
 
     def extremes(self) -> tuple[Array, Array]:
         # Sixteen digits must hold both, with the data's weight between them.
@@ -119,7 +110,7 @@ class _Level:
 class _NormalFactor(Factor):
     def __init__(self, system: Normal, weights: Array) -> None:
         self.system, self.weights = system, weights
-        self.cholesky = Cholesky(system.plan, system.matrix(weights))
+        self.entries = system.cholesky.factor(weights)
         self.levels = [_Level(system, weights, stiff) for stiff in system.stiff_sets(weights)]
 
     def _approximate(self, force: Array) -> tuple[Array, Array]:
@@ -129,7 +120,7 @@ class _NormalFactor(Factor):
         """Solve on a level, then on all the larger spaces, and on the level again."""
         system, space = self.system, self.system.space
         if depth < 0:
-            x = self.cholesky.solve(force / -2)
+            x = system.cholesky.solve(self.entries, force / -2)
             return x, space.differentiate(x)
 
         def on_level(force: Array) -> tuple[Array, Array]:
@@ -165,4 +156,4 @@ class _NormalFactor(Factor):
         return Step(x, z, leftover)
 
     def log_determinant(self) -> float:
-        return self.cholesky.log_determinant()
+        return self.system.cholesky.log_determinant(self.entries)
