@@ -52,7 +52,7 @@ def summing_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a step of other kernels: inlined by LLVM, and not callable from Python."""
-    # A step allocates nothing. Without _nrt=False it would count references to its arrays, atomically.
+    # A step allocates nothing. With the runtime on it would count references, atomically.
     options = {
         "_nrt": False,
         "forceinline": True,

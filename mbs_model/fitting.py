@@ -103,8 +103,9 @@ class Fitter:
             others = f" (nor at {len(failed) - 1} other values)" if len(failed) > 1 else ""
             gap = "" if fit.gap is None else f", up to {fit.gap:.2g} above the optimum"
             warn(
-                f"{fit.solver} did not converge at lam={fit.lam:.4g}{others}: after {fit.iterations} "
-                f"iterations the objective is {fit.objective:.6g}{gap}. {self.solver._advice()}",
+                f"{fit.solver} did not converge at lam={fit.lam:.4g}{others}: after "
+                f"{fit.iterations} iterations the objective is {fit.objective:.6g}{gap}. "
+                f"{self.solver._advice()}",
                 ConvergenceWarning,
             )
 

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-HEADER = f"{'problem':<44}{'beside':<24}{'ours':>10}{'theirs':>10}{'ratio':>9}{'target':>8}  excess: ours, theirs"
+HEADER = (
+    f"{'problem':<44}{'beside':<24}{'ours':>10}{'theirs':>10}{'ratio':>9}{'target':>8}"
+    "  excess: ours, theirs"
+)
 
 
 class Run(NamedTuple):

@@ -16,7 +16,7 @@ BLOCK = 1024  # rows whose windows are found at a time; they stay in the L1 cach
 
 @helper
 def _locate(x: Array, axis: Windows, window: Array, inside: Array) -> None:
-    """Short loops with one job each: the first ones use vector instructions, the last predicts well."""
+    """Short loops with one job each, which vectorise or predict well."""
     edges, table, start, last = axis.edges, axis.table, axis.edges[0], len(axis.edges) - 2
     for row in range(len(x)):
         inside[row] = x[row]

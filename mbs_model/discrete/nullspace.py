@@ -23,7 +23,7 @@ GRAM_RANK = 1e-11  # and so do pivots of a Gram matrix below this share of their
 
 
 def null_basis(space: Space, indices: Sequence[MultiIndex] = ()) -> Sparse:
-    """Columns that span the x with z = 0; on a surface, for these multi-indices if any are given."""
+    """Columns that span the x with z = 0; on a surface, for ``indices`` if any are given."""
     if space.is_curve:
         return sparse.csr_array(_polynomials(space, 0, min(space.orders)[0], space.depth))
     parts = [_graded(space, axis, order) for axis, order in enumerate(space.reach)]

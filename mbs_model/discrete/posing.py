@@ -31,7 +31,7 @@ def read(declaration: Declaration, x: Any, y: Any, weights: Any) -> Source:
         return data
     if declaration.loss != Squared():
         raise SpecError(
-            f"Dask data need the Squared loss, whose statistics are small; got {declaration.loss!r}. "
+            f"Dask data need the Squared loss, whose statistics add up; got {declaration.loss!r}. "
             "Use that, or call .compute() on x and y first."
         )
     from mbs_model.discrete.partitioned import Partitioned

@@ -94,7 +94,7 @@ class Quadratic(Problem):
         return np.nonzero(self.roots.any(axis=2) | (self.targets != 0))
 
     @cached_property
-    def design(self) -> Sparse:  # type: ignore[override]
+    def design(self) -> Sparse:
         entries = self.space.entries(self._live[0])
         return rows_to_sparse(self.roots[self._live], entries, self.space.unknowns)
 

@@ -95,9 +95,10 @@ def require_suitable(data: Data, space: Space) -> None:
     """Refuse an x outside the mesh, and a y that the loss cannot take."""
     loss, survey = space.declaration.loss, data.survey
     data.require_inside(space.mesh)
-    what = "outside the range [{:g}, {:g}] of {!r}".format(*loss._y_range, loss)
+    low, high = loss._y_range
+    what = f"outside the range [{low:g}, {high:g}] of {loss!r}"
     remedy = "Recode y (classes as 0 and 1, counts or rates from 0 up), or choose another loss."
-    data.require_between(-1, *loss._y_range, what, remedy)
+    data.require_between(-1, low, high, what, remedy)
     largest = max(-survey.low[-1], survey.high[-1])
     if largest > 0 and not (Y_SIZE[0] < largest < Y_SIZE[1] and survey.weight * largest**2 < 1e300):
         raise DataError(f"y is of size {largest:g}, too extreme to square. Change its units.")

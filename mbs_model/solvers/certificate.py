@@ -57,7 +57,7 @@ def duality_gap(problem: Problem, lam: float, x: Array, z: Array, duals: Duals) 
 
 
 def leftover_cost(problem: Problem, x: Array, leftover: Array | None) -> float:
-    """What an unbalanced force could gain, if the optimum's entries are no larger than twice x's."""
+    """What an unbalanced force could gain, if the optimum's entries are at most twice x's."""
     if leftover is None:
         return 0.0
     sizes, spread = np.abs(x), problem.proxy.spread
@@ -70,7 +70,7 @@ def leftover_cost(problem: Problem, x: Array, leftover: Array | None) -> float:
 def gap_by_factor(
     problem: Quadratic, lam: float, point: Step, u: Array, factor: Factor, freedom: Array
 ) -> float:
-    """The gap of an unconstrained point, from a system that is factored with weights ``freedom``."""
+    """The gap of an unconstrained point, from a factor with the weights ``freedom``."""
     x, z = point.x, point.z
     step = factor.solve(problem.gradient(x) + problem.space.adjoint(u))
     slopes = 2 * (problem.design @ (x + step.x) - problem.response)

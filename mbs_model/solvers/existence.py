@@ -37,7 +37,7 @@ def _require_consistent_bounds(problem: Problem) -> None:
 
 def _is_plainly_determined(problem: Quadratic) -> bool:
     """Whether the data reach so many windows that no free function can vanish at them all."""
-    space, filled = problem.space, np.count_nonzero(problem.roots[:, 0].any(axis=1))
+    space, filled = problem.space, int(np.count_nonzero(problem.roots[:, 0].any(axis=1)))
     if not Sweep.suits(space):
         return False
     order, k = min(space.orders)[0], space.stencil.k

@@ -82,7 +82,7 @@ def _smooth_end(problem: Quadratic) -> float:
 
 def _rough_end(problem: Quadratic) -> float:
     space = problem.space
-    filled = min(np.count_nonzero(problem.roots.any(axis=2)), space.size)
+    filled = min(int(np.count_nonzero(problem.roots.any(axis=2))), space.size)
     noise = (
         math.sqrt(abs(problem.rest)) if problem.count >= 2 * filled else NOISE[1] * problem.spread
     )

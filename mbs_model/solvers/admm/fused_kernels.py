@@ -37,8 +37,8 @@ def fuse(weights: Array, loads: Array, bound: float, out: Array, work: Array) ->
         places[right], slopes[right], intercepts[right] = out[i], -down, bound - rise
     value = out[size - one] = lows[size - one]
     for back in range(one, size):
-        i = size - one - back
-        value = out[i] = min(max(value, lows[i]), out[i])
+        node = size - one - back
+        value = out[node] = min(max(value, lows[node]), out[node])
 
 
 @kernel

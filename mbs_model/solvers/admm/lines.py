@@ -132,7 +132,7 @@ class Lines:
         return best
 
     def _flatten(self, lam: float, copies: Array, forces: Array) -> Solution:
-        """Give each region that the copies agree is flat its best value, under the penalty's forces."""
+        """Give each region that the copies find flat its best value under the penalty's forces."""
         labels, count = self.kernels.join_regions(copies, self.strides, np.array(self.shape))
         weights = np.bincount(labels, self.weights, count)
         levels = np.empty(count)

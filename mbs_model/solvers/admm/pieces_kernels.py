@@ -56,7 +56,7 @@ def _append_node(
 
 @helper
 def _absorb(into: Array, move: Array, rows: Array, kept: float, row: Array, size: int) -> None:
-    """Add to a piece's loss a root that reads the state past ``move``, its top row times ``kept``."""
+    """Add a root that reads the state past ``move``, with its top row scaled by ``kept``."""
     for j in range(size if kept else size - 1):
         share = kept if j == size - 1 else 1.0
         for b in range(size):

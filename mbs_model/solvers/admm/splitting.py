@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from mbs_model._types import Array
 from mbs_model.discrete.problem import Quadratic
 from mbs_model.solvers.admm.settings import Settings
 from mbs_model.solvers.base import Solution

@@ -28,7 +28,7 @@ TIGHT = 1e-8  # an excess at which what the links miss by no longer matters
 
 
 class CvxpySession:
-    """Compiles once. Where a run cannot be certified, it poses the problem to the same engine anew."""
+    """Compiles once. If a run cannot be certified, the same engine gets the problem posed anew."""
 
     def __init__(
         self, problem: Problem, solver: CVXPY, compiled: Formulation | None = None
@@ -165,7 +165,7 @@ class CvxpySession:
         return solution
 
     def _relinked(self, lam: float, solution: Solution) -> Solution:
-        """After a loose solve of a curve, the point with its chain differenced anew, if that will do."""
+        """After a loose solve of a curve, difference its chain anew, if that point will do."""
         problem, space = self.problem, self.problem.space
         if not space.is_curve or solution.gap <= TIGHT * problem.scale(solution.objective):
             return solution

@@ -24,7 +24,7 @@ DEFAULTS: dict[str, dict[str, Any]] = {
     "osqp": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": True},
     "scs": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 50_000, "warm_start": True},
 }
-# Other settings for a run that stalls: shorter steps on power cones, a fixed rho on linear programmes.
+# For a run that stalls: shorter steps on power cones, and a fixed rho on linear programmes.
 RETRIES: dict[str, list[dict[str, Any]]] = {
     "clarabel": [
         {"max_step_fraction": 0.8},

@@ -59,7 +59,7 @@ def _add_update(
                 at += 1
             place[j] = at
     for j in range(count):
-        column, at = np.uint64(j * count), np.int64(place[j])
+        column, at = np.uint64(j * count), int(np.int64(place[j]))
         for i in range(np.uint64(j), np.uint64(inner)):
             part[np.uint64(at * size) + place[i]] += child[column + i]
         below, start = (part, size * size + at * width) if j < inner else (update, at * width)
