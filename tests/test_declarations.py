@@ -172,6 +172,24 @@ def test_where_the_rules_put_their_knots():
     assert_array_equal(Mesh.regular(4, (0, 24), periodic=True).axes, [[0, 6, 12, 18]])
 
 
+@pytest.mark.parametrize("mesh", [Mesh.at_data(), Mesh.quantile(200)], ids=str)
+def test_x_that_differ_only_by_rounding_share_a_knot(mesh):
+    x = np.add.outer(0.1 * np.arange(-9, 9), 0.1 * np.arange(3)).ravel()
+    x = np.concatenate([x, np.nextafter(x, 9)])
+    y, at = np.sin(3 * x) + np.cos(np.arange(108)), np.linspace(-0.9, 1, 99)
+    model = Model(mesh, Sobolev(3, ell=2))
+    fit, rounded = model.fit(x, y, 1e-6), model.fit(x.round(9), y, 1e-6)
+    assert len(np.unique(x)) > 40 and fit.mesh.shape == rounded.mesh.shape
+    assert_allclose(fit.predict(at), rounded.predict(at), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "x", [np.geomspace(1e-30, 1, 40), 2.0**52 + np.arange(5), [0, 1, 1 + 1e-13, 2]], ids=range(3)
+)
+def test_x_that_are_merely_close_keep_their_knots(x):
+    assert Model(Mesh.at_data(), Sobolev(1)).discretize(x).mesh == Mesh(x)
+
+
 def test_quantile_knots_are_numpys():
     x = np.random.default_rng(0).lognormal(size=101)
     knots = Model(Mesh.quantile(14), Sobolev(1)).discretize(x).mesh.axes[0]

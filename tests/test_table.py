@@ -176,6 +176,17 @@ def test_auto_falls_back_to_clarabel(row, monkeypatch):
     assert dense.objective(fit.values, lam) - optimum <= 1e-6 * dense.divisor(optimum)
 
 
+@pytest.mark.parametrize("solver", NAMES[2:])
+@pytest.mark.parametrize("model", [(3, inf, mbs.Squared()), (4, 1, mbs.Quantile(0.7))], ids=str)
+def test_far_above_lam_max_the_values_themselves_are_optimal(model, solver):
+    (order, ell, loss), (x, y) = model, sample(100)
+    model = Model(Mesh.regular(50), Sobolev(order, ell), loss=loss)
+    fit = model.fit(x, y, 1000 * model.lam_max(x, y), solver=solver)
+    dense = reference.Problem(model, fit.mesh, x, y)
+    best = dense.solve(0, lambda f: [np.diff(np.eye(50), order, axis=0) @ f == 0])
+    assert dense.objective(fit.values, fit.lam) <= (1 + 1e-4) * dense.loss(best)
+
+
 @pytest.mark.parametrize("variant", ["fast", "paper"])
 @pytest.mark.parametrize("row", ["steps", "plane of steps"])
 @pytest.mark.parametrize(("tol", "rho"), [(1.0, None), (1e-9, None), (1e-7, 0.1)])

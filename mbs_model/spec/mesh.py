@@ -14,6 +14,8 @@ from mbs_model.spec.numeric import as_array, as_floats
 from mbs_model.spec.value import Formula, Value, latex_number
 
 LONGEST = 1e300  # of an axis; sums of a few lengths must be floats
+ROUNDING_STEPS = 4  # between neighbouring floats: what a few sums and products lose
+SLIVER = 1e-9  # as a share of the next cell; the tolerance of ties in interpolation
 
 
 class Sample(Protocol):
@@ -80,7 +82,7 @@ class Mesh(Value, Formula):
 
     @staticmethod
     def at_data() -> Mesh:
-        """Knots at the distinct values of each predictor."""
+        """Knots at the distinct values of each predictor; those equal but for rounding are one."""
         return _AtData()
 
     @property
@@ -245,7 +247,7 @@ class _Quantile(_Rule):
 
     def _place(self, dimension: int, sample: Sample) -> Mesh:
         axes = [
-            _varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis)
+            _merged(_varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis))
             for axis, size in enumerate(self._sizes(dimension) or ())
         ]
         return Mesh(*axes)
@@ -262,7 +264,7 @@ class _AtData(_Rule):
         self._set(_arguments=())
 
     def _place(self, dimension: int, sample: Sample) -> Mesh:
-        return Mesh(*(_varying(sample.distinct(axis), axis) for axis in range(dimension)))
+        return Mesh(*(_merged(_varying(sample.distinct(axis), axis)) for axis in range(dimension)))
 
     def __repr__(self) -> str:
         return "Mesh.at_data()"
@@ -358,6 +360,22 @@ def _varying(knots: Array, axis: int) -> Array:
         )
     if _too_long(knots[0], knots[-1]):
         raise DataError(f"The range of x on axis {axis} is too long to compute. Change its units.")
+    return knots
+
+
+def _merged(knots: Array) -> Array:
+    """Knots less those that only rounding sets apart, as it does 0.1 + 0.2 from 0.3.
+
+    Through such a pair an interpolant of degree 2 or more would take its slope from noise.
+    """
+    rounding = ROUNDING_STEPS * np.spacing(max(abs(knots[0]), abs(knots[-1])))
+    while (cells := np.diff(knots)).min() <= rounding:
+        padded = np.pad(cells, 1)
+        beside = np.maximum(padded[:-2], padded[2:])
+        slivers = np.flatnonzero((cells <= rounding) & (cells < SLIVER * beside))
+        if not len(slivers):
+            break
+        knots = np.delete(knots, np.minimum(slivers + 1, len(knots) - 2))  # the ends stay
     return knots
 
 
