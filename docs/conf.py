@@ -24,6 +24,8 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 autodoc_member_order = "bysource"
+# scikit-learn adds these methods, with links into its own manual.
+autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}
 autodoc_typehints = "none"  # the docstrings give the types, in words
 napoleon_use_ivar = True
 napoleon_use_param = False  # or the word "shape" in a type links to Mesh.shape
@@ -41,7 +43,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "ignore_pattern": r"quickstart\.py|[/\\]examples[/\\](paper|benchmarks)[/\\][^/\\]*$",
+    "ignore_pattern": r"(^|[/\\])(?!\d\d_)[^/\\]*$",  # all but the numbered scripts
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
     "run_stale_examples": True,

@@ -54,6 +54,12 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == sorted(mbs.__all__)
 
 
+def test_no_example_escapes_the_gallery():
+    """The build runs only numbered scripts."""
+    names = {script.name for script in ROOT.glob("examples/*.py")}
+    assert {name for name in names if not re.match(r"\d\d_", name)} == {"quickstart.py"}
+
+
 def test_the_quickstart_saves_a_picture_and_its_solvers_agree(tmp_path):
     script = runpy.run_path(str(ROOT / "examples/quickstart.py"))
     for admm, clarabel in (script["curves"], script["surfaces"]):
