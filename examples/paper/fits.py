@@ -11,7 +11,7 @@ DENSE = {"rstride": 1, "cstride": 1, "color": "lightskyblue", "lw": 0, "antialia
 
 def run(run):
     run.figure("sine", sine_fits())
-    run.figure("surfaces", surface_fits(29 if run.quick else 85))
+    run.figure("surfaces", surface_fits())
 
 
 def sine_fits():
@@ -31,9 +31,9 @@ def sine_fits():
     return figure
 
 
-def surface_fits(resolution):
+def surface_fits():
     x, y, truth = sample(np.random.default_rng(0), (ROWS, 2))
-    across, along = np.meshgrid(*[np.linspace(0, 1, resolution)] * 2)
+    across, along = np.meshgrid(*[np.linspace(0, 1, 85)] * 2)
     grid = np.column_stack([across.ravel(), along.ravel()])
     heights = {"exp(π(x₁ + x₂)/2)": exponential(grid)}
     for m in (4, 15):
