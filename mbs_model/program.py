@@ -98,6 +98,9 @@ class Program:
         fitter.warn_of([fit])
         return replace(fit, _df=None) if extra else fit
 
+    def __reduce__(self) -> Any:
+        return Program, (self._source, self._context, self.lam)
+
     def __repr__(self) -> str:
         size = sum(variable.size for variable in self.problem.variables())
         return f"<Program with {size} variables, lam={self.lam:.4g}>"

@@ -1,5 +1,6 @@
 """``Model.compile``: a real CVXPY problem, with handles in the user's units."""
 
+import pickle
 from math import inf
 
 import cvxpy as cp
@@ -145,3 +146,11 @@ def test_mistakes():
 def test_the_problem_does_not_grow_with_the_rows():
     few, many = (CURVE.compile(*sample(rows), 1e-3).problem for rows in (500, 200_000))
     assert vars(few.size_metrics) == vars(many.size_metrics)
+
+
+def test_a_solved_program_pickles():
+    program = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(1)).compile(range(4), [0, 0, 3, 3], 2.0)
+    program.solve()
+    program.lam = 0.5
+    fit = pickle.loads(pickle.dumps(program)).solve()
+    np.testing.assert_allclose(fit.values, [0.5, 0.5, 2.5, 2.5], atol=1e-8)

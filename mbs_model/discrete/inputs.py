@@ -20,7 +20,7 @@ class Labels:
 
 
 def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
+    return type(value).__module__.startswith("dask") and hasattr(value, "__dask_graph__")
 
 
 def is_frame(value: Any) -> bool:

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -125,6 +126,9 @@ class Quadratic(Problem):
             np.multiply(2 * root, residual, out=gradient[: len(root)])
             return gradient
         return self._transpose @ (2 * (self.design @ x - (0.0 if about_zero else self.response)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "null"}  # holds an LU
 
     @property
     def proxy(self) -> Quadratic:

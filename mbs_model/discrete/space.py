@@ -216,6 +216,18 @@ class Space:
         levels = self.rulers[0].levels(values, self.depth)
         return self.with_slopes(np.concatenate([coefficients, *levels]))
 
+    def resum(self, x: Array) -> Array:
+        """A curve's x with the top of its chain kept, and the levels below summed from it."""
+        ruler, levels = self.rulers[0], [x[self.level(self.depth)]]
+        for order in range(self.depth, 0, -1):
+            widths = ruler.widths(order)
+            if ruler.period:  # the steps must add up to nothing
+                levels[0] = levels[0] - np.average(levels[0], weights=widths)
+            sums = np.append(0, np.cumsum(levels[0] * widths))[: ruler.rows(order - 1)]
+            levels.insert(0, sums + np.mean(x[self.level(order - 1)] - sums))
+        own = [] if self.stencil.nodal else [self.stencil.solve_along(0, levels[0])]
+        return self.with_slopes(np.concatenate([*own, *levels]))
+
     @property
     def newton_scales(self) -> tuple[float, ...]:
         return 1.0, *(1 / (a * self.rulers[0].cell) for a in range(1, self.stencil.k + 1))

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
+from mbs_model._types import Array
 from mbs_model.discrete.problem import Problem, Rowwise
 from mbs_model.errors import MbsError, SolverError, SpecError
 from mbs_model.solvers.base import Solution
@@ -24,7 +25,7 @@ from mbs_model.solvers.systems import Step, make_system
 # smooth and very rough fits.
 LENGTHS = 0.5, 0.85, 0.0
 FEW_ROWS = 2000  # up to here one solve on the rows is quicker than several on quadratic models
-TIGHT = 1e-8  # an excess at which what the links miss by no longer matters
+TIGHT = 1e-9  # an excess at which what the links miss by no longer matters
 
 
 class CvxpySession:
@@ -156,7 +157,7 @@ class CvxpySession:
             # No objective is below that of a perfect fit, from which it is counted.
             solution.gap = min(gap_by_repair(problem, lam, point, duals, outside), abs(objective))
             solution.gap += 2 * float(np.abs(duals.pushes) @ shortfall)
-        if shortfall.max(initial=0) > self.solver._accept * problem.proxy.spread:
+        if not self._is_feasible(point.x):
             solution.gap = math.inf
         solution = self._relinked(lam, solution)
         solution.converged = self._is_small(solution)
@@ -165,16 +166,27 @@ class CvxpySession:
         return solution
 
     def _relinked(self, lam: float, solution: Solution) -> Solution:
-        """After a loose solve of a curve, difference its chain anew, if that point will do."""
+        """A curve whose chain an engine left loose, tied again by differences or by sums."""
         problem, space = self.problem, self.problem.space
-        if not space.is_curve or solution.gap <= TIGHT * problem.scale(solution.objective):
+        if not space.is_curve:
             return solution
-        x = space.lift(solution.x[: space.size])
-        z = space.differentiate(x)
-        objective = problem.objective(x, z, lam)
-        gap = max(objective - solution.objective + solution.gap, 0.0)
-        relinked = Solution(x, z, objective, gap)
-        return relinked if self._is_small(relinked) or not self._is_small(solution) else solution
+        drift = space.resum(solution.x) - solution.x
+        drift += problem.proxy.null.minimise(problem.proxy.gradient(drift, about_zero=True))
+        tight, tied = TIGHT * problem.scale(solution.objective), []
+        for x in (space.lift(solution.x[: space.size]), solution.x + drift):
+            z = space.differentiate(x)
+            objective = problem.objective(x, z, lam)
+            if not tied and abs(objective - solution.objective) <= tight:
+                return solution
+            gap = max(objective - solution.objective + solution.gap, 0.0)
+            tied.append(Solution(x, z, objective, gap if self._is_feasible(x) else math.inf))
+        best = min(tied, key=lambda candidate: candidate.gap)
+        # At high order on a fine mesh both are noise, and the engine's own point is the truer.
+        return solution if solution.gap <= tight and not self._is_small(best) else best
+
+    def _is_feasible(self, x: Array) -> bool:
+        cone, limits = self.problem.cone
+        return (limits - cone @ x).max(initial=0) <= self.solver._accept * self.problem.proxy.spread
 
     def _is_small(self, solution: Solution) -> bool:
         return bool(solution.gap <= self.solver._accept * self.problem.scale(solution.objective))
