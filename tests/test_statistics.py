@@ -11,8 +11,9 @@ from samples import sample, uneven
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
-from mbs_model.discrete import kernels
+from mbs_model.discrete import statistics_kernels as kernels
 from mbs_model.discrete.data import frozen
+from mbs_model.discrete.stencil_kernels import locate
 from mbs_model.discrete.windows import lay_windows
 
 
@@ -24,7 +25,7 @@ from mbs_model.discrete.windows import lay_windows
 def test_locate_is_searchsorted(knots):
     inner = knots[1:-1]
     x = np.concatenate([knots, np.nextafter(inner, 0), knots[0] + sample(500)[0] * np.ptp(knots)])
-    cells, _ = kernels.locate(frozen(x), lay_windows(knots, None, "tensor", 1))
+    cells, _ = locate(frozen(x), lay_windows(knots, None, "tensor", 1))
     assert_array_equal(cells, np.searchsorted(inner, x, side="right"))
 
 
@@ -42,7 +43,7 @@ def test_rows_add_up_to_gram_matrices(k):
     weights, groups = generator.uniform(size=300), generator.integers(3, size=300, dtype=np.int32)
     x, y, weights, groups = map(frozen, (x, y, weights, groups))
     axis, scales = lay_windows(knots, None, "tensor", k), (1.0, 2.0, 3.0, 4.0)[: k + 1]
-    windows, _ = kernels.locate(x, axis)
+    windows, _ = locate(x, axis)
     factors = [np.ones(300), *((x - knots[windows + a]) * scales[a + 1] for a in range(k))]
     features, shape = np.cumprod(factors, axis=0), (3, axis.total, k + 2, k + 2)
 

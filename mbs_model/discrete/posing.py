@@ -3,6 +3,7 @@
 from typing import Any, Protocol
 
 from mbs_model.discrete import inputs
+from mbs_model.discrete.curve import make_space
 from mbs_model.discrete.data import Data, Survey
 from mbs_model.discrete.inputs import Labels
 from mbs_model.discrete.problem import Problem, Quadratic, Rowwise
@@ -46,8 +47,8 @@ def lay_out(declaration: Declaration, data: Source, keep_coefficients: bool = Fa
         declaration._check_shape(mesh.shape)
     keep_coefficients |= bool(declaration.constraints)
     if declaration.k == 0 or (keep_coefficients and declaration._kind == "spline"):
-        return Space(declaration, mesh)
-    return Space(declaration, mesh, declaration.mesh == Mesh.at_data() or data.lies_on(mesh))
+        return make_space(declaration, mesh)
+    return make_space(declaration, mesh, declaration.mesh == Mesh.at_data() or data.lies_on(mesh))
 
 
 def statistics_of(space: Space, data: Any, groups: int = 1) -> Statistics:

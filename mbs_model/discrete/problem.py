@@ -75,7 +75,7 @@ class Quadratic(Problem):
     perfect = 0.0
 
     def __init__(self, space: Space, statistics: Statistics, shift: float | None = None) -> None:
-        from mbs_model.discrete import kernels
+        from mbs_model.discrete import statistics_kernels as kernels
 
         self.space, self.constrained = space, bool(space.declaration.constraints)
         self.total_weight, self.mean, variance, self.count = statistics.totals()
@@ -185,10 +185,9 @@ class Rowwise(Problem):
 
     def level_fit(self) -> Array:
         """The x of the best constant. Its z is zero if the space keeps constants."""
-        space, x = self.space, np.zeros(self.space.unknowns)
-        x[: space.size] = self.level - self.shift
-        if space.is_curve:
-            x[space.level(0)] = self.level - self.shift
+        x = np.zeros(self.space.unknowns)
+        for order, part in self.space.parts:
+            x[part] = 0.0 if order else self.level - self.shift
         return x
 
     @cached_property

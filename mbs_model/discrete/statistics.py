@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.discrete.curve import CurveSpace
 from mbs_model.discrete.data import Data, frozen
 from mbs_model.discrete.space import Space
 from mbs_model.errors import DataError, SpecError
@@ -21,7 +22,7 @@ THREADED_ENTRIES = 2**18  # each thread fills a table of its own; larger ones ar
 class Statistics:
     """For each group and window, the weighted Gram matrix of (features, y - centre).
 
-    ``constant`` combines the features into the function 1. See `kernels` for the table's layout.
+    ``constant`` combines the features into the function 1. `statistics_kernels` gives the layout.
     """
 
     table: Array
@@ -42,7 +43,7 @@ class Statistics:
 
     def add(self, window: Array, features: Array, y: Array, weights: Array, groups: Array) -> None:
         """Add rows whose windows and features are known."""
-        from mbs_model.discrete import kernels
+        from mbs_model.discrete import statistics_kernels as kernels
 
         if len(features) < len(self.constant):
             features = np.vstack([features, np.ones(len(y))])
@@ -106,14 +107,14 @@ def require_suitable(data: Data, space: Space) -> None:
 
 def summarise(data: Data, space: Space, groups: int = 1) -> Statistics:
     """Check rows, and reduce them to their statistics a chunk at a time."""
-    from mbs_model.discrete import kernels
+    from mbs_model.discrete import statistics_kernels as kernels
 
     require_suitable(data, space)
     centre = float(data.survey.mean)
 
     def of_part(part: Data) -> Statistics:
         statistics = Statistics.empty(space, centre, groups)
-        if space.is_newton:
+        if isinstance(space, CurveSpace) and space.is_newton:
             fixed = statistics.table, space.stencil.axes[0], space.newton_scales
             for columns, y, weights, folds in part.chunks():
                 kernels.add_curve_rows(*fixed, columns[0], y, centre, weights, folds)

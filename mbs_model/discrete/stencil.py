@@ -52,7 +52,7 @@ class Stencil:
 
     def weigh(self, columns: Sequence[Array], derivative: MultiIndex) -> tuple[list[Array], Array]:
         """Each point's window on every axis, and the weights, of shape (window size, points)."""
-        from mbs_model.discrete import kernels
+        from mbs_model.discrete import stencil_kernels as kernels
 
         located = [kernels.locate(x, axis) for x, axis in zip(columns, self.axes, strict=True)]
         arguments = [
@@ -97,7 +97,7 @@ class Stencil:
         return np.ascontiguousarray(coefficients)
 
     def evaluate(self, prepared: Array, columns: Sequence[Array], derivative: MultiIndex) -> Array:
-        from mbs_model.discrete import kernels
+        from mbs_model.discrete import stencil_kernels as kernels
 
         windows, weights = self.weigh(columns, derivative)
         offsets = flatten(list(np.indices(self.widths).reshape(len(columns), -1)), prepared.shape)

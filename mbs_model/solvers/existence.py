@@ -51,7 +51,7 @@ def _require_full_rank(problem: Quadratic) -> None:
     elif len(problem.response) < space.size:
         is_full = False
     else:
-        x = space.lift(np.random.default_rng(0).normal(size=space.size))
+        x = space.lift(np.random.default_rng(0).normal(size=space.shape))
         try:
             factor = make_system(problem).factor(np.zeros(space.rows))
             error = (factor.solve(problem.gradient(x, about_zero=True)).x + x)[: space.size]

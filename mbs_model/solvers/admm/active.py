@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.discrete.curve import as_curve
 from mbs_model.discrete.problem import Quadratic
 from mbs_model.discrete.space import Space
 from mbs_model.solvers.admm.settings import Settings
@@ -31,7 +32,7 @@ class ActiveSet:
     def __init__(self, problem: Quadratic, settings: Settings) -> None:
         from mbs_model.solvers.admm import active_kernels, pieces_kernels
 
-        self.problem, self.settings, self.space = problem, settings, problem.space
+        self.problem, self.settings, self.space = problem, settings, as_curve(problem.space)
         self.active, self.pieces = active_kernels, pieces_kernels
         order, nodes = self.space.reach[0], self.space.size
         leaves = 1 << (nodes // pieces_kernels.LEAF).bit_length()

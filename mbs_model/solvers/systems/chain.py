@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
+from mbs_model.discrete.curve import as_curve
 from mbs_model.discrete.nullspace import NullFit
 from mbs_model.discrete.space import Space
 from mbs_model.errors import SolverError
@@ -58,7 +59,7 @@ class Chain(SparseSystem):
 
 class _ChainFactor(Factor):
     def __init__(self, system: Chain, weights: Array) -> None:
-        space, entries = system.space, system.entries
+        space, entries = as_curve(system.space), system.entries
         self.system, self.weights = system, space.adjoint(weights)
         (order,), rows, _ = min(space.blocks, key=lambda block: block.orders)
         diagonal, least = system.diagonal + self.weights, weights[rows].min()

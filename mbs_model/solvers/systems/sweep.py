@@ -3,6 +3,7 @@
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.discrete.curve import as_curve
 from mbs_model.discrete.problem import Quadratic
 from mbs_model.discrete.space import Space
 from mbs_model.solvers.systems.base import Factor, Step, System
@@ -22,10 +23,11 @@ class Sweep(System):
         return space.is_newton and not space.rulers[0].period
 
     def __init__(self, problem: Quadratic) -> None:
-        self.space, self.roots, self.density = problem.space, problem.roots, 1 / problem.space.size
-        self.state_size = (0,) * max(self.space.depth, self.space.stencil.k + 1)
+        self.space = space = as_curve(problem.space)
+        self.roots, self.density = problem.roots, 1 / space.size
+        self.state_size = (0,) * max(space.depth, space.stencil.k + 1)
         self.steps = state_steps(self.space, len(self.state_size))
-        self.starts = np.array(self.space.level_starts)
+        self.starts = np.array(space.level_starts)
 
     def factor(self, weights: Array) -> Factor:
         return _SweepFactor(self, weights)
