@@ -1,7 +1,8 @@
 """Test error and time of ``MeshRegressor()`` beside mgcv's GAM with REML.
 
 Run ``python examples/benchmarks/accuracy.py``, or add ``development`` for the problems on which the
-defaults were chosen. Times are processor seconds for one fit.
+defaults were chosen. Times are processor seconds for one fit. "Less noise" is the ratio once the
+error of the true function is taken from both sides.
 """
 
 import sys
@@ -37,7 +38,9 @@ def gam_calls(problem):
     size = {"real": 10, "smooth": 20, "uneven": 200 if p == 1 else 60}[problem.kind]
     sizes = [min(size, count, (rows - 2) // p) for count in distinct]
     curved = [f"x{axis}" for axis in range(p) if sizes[axis] > 2]
-    formulas = [" + ".join(f"s(x{a}, k={k})" if k > 2 else f"x{a}" for a, k in enumerate(sizes))]
+    basis = "tp" if problem.kind == "real" else "cr"  # a large thin-plate basis is slow to build
+    terms = [f"s(x{a}, k={k}, bs='{basis}')" if k > 2 else f"x{a}" for a, k in enumerate(sizes)]
+    formulas = [" + ".join(terms)]
     if problem.kind != "real" and p == 2:
         side = 10 if problem.kind == "smooth" else 20
         formulas.append(f"te(x0, x1, k={side})")
@@ -91,17 +94,20 @@ def main(part="report"):
         print("Rscript could not load mgcv, so its columns are empty.")
     warm_up()
     print(f"Mean squared error on held-out rows, and seconds a fit, on the {part} set\n")
-    print(f"{'':48}{'kind':>7}{'n':>6}{'p':>2}{'ours':>11}{'mgcv':>11}{'ratio':>7}  ours s  mgcv s")
+    names = f"{'kind':>7}{'n':>6}{'p':>2}{'ours':>11}{'mgcv':>11}"
+    print(f"{'':52}{names}  ratio  less noise  ours s  mgcv s")
     ratios = {}
     for problem in (*real(part), *simulated(part)):
         error, seconds = run_ours(problem)
         theirs, their_seconds = run_mgcv(problem) if has_mgcv else (np.nan, np.nan)
         ratios.setdefault(problem.kind, []).append(error / theirs)
-        print(
-            f"{problem.name:48}{problem.kind:>7}{len(problem.splits[0][0]):6}{problem.x.shape[1]:2}"
-            f"{error:11.4g}{theirs:11.4g}{error / theirs:7.2f}{seconds:8.2f}{their_seconds:8.2f}",
-            flush=True,
+        excess = (error - problem.noise) / (theirs - problem.noise)
+        line = (
+            f"{problem.name:52}{problem.kind:>7}{len(problem.splits[0][0]):6}{problem.x.shape[1]:2}"
+            f"{error:11.4g}{theirs:11.4g}{error / theirs:7.2f}{excess:12.2f}"
+            f"{seconds:8.2f}{their_seconds:8.2f}"
         )
+        print(line.replace(" nan", "   -"), flush=True)
     for kind, values in ratios.items() if has_mgcv else ():
         target = TARGETS[kind]
         print(

@@ -23,6 +23,7 @@ class Problem(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     splits: list  # pairs of training and test rows
+    noise: float = np.nan  # the test error of the true function, where that is known
 
 
 # The response, the predictors, and an R expression for the frame.
@@ -101,10 +102,11 @@ def _frames_from_python(part):
         yield "proline", "alcohol flavanoids", "wine", load_wine(as_frame=True).frame
 
 
-def real(part, repeats=2):
-    """Small real data sets, split by repeated 5-fold cross-validation."""
+def real(part):
+    """Small real data sets, split by 5-fold cross-validation: twice if they have few rows."""
     for response, predictors, name, frame in (*_frames_from_r(part), *_frames_from_python(part)):
         table = frame[[*predictors.split(), response]].dropna().to_numpy(float)
+        repeats = 2 if len(table) < 150 else 1
         splits = list(RepeatedKFold(n_splits=5, n_repeats=repeats, random_state=0).split(table))
         label = f"{name}: {response} ~ {', '.join(predictors.split())}"
         yield Problem(label, "real", table[:, :-1], table[:, -1], splits)
@@ -192,12 +194,13 @@ SIGNALS = {
 }
 
 
-def simulated(part, repeats=2):
+def simulated(part):
     """Known functions at uniform x with Gaussian noise, and fresh rows to test on."""
-    for seed, (name, kind, function, rows, noise) in enumerate(SIGNALS[part]):
-        rng = np.random.default_rng(seed)
-        x = rng.uniform(size=(repeats * rows + TEST_ROWS, function.__code__.co_argcount))
-        truth = function(*x.T)
-        y = truth / truth.std() + noise * rng.normal(size=len(x))
-        *trains, test = np.split(np.arange(len(x)), rows * np.arange(1, repeats + 1))
-        yield Problem(name, kind, x, y, [(train, test) for train in trains])
+    for seed, (name, kind, function, rows, level) in enumerate(SIGNALS[part]):
+        rng, p = np.random.default_rng(seed), function.__code__.co_argcount
+        samples = 3 if p == 1 else 1  # surfaces are slow to fit
+        x = rng.uniform(size=(samples * rows + TEST_ROWS, p))
+        truth, noise = function(*x.T), level * rng.normal(size=len(x))
+        *trains, test = np.split(np.arange(len(x)), rows * np.arange(1, samples + 1))
+        splits = [(train, test) for train in trains]
+        yield Problem(name, kind, x, truth / truth.std() + noise, splits, np.mean(noise[test] ** 2))

@@ -6,6 +6,4 @@ require("sklearn", "sklearn")
 
 from mbs_model.sklearn.estimator import MeshRegressor  # noqa: E402
 
-MeshRegressor.__module__ = __name__  # so that pickles do not depend on the layout
-
 __all__ = ["MeshRegressor"]

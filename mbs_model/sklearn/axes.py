@@ -15,8 +15,8 @@ from mbs_model.spec.mesh import Mesh
 # Nine tenths of a Gaussian sample span about half of its range, and of a lognormal one a fifth.
 BULK, CROWDED = (0.05, 0.95), 0.3
 FOLLOWING = 0.75  # the share of uneven knots that follow the data; the rest keep the tails covered
-# On a surface, cells that differ by thousands in width defeat the solvers; this allows about 40.
-SURFACE_DENSITY = 10.0
+# Cells of very different widths defeat the solvers. These allow ratios near 4,000 and 40.
+CURVE_DENSITY, SURFACE_DENSITY = 1e3, 10.0
 DIGITS = 12  # values that agree to so many digits of the range attract knots as one
 
 
@@ -40,11 +40,15 @@ class Axis:
         return np.unique(np.round((self.values - start) / (stop - start or 1.0), DIGITS))
 
     @cached_property
+    def bulk(self) -> float:
+        """The share of the range that the middle nine tenths of the values span."""
+        return float(np.ptp(np.quantile(self.distinct, BULK)) / np.ptp(self.distinct))
+
+    @property
     def is_crowded(self) -> bool:
         """Whether heavy tails would leave few even knots where most of the rows are."""
-        if self.periodic or self.size is not None:
-            return False
-        return bool(np.ptp(np.quantile(self.distinct, BULK)) < CROWDED * np.ptp(self.distinct))
+        is_open = not self.periodic and self.size is None and len(self.distinct) > 1
+        return is_open and self.bulk < CROWDED
 
     def knots(self, size: int, density: float) -> Array:
         """Those that follow the data lie at most ``density`` times as close as even ones."""
@@ -116,7 +120,7 @@ def make_mesh(axes: Sequence[Axis], sizes: Sequence[int]) -> Mesh:
         bounds, periodic = [axis.bounds for axis in axes], [axis.periodic for axis in axes]
         return Mesh.regular(sizes, bounds if any(bounds) else None, any(periodic) and periodic)
     periods = [axis.ends[1] - axis.ends[0] if axis.periodic else None for axis in axes]
-    density = SURFACE_DENSITY if len(axes) > 1 else np.inf
+    density = SURFACE_DENSITY if len(axes) > 1 else CURVE_DENSITY
     # Far from zero, knots that are close may round to one.
     knots = [np.unique(axis.knots(size, density)) for axis, size in zip(axes, sizes, strict=True)]
     return Mesh(*knots, periods=periods)

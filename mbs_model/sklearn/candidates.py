@@ -12,7 +12,7 @@ import numpy as np
 
 from mbs_model.model import Model
 from mbs_model.sklearn.additive import backfit, ranks
-from mbs_model.sklearn.axes import Axis, Warp, make_mesh, share_nodes
+from mbs_model.sklearn.axes import CURVE_DENSITY, Axis, Warp, make_mesh, share_nodes
 from mbs_model.sklearn.rows import Rows
 from mbs_model.spec.constraints import Concave, Constraint, Convex
 from mbs_model.spec.loss import Absolute, Loss, Quantile, Squared
@@ -75,14 +75,15 @@ class Recipe:
         return {"admm": [1.0], "direct": [2.0]}.get(self.engine, [2.0, 1.0])
 
     def warped(self) -> "Recipe | None":
-        """The same with heavy tails drawn in, on a surface whose meaning that does not change."""
+        """The same with heavy tails drawn in, where knots alone cannot follow them."""
         bent = {shape.axis for shape in self.constraints if isinstance(shape, Convex | Concave)}
         columns = [
             at
             for at, axis in enumerate(self.axes)
             if axis.is_crowded and axis.bounds is None and at not in bent
+            if len(self.axes) > 1 or axis.bulk < 1 / CURVE_DENSITY
         ]
-        if not columns or len(self.axes) == 1 or self.penalty is not None or not self.rescale:
+        if not columns or self.penalty is not None or not self.rescale:
             return None
         warp = Warp.of(self.rows.x, columns)
         x = warp(self.rows.x)

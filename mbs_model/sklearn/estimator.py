@@ -16,7 +16,7 @@ from mbs_model.sklearn.additive import ranks, screen
 from mbs_model.sklearn.axes import Axis, read_axes
 from mbs_model.sklearn.candidates import Recipe
 from mbs_model.sklearn.extrapolation import predict_cautiously
-from mbs_model.sklearn.rows import Rows, make_folds
+from mbs_model.sklearn.rows import Rows, in_days, make_folds
 from mbs_model.sklearn.selection import Choice, Selection
 from mbs_model.spec import checks
 from mbs_model.spec.constraints import Bounded, Constraint
@@ -81,7 +81,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
     features_ : ndarray of int
         The columns in use.
     warp_ : callable or None
-        On a surface, the map that draws in heavy-tailed columns, if that was clearly better.
+        The map that draws in heavy-tailed columns, if that was clearly better.
     n_features_in_, feature_names_in_
         As throughout scikit-learn.
 
@@ -143,12 +143,13 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array_like, of shape (n, p)
+            Dates count in days from 1970.
         y : array_like, of shape (n,)
         sample_weight : array_like, of shape (n,), optional
             Only their ratios matter. Rows of weight zero are left out.
         """
         with _as_data_error():
-            X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+            X, y = validate_data(self, in_days(X), y, dtype=np.float64, y_numeric=True)
             weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
             kept = weights > 0
             rows = Rows(X[kept], y[kept].astype(float), weights[kept])
@@ -172,7 +173,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
         check_is_fitted(self, "fit_")
         with _as_data_error():
-            x = validate_data(self, X, dtype=np.float64, reset=False)[:, self.features_]
+            x = validate_data(self, in_days(X), dtype=np.float64, reset=False)[:, self.features_]
         x = x if self.warp_ is None else self.warp_(x)
         extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         if extrapolate == "auto":

@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 from mbs_model._types import Array
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
+from mbs_model.spec.numeric import as_array, as_floats
 
 
 class Rows(NamedTuple):
@@ -17,6 +18,22 @@ class Rows(NamedTuple):
     x: Array
     y: Array
     weights: Array
+
+
+def in_days(table: Any) -> Any:
+    """Dates as days. scikit-learn would count ticks, whose length may differ in ``predict``."""
+
+    def is_time(dtype: Any) -> bool:
+        return str(dtype).lower().startswith(("date", "timedelta", "timestamp", "duration"))
+
+    def numbers(column: Any) -> Array:
+        return as_floats(as_array(column, "X"))
+
+    if isinstance(table, np.ndarray):
+        return numbers(table) if is_time(table.dtype) else table
+    if hasattr(table, "columns") and any(map(is_time, getattr(table, "dtypes", ()))):
+        return type(table)({name: numbers(table[name]) for name in table.columns})
+    return table
 
 
 def make_folds(cv: Any, rows: Rows, kept: Array, random_state: Any) -> Any:
