@@ -60,7 +60,7 @@ class Fit:
 
     @property
     def df(self) -> float | None:
-        """The degrees of freedom: the trace of the fitted values' derivative in y.
+        """The degrees of freedom, the trace of the fitted values' derivative in y.
 
         Computed on first use, for ℓ = 1 or 2 with a smooth loss and no constraints; else None.
         """
