@@ -6,7 +6,7 @@ from typing import Any
 from mbs_model import tuning
 from mbs_model.discrete import posing
 from mbs_model.discrete.problem import Problem
-from mbs_model.errors import SpecError
+from mbs_model.errors import SpecError, interruptible
 from mbs_model.fitting import Fitter, check_lam, check_lams
 from mbs_model.program import Program, read_bare_points
 from mbs_model.results.discretization import Discretization
@@ -101,6 +101,7 @@ class Model(Declaration):
             return self.tune(x, y, weights=weights, solver=solver).best
         return self.path(x, y, [check_lam(lam)], weights=weights, solver=solver)[0]
 
+    @interruptible()
     def path(
         self,
         x: Any,
@@ -123,6 +124,7 @@ class Model(Declaration):
         fitter = Fitter(problem, chosen)
         return Path(fitter.fits(context, fitter.lams(lams)))
 
+    @interruptible()
     def tune(
         self,
         x: Any,
@@ -165,6 +167,7 @@ class Model(Declaration):
         space = posing.lay_out(self, data)
         return tuning.tune(space, data, chosen, criterion, lams, folds, seed, n_jobs)
 
+    @interruptible()
     def lam_max(self, x: Any, y: Any, *, weights: Any = None) -> float:
         """For ℓ = 1 or ∞, the least λ at which the penalty of the fit is zero.
 

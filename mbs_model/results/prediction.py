@@ -11,7 +11,7 @@ from mbs_model.discrete import inputs
 from mbs_model.discrete.data import ends, frozen
 from mbs_model.discrete.inputs import Labels
 from mbs_model.discrete.stencil import Stencil, make_stencil
-from mbs_model.errors import DataError, SpecError
+from mbs_model.errors import DataError, SpecError, interruptible
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.mesh import Mesh
@@ -57,6 +57,7 @@ class Predictor:
                 "Use a built-in interpolation, such as 'spline'."
             )
 
+    @interruptible()
     def __call__(self, x: Any) -> Array:
         columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
         out, size = np.empty(len(columns[0])), self.context.stencil.chunk_rows
@@ -101,7 +102,8 @@ class Predictor:
             if rows.any():
                 steeper = tuple(order + (a == axis) for a, order in enumerate(derivative))
                 slopes = self._inside([column[rows] for column in columns], steeper)
-                eta[rows] += np.where(slopes, way[rows], 0.0) * slopes
+                with np.errstate(over="ignore", invalid="ignore"):
+                    eta[rows] += np.where(slopes, way[rows], 0.0) * slopes
         eta[missing | outside if self.extrapolate == "nan" else missing] = np.nan
         return eta
 

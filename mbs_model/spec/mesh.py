@@ -368,8 +368,10 @@ def _merged(knots: Array) -> Array:
 
     Through such a pair an interpolant of degree 2 or more would take its slope from noise.
     """
-    rounding = ROUNDING_STEPS * np.spacing(max(abs(knots[0]), abs(knots[-1])))
-    while (cells := np.diff(knots)).min() <= rounding:
+    while (cells := np.diff(knots)).min() <= ROUNDING_STEPS * np.spacing(
+        np.abs(knots[[0, -1]]).max()
+    ):
+        rounding = ROUNDING_STEPS * np.spacing(np.abs(knots[1:]))
         padded = np.pad(cells, 1)
         beside = np.maximum(padded[:-2], padded[2:])
         slivers = np.flatnonzero((cells <= rounding) & (cells < SLIVER * beside))
