@@ -14,6 +14,7 @@ from mbs_model import Mesh, Model, Sobolev
 from mbs_model.discrete import statistics_kernels as kernels
 from mbs_model.discrete.data import frozen
 from mbs_model.discrete.stencil_kernels import locate
+from mbs_model.discrete.survey_kernels import measure
 from mbs_model.discrete.windows import lay_windows
 
 
@@ -109,3 +110,27 @@ def test_a_fit_holds_no_training_rows(ell, loss):
     tracemalloc.stop()
     assert held < 200_000  # half a column
     assert len(pickle.dumps(fit)) < len(pickle.dumps(small)) + 500
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e9])
+def test_long_input_in_threads_is_least_squares(offset):
+    """Even knots take the shortest kernel; far from zero they are not even enough for it."""
+    generator = np.random.default_rng(0)
+    x = offset + generator.random(2**20 + 5)
+    y = np.sin(9 * (x - offset)) + generator.normal(size=len(x))
+    fit = mbs.Model(mbs.Mesh.regular(12), mbs.Sobolev(2)).fit(x, y, 0.0)
+    hats = np.column_stack([np.interp(x, fit.mesh.axes[0], unit) for unit in np.eye(12)])
+    values, (squares,), *_ = np.linalg.lstsq(hats, y)
+    assert_allclose(fit.values, values, atol=1e-11)
+    assert fit.objective == pytest.approx(squares / len(x), rel=1e-12)
+    assert_allclose(fit.predict(x), hats @ values, atol=1e-11)
+
+
+@pytest.mark.parametrize("odd", [0.5, -0.0, -np.inf, np.inf, np.nan, -np.nan])
+def test_measure_is_min_max_and_sum(odd):
+    column, out = np.insert(np.random.default_rng(0).normal(size=99), 40, odd), np.empty(3)
+    measure(frozen(column), out)
+    if np.isnan(odd):
+        assert np.isnan(out[:2]).any()
+    else:
+        assert_allclose(out, [column.min(), column.max(), column.sum()])

@@ -23,6 +23,7 @@ from mbs_model.spec.numeric import as_floats
 Summary = TypeVar("Summary")
 
 CHUNK_ROWS = 2**16  # a few columns of this length fit in a core's L2 cache
+VIEW_ROWS = 2**20  # chunks that are only views are longer, so that threads seldom need the GIL
 # Long inputs are cut into parts for threads. The cut depends on the length alone, so that sums
 # are rounded alike on every machine.
 PART_ROWS = 2**19
@@ -100,7 +101,8 @@ class Data:
             groups=None if self.groups is None else self.groups[rows],
         )
 
-    def chunks(self, size: int = CHUNK_ROWS) -> Iterator[Chunk]:
+    def chunks(self, size: int | None = None) -> Iterator[Chunk]:
+        size = size or (VIEW_ROWS if self._needs_no_copy() else CHUNK_ROWS)
         for start in range(0, len(self), size):
             rows: Any = slice(start, start + size)
             weights = np.empty(0)
@@ -115,19 +117,23 @@ class Data:
                 columns = [frozen(as_floats(column[rows])) for column in self.columns]
                 yield Chunk(columns, y, frozen(weights), frozen(groups))
 
+    def _needs_no_copy(self) -> bool:
+        arrays = [*self.columns, self.y, *([] if self.weights is None else [self.weights])]
+        is_plain = all(
+            type(a) is np.ndarray and a.dtype == float and a.flags.c_contiguous for a in arrays
+        )
+        return is_plain and (self.weights is None or bool(self.weights.all()))
+
     def whole(self) -> Chunk:
         """Every row of positive weight at once."""
         return next(self.chunks(len(self)))
 
     def reduce(self, summarise: Callable[[Data], Summary], threads: bool = True) -> Summary:
         """The sum of ``summarise`` over parts of the rows."""
-        count = min(len(self) // PART_ROWS, MAX_PARTS) if threads else 1
-        if count < 2:
+        if not threads or len(self) < 2 * PART_ROWS:
             return summarise(self)
-        cuts = np.linspace(0, len(self), count + 1).astype(int)
-        parts = [self.take(slice(a, b)) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
-        with ThreadPoolExecutor(min(count, os.cpu_count() or 1)) as pool:
-            return functools.reduce(operator.add, pool.map(summarise, parts))
+        parts = in_threads(len(self), lambda rows: summarise(self.take(rows)))
+        return functools.reduce(operator.add, parts)
 
     @cached_property
     def survey(self) -> Survey:
@@ -138,17 +144,20 @@ class Data:
         return survey
 
     def _measure(self) -> Survey:
+        from mbs_model.discrete.survey_kernels import measure
+
         far = np.full(len(self.columns) + 1, np.inf)
         survey = Survey(0, 0.0, 0.0, far, -far)
         with np.errstate(invalid="ignore", over="ignore"):
             for columns, y, weights, _ in self.chunks():
-                weight, total = float(len(y)), y.sum()
+                found = np.empty((len(far), 3))
+                for column, out in zip((*columns, y), found, strict=True):
+                    measure(column, out)
+                weight, total = float(len(y)), found[-1, 2]
                 if len(weights):
                     weight = weights.sum() if weights.min() > 0 else np.nan
                     total = np.einsum("i,i", weights, y)
-                low = np.array([column.min() for column in (*columns, y)])
-                high = np.array([column.max() for column in (*columns, y)])
-                survey += Survey(len(y), weight, total, low, high)
+                survey += Survey(len(y), weight, total, found[:, 0], found[:, 1])
         return survey
 
     def _refuse_bad_row(self) -> None:
@@ -232,6 +241,16 @@ class Data:
 
         whole = bool((weights == np.rint(weights)).all())
         return weighted_quantiles(self.survey, axis, levels, whole, at_weights)
+
+
+def in_threads(length: int, work: Callable[[slice], Summary]) -> list[Summary]:
+    """The results of ``work`` on parts of so many rows, in order."""
+    count = min(length // PART_ROWS, MAX_PARTS)
+    if count < 2:
+        return [work(slice(0, length))]
+    parts = [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+    with ThreadPoolExecutor(min(count, os.cpu_count() or 1)) as pool:
+        return list(pool.map(work, parts))
 
 
 def weighted_quantiles(

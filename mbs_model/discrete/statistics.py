@@ -9,11 +9,12 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.discrete.curve import CurveSpace
-from mbs_model.discrete.data import Data, frozen
+from mbs_model.discrete.data import CHUNK_ROWS, PART_ROWS, Data, frozen
 from mbs_model.discrete.space import Space
 from mbs_model.errors import DataError, SpecError
 
 MAX_ENTRIES = 2**28  # 2 GB
+EVEN = 1e-11  # of a cell; knots that lie this near their places are even but for rounding
 Y_SIZE = 1e-140, 1e140  # the square of a residual must be a float
 THREADED_ENTRIES = 2**18  # each thread fills a table of its own; larger ones are not worth copying
 
@@ -105,6 +106,15 @@ def require_suitable(data: Data, space: Space) -> None:
         raise DataError(f"y is of size {largest:g}, too extreme to square. Change its units.")
 
 
+def _is_even_line(space: Space) -> bool:
+    """Whether this is a curve of straight pieces, on knots that arithmetic can place."""
+    ruler = space.rulers[0]
+    if not space.is_newton or space.stencil.k != 1 or ruler.period or ruler.size > CHUNK_ROWS // 8:
+        return False
+    places = (ruler.knots - ruler.knots[0]) / ruler.cell
+    return bool(np.abs(places - np.arange(ruler.size)).max() < EVEN)
+
+
 def summarise(data: Data, space: Space, groups: int = 1) -> Statistics:
     """Check rows, and reduce them to their statistics a chunk at a time."""
     from mbs_model.discrete import statistics_kernels as kernels
@@ -112,9 +122,19 @@ def summarise(data: Data, space: Space, groups: int = 1) -> Statistics:
     require_suitable(data, space)
     centre = float(data.survey.mean)
 
+    is_plain = (
+        data.weights is None and groups == 1 and len(data) >= PART_ROWS and _is_even_line(space)
+    )
+
     def of_part(part: Data) -> Statistics:
         statistics = Statistics.empty(space, centre, groups)
-        if isinstance(space, CurveSpace) and space.is_newton:
+        if is_plain:
+            ruler = space.rulers[0]
+            for (x,), y, *_ in part.chunks():
+                kernels.add_even_rows(
+                    statistics.table, ruler.knots[0], 1 / ruler.cell, x, y, centre
+                )
+        elif isinstance(space, CurveSpace) and space.is_newton:
             fixed = statistics.table, space.stencil.axes[0], space.newton_scales
             for columns, y, weights, folds in part.chunks():
                 kernels.add_curve_rows(*fixed, columns[0], y, centre, weights, folds)

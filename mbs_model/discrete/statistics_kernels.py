@@ -6,7 +6,7 @@ A table has, for each group and window, the lower triangle of the weighted Gram 
 
 import numpy as np
 
-from mbs_model._jit import kernel
+from mbs_model._jit import kernel, summing_kernel
 from mbs_model._types import Array
 from mbs_model.discrete.stencil_kernels import locate_into
 from mbs_model.discrete.windows import Windows
@@ -70,6 +70,38 @@ def add_curve_rows(
                 flat[np.uint64(at + size * (size + 1) + a)] += scaled * residual
             flat[np.uint64(at + size * (size + 2))] += weight * residual * residual
             flat[np.uint64(at + size)] += 1.0
+
+
+@summing_kernel
+def add_even_rows(
+    table: Array, origin: float, density: float, x: Array, y: Array, centre: float
+) -> None:
+    """``add_curve_rows`` for k = 1, even knots, no weights and one group: the commonest case.
+
+    It looks nothing up, and keeps five sums for each window. The sum of squares, of which only
+    the total is ever read, goes to the first window.
+    """
+    sums, last = np.zeros((table.shape[1], 5)), table.shape[1] - 1
+    windows, offsets, squares = np.empty(BLOCK, np.uint32), np.empty(BLOCK), 0.0
+    for start in range(0, len(y), BLOCK):
+        xs, ys, block_squares = x[start : start + BLOCK], y[start : start + BLOCK], 0.0
+        for row in range(len(ys)):
+            place = (xs[row] - origin) * density
+            cell = min(np.int32(place), np.int32(last))
+            windows[row], offsets[row] = cell, place - cell
+            block_squares += (ys[row] - centre) ** 2
+        squares += block_squares
+        for row in range(len(ys)):
+            window, offset, residual = windows[row], offsets[row], ys[row] - centre
+            sums[window, 0] += 1.0
+            sums[window, 1] += offset
+            sums[window, 2] += offset * offset
+            sums[window, 3] += residual
+            sums[window, 4] += offset * residual
+    for at in range(last + 1):
+        for kind, a, b in ((0, 0, 0), (0, 0, 2), (1, 1, 0), (2, 1, 1), (3, 2, 0), (4, 2, 1)):
+            table[0, at, a, b] += sums[at, kind]
+    table[0, 0, 2, 2] += squares
 
 
 @kernel

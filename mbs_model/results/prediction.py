@@ -8,7 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array, MultiIndex
 from mbs_model.discrete import inputs
-from mbs_model.discrete.data import ends, frozen
+from mbs_model.discrete.data import ends, frozen, in_threads
 from mbs_model.discrete.inputs import Labels
 from mbs_model.discrete.stencil import Stencil, make_stencil
 from mbs_model.errors import DataError, SpecError, interruptible
@@ -61,12 +61,17 @@ class Predictor:
     def __call__(self, x: Any) -> Array:
         columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
         out, size = np.empty(len(columns[0])), self.context.stencil.chunk_rows
-        for start in range(0, len(out), size):
-            part = [as_floats(column[start : start + size]) for column in columns]
-            eta = self._extended(part, start)
-            out[start : start + size] = (
-                eta if self.link else self.context.declaration.loss._mean(eta)
-            )
+
+        def fill(rows: slice) -> None:
+            for start in range(rows.start, rows.stop, size):
+                chunk = slice(start, min(start + size, rows.stop))
+                eta = self._extended([as_floats(column[chunk]) for column in columns], start)
+                out[chunk] = eta if self.link else self.context.declaration.loss._mean(eta)
+
+        if self.context.stencil.has_derivatives:
+            in_threads(len(out), fill)
+        else:  # a Basis calls the user's function, which may not be safe in threads
+            fill(slice(0, len(out)))
         return out
 
     def _inside(self, columns: list[Array], derivative: MultiIndex) -> Array:
