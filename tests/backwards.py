@@ -79,3 +79,20 @@ def _lagrange(knots, x, k):
         for other in set(range(k + 1)) - {j}:
             weights[:, j] *= (exact(x) - near[:, other]) / (near[:, j] - near[:, other])
     return nodes, weights
+
+
+def smooth(knots, y, order, lam):
+    """The fit with ell = 2 and a row at each knot, by elimination on the normal equations."""
+    with localcontext(prec=120):
+        d, identity = exact(knots), exact(np.eye(len(y)))
+        rows = identity
+        for q in range(1, order + 1):
+            widths = ((d[q:] - d[:-q]) / q)[:, None]
+            rows = (rows[1:] - rows[:-1]) / widths
+        matrix = identity + rows.T @ (widths * rows) * Decimal(lam) * len(y)
+        system = np.column_stack([matrix, exact(y)])
+        for i in range(len(y)):
+            pivot = system[i] / system[i, i]
+            system = system - system[:, i : i + 1] * pivot
+            system[i] = pivot
+        return system[:, -1].astype(float)

@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 import pytest
-from backwards import build
+from backwards import build, smooth
 from scipy import linalg
 
 import mbs_model as mbs
@@ -162,3 +162,23 @@ def test_an_interrupt_ends_a_long_solve():
     with pytest.raises(KeyboardInterrupt):
         while True:
             model.fit(x, y, 1e-15)
+
+
+@pytest.mark.filterwarnings("ignore::mbs_model.ConvergenceWarning")
+@pytest.mark.parametrize("far", [1e4, 1e9])
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+def test_direct_with_one_row_far_out_matches_exact_arithmetic(order, far):
+    x, y = np.append(np.linspace(0, 1, 29) ** 1.2, far), np.sin(np.arange(30))
+    model = Model(Mesh.at_data(), Sobolev(order, ell=2))
+    for fit in model.path(x, y, [1e6, 1e-2**order, 1e-4**order], solver="direct"):
+        if fit.converged or order <= 3:  # at higher orders such a knot can be past double precision
+            np.testing.assert_allclose(fit.values, smooth(x, y, order, fit.lam), atol=1e-6)
+
+
+@pytest.mark.parametrize("far", [1e4, 1e9])
+@pytest.mark.parametrize(("order", "ell"), [(2, 1), (3, 1), (2, 2), (3, 2)])
+def test_a_path_converges_with_one_row_far_out(order, ell, far):
+    x, y = noisy_doppler(300)
+    path = Model(Mesh.at_data(), Sobolev(order, ell)).path(np.append(x, far), np.append(y, 0), 8)
+    assert {fit.solver for fit in path} == {"admm" if ell == 1 else "direct"}
+    assert path[-1].objective < path[0].objective / 5

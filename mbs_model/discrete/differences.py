@@ -61,13 +61,24 @@ class Ruler:
             levels.append(np.diff(last) / self.widths(order))
         return levels
 
-    def polynomial(self, degree: int, depth: int) -> list[Array]:
-        """``levels`` of a polynomial, by summing from the top, so that zeros are exact."""
-        levels = [np.zeros(self.rows(order)) for order in range(max(depth, degree) + 1)]
-        levels[degree] += 1.0
-        for order in range(degree, 0, -1):
-            np.cumsum(levels[order] * self.widths(order), out=levels[order - 1][1:])
-        return levels[: depth + 1]
+    def polynomials(self, order: int, depth: int) -> Array:
+        """The polynomials that D[order] annuls, orthonormal at the knots, as stacked ``levels``.
+
+        Each is x times the last, made orthogonal, which stays accurate when a knot lies far out.
+        Leibniz's rule gives its levels, so those above its degree are exactly zero.
+        """
+        starts = np.cumsum([0, *map(self.rows, range(depth + 1))])
+        chains = np.zeros((starts[-1], min(order, 1) if self.period else order), order="F")
+        x, values = (self.knots - self.knots[self.size // 2]) / self.cell, chains[: self.size]
+        values[:, :1] = self.size**-0.5
+        for degree in range(1, chains.shape[1]):
+            last, new = np.split(chains[:, degree - 1], starts[1:-1]), chains[:, degree]
+            for level, out in enumerate(np.split(new, starts[1:-1])):
+                out += x[: len(out)] * last[level] + (level * last[level - 1][1:] if level else 0)
+            for _ in range(2):  # Gram-Schmidt is orthogonal to rounding when done twice
+                new -= chains[:, :degree] @ (values[:, degree] @ values[:, :degree])
+            new /= np.linalg.norm(values[:, degree])
+        return chains
 
     def centres(self, order: int, rows: Array) -> Array:
         """The x at the centre of these rows of D[order]: the median of the knots in each."""

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.discrete.curve import CurveSpace
-from mbs_model.discrete.differences import Ruler, kronecker
+from mbs_model.discrete.differences import kronecker
 from mbs_model.discrete.space import Space
 from mbs_model.errors import DataError
 
@@ -26,7 +26,7 @@ GRAM_RANK = 1e-11  # and so do pivots of a Gram matrix below this share of their
 def null_basis(space: Space, indices: Sequence[MultiIndex] = ()) -> Sparse:
     """Columns that span the x with z = 0; on a surface, for ``indices`` if any are given."""
     if isinstance(space, CurveSpace):
-        chains = _polynomials(space.ruler, min(space.orders)[0], space.depth)
+        chains = space.ruler.polynomials(min(space.orders)[0], space.depth)
         return sparse.csr_array(space.complete(chains))
     parts = [_graded(space, axis, order) for axis, order in enumerate(space.reach)]
     columns = [sparse.csr_array((space.size, 0))]
@@ -38,23 +38,10 @@ def null_basis(space: Space, indices: Sequence[MultiIndex] = ()) -> Sparse:
     return sparse.hstack(columns, format="csr")
 
 
-def _polynomials(ruler: Ruler, order: int, depth: int) -> Array:
-    """The chains of the polynomials that D[order] annuls, orthonormal at the knots."""
-    count = min(order, 1) if ruler.period else order
-    chains = np.zeros((sum(map(ruler.rows, range(depth + 1))), count))
-    for degree in range(count):
-        chains[:, degree] = np.concatenate(ruler.polynomial(degree, depth))
-        earlier = chains[: ruler.size, :degree]
-        for _ in range(2):  # Gram-Schmidt is orthogonal to rounding when done twice
-            chains[:, degree] -= chains[:, :degree] @ (chains[: ruler.size, degree] @ earlier)
-        chains[:, degree] /= np.linalg.norm(chains[: ruler.size, degree])
-    return chains
-
-
 def _graded(space: Space, axis: int, order: int) -> list[Sparse]:
     """An axis' basis by degree. The last part, unit vectors, stands for all higher degrees."""
     polynomials = sparse.csr_array(
-        space.stencil.solve_along(axis, _polynomials(space.rulers[axis], order, 0))
+        space.stencil.solve_along(axis, space.rulers[axis].polynomials(order, 0))
     )
     size, count = polynomials.shape
     taken = np.rint(np.linspace(0, size - 1, count)).astype(int)

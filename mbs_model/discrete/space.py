@@ -88,6 +88,16 @@ class Space:
         """The scale of every row of z."""
         return np.concatenate([norm.scales for norm in self.norms])
 
+    @cached_property
+    def magnification(self) -> float:
+        """About the most by which a row of z magnifies the values; 1 on an even mesh."""
+        pairs = zip(self.rulers, self.reach, strict=True)
+        return math.prod(
+            1 / min(float(ruler.widths(q).min()), 1.0)
+            for ruler, most in pairs
+            for q in range(1, most + 1)
+        )
+
     @property
     def keeps_constants(self) -> bool:
         """Whether adding a constant to the values adds it to the fit, at no penalty."""

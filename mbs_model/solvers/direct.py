@@ -41,7 +41,8 @@ class _DirectSession:
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         problem, weights = self.problem, quadratic_weights(self.problem.space, lam)
-        boost = LIGHT / (float(weights.max()) * problem.space.size) if lam else 0.0
+        stiffest = float(weights.max()) * problem.space.magnification**2 * problem.space.size
+        boost = LIGHT / stiffest if stiffest else 0.0
         attempts = []
         for times in [boost, 1.0] if boost > 1 else [1.0]:
             attempts.append(

@@ -76,10 +76,10 @@ def _most_df(problem: Quadratic) -> int:
 def quadratic_weights(space: Space, lam: float) -> Array:
     """For ell = 2, the weight of each row of z, within the range where it changes the fit."""
     weights = space.scales**2
-    lam = max(lam, FAINT / float(weights.max())) if lam else 0.0
+    lam = max(lam, FAINT / float(weights.max()) / space.magnification**2) if lam else 0.0
     for orders, rows, _ in space.blocks:
         rigid = RIGID * math.prod(
             float(m) ** (2 * q) for m, q in zip(space.shape, orders, strict=True)
         )
-        weights[rows] *= min(lam, rigid / float(weights[rows].mean()))
+        weights[rows] *= min(lam, rigid / float(weights[rows].min()))
     return weights

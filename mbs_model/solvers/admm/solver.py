@@ -97,7 +97,8 @@ class _Session:
 
     @cached_property
     def _least_lam(self) -> float:
-        return FAINT * self.problem.spread / float(self.problem.space.scales[0])
+        space = self.problem.space
+        return FAINT * self.problem.spread / float(space.scales.max()) / space.magnification
 
     def solve(self, lam: float, start: Solution | None = None) -> Solution:
         if lam > 0:
