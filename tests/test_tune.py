@@ -14,6 +14,7 @@ from sklearn import model_selection
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
+from mbs_model.tuning.folds import deal
 
 MESH, RING = Mesh.regular(10, (0, 1)), Mesh.regular(10, (0, 1), periodic=True)
 CURVE = Model(MESH, Sobolev(2))
@@ -237,3 +238,10 @@ def test_fits_that_do_not_converge_are_reported():
 def test_bad_arguments(options):
     with pytest.raises(mbs.SpecError, match=next(iter(options))):
         CURVE.tune(X, Y, **options)
+
+
+@pytest.mark.parametrize("rows", [1003, 200_003])
+def test_dealt_folds_are_balanced_and_random(rows):
+    first, second = (deal(rows, 5, np.random.default_rng(seed)) for seed in (0, 1))
+    assert len(first) == rows and np.ptp(np.bincount(first)) <= 1
+    assert np.mean(first == second) == pytest.approx(0.2, abs=0.04)

@@ -59,6 +59,15 @@ def growth():
         show(f"path, {name}, n = 100,000, m = 128^2", partial(model.path, x, y), once)
 
 
+def estimator():
+    from mbs_model.sklearn import MeshRegressor
+
+    x, y, _ = curve_data(5000)
+    show("MeshRegressor(), n = 5,000, p = 1", partial(MeshRegressor().fit, x[:, None], y))
+    x, y, _ = surface_data(5000, 2)
+    show("MeshRegressor(), n = 5,000, p = 2", partial(MeshRegressor().fit, x, y))
+
+
 def first_fit():
     for p, penalty in ((1, "Sobolev(2)"), (2, "Sobolev.axial(1, 2)"), (2, "Sobolev.total(2, 2)")):
         with tempfile.TemporaryDirectory() as cache:

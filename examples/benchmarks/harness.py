@@ -51,9 +51,10 @@ def report(problem, beside, target, pairs):
     objectives = np.hstack([[np.ravel(run.objectives) for run in pair] for pair in pairs])
     excess = (objectives / objectives.min(axis=0) - 1).max(axis=1, initial=0)
     shown = f"{excess[0]:.0e}, {excess[1]:.0e}" if objectives.size else "-"
+    goal = f"{target:g}x" if target else "-"
     verdict = "" if theirs / ours >= target else "  MISSED"
     print(
-        f"{problem:<44}{beside:<24}{ours:>9.4f}s{theirs:>9.4f}s{theirs / ours:>8.2f}x{target:>7g}x"
+        f"{problem:<44}{beside:<24}{ours:>9.4f}s{theirs:>9.4f}s{theirs / ours:>8.2f}x{goal:>8}"
         f"  {shown}{verdict}",
         flush=True,
     )

@@ -21,7 +21,7 @@ BESIDE_PEERS = {
     "surfaces": "surfaces",
     "image": "surfaces",
 }
-ALONE = {"growth": "growth", "first_fit": "growth"}
+ALONE = {"growth": "growth", "estimator": "growth", "first_fit": "growth"}
 SCRIPTS = "beyond_memory", "accuracy", "criteria"
 
 
@@ -33,9 +33,11 @@ def main():
     if unknown := set(names) - set(known):
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(known)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    if set(names) & set(BESIDE_PEERS):
-        print(HEADER)
-    for name in names:
+    first_timed = next((name for name in names if name in BESIDE_PEERS), None)
+    # The peak memory of a process never falls, so the benchmark that reads it goes first.
+    for name in sorted(names, key=lambda name: name != "beyond_memory"):
+        if name == first_timed:
+            print(HEADER)
         module = importlib.import_module((BESIDE_PEERS | ALONE).get(name, name))
         getattr(module, "main" if name in SCRIPTS else name)()
 

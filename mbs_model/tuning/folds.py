@@ -18,6 +18,7 @@ from mbs_model.spec import checks
 from mbs_model.spec.loss import Squared
 from mbs_model.spec.numeric import as_floats
 
+DECKS = 512  # random orders of the folds, from which long input is dealt
 # A fold builds its two problems when asked, so that only those in use take up memory.
 Fold = Callable[[], tuple[Problem, Problem]]
 
@@ -91,6 +92,9 @@ def _labels(folds: Any, rows: int) -> Array:
 
 def deal(rows: int, count: int, generator: np.random.Generator) -> Array:
     """Random folds whose sizes differ by at most one."""
+    if rows >= 64 * DECKS * count:  # quicker than a shuffle: each run of rows takes one deck
+        decks = generator.permuted(np.tile(np.arange(count, dtype=np.int32), (DECKS, 1)), axis=1)
+        return decks.take(generator.integers(DECKS, size=rows // count + 1), axis=0).ravel()[:rows]
     groups = np.resize(generator.permutation(count), rows)
     generator.shuffle(groups)
     return groups.astype(np.int32)
