@@ -6,13 +6,12 @@ called. Kernels release the GIL; the Python that drives them owns the threads.
 
 import os
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from mbs_model._types import Function
 
 # Fused multiply-add only: the kernels rely on infinities and on the order of their sums.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}

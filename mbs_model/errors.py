@@ -1,11 +1,13 @@
 """The errors and the warning that the library raises."""
 
-import contextlib
+import functools
 import os
 import sys
 import warnings
-from collections.abc import Iterator
 from types import FrameType
+from typing import Any, cast
+
+from mbs_model._types import Function
 
 __all__ = ["ConvergenceWarning", "DataError", "MbsError", "SolverError", "SpecError"]
 
@@ -40,13 +42,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-@contextlib.contextmanager
-def interruptible() -> Iterator[None]:
+def interruptible(function: Function) -> Function:
     """Let Ctrl-C through as itself. If it comes as a kernel returns, numba wraps it."""
-    try:
-        yield
-    except SystemError as error:
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, KeyboardInterrupt):
-            cause = cause.__cause__ or cause.__context__
-        raise cause or error from None
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, KeyboardInterrupt):
+                cause = cause.__cause__ or cause.__context__
+            if cause is None:
+                raise
+            raise cause from None
+
+    return cast(Function, call)

@@ -101,7 +101,7 @@ class Model(Declaration):
             return self.tune(x, y, weights=weights, solver=solver).best
         return self.path(x, y, [check_lam(lam)], weights=weights, solver=solver)[0]
 
-    @interruptible()
+    @interruptible
     def path(
         self,
         x: Any,
@@ -124,7 +124,7 @@ class Model(Declaration):
         fitter = Fitter(problem, chosen)
         return Path(fitter.fits(context, fitter.lams(lams)))
 
-    @interruptible()
+    @interruptible
     def tune(
         self,
         x: Any,
@@ -167,7 +167,7 @@ class Model(Declaration):
         space = posing.lay_out(self, data)
         return tuning.tune(space, data, chosen, criterion, lams, folds, seed, n_jobs)
 
-    @interruptible()
+    @interruptible
     def lam_max(self, x: Any, y: Any, *, weights: Any = None) -> float:
         """For ℓ = 1 or ∞, the least λ at which the penalty of the fit is zero.
 

@@ -1,7 +1,7 @@
 """Curves at sizes, orders and spacings where the normal equations fail."""
 
-import signal
-import threading
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -153,15 +153,24 @@ def test_a_constrained_spline_converges_on_uneven_knots(constraint):
         assert (sign * fit.predict(np.linspace(0.01, 0.99, 5000), order)).min() > -1e-4
 
 
+INTERRUPTED = """
+import signal, threading, numpy as np, mbs_model as mbs
+x, y = np.random.default_rng(0).random((2, 10**5))
+model = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(3))
+model.fit(x, y, 1e-15)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
+try:
+    for _ in range(100):
+        model.fit(x, y, 1e-15)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
 def test_an_interrupt_ends_a_long_solve():
-    """The kernels hand control back to Python, and do not swallow the signal."""
-    x, y = noisy_doppler(10**5)
-    model = Model(Mesh.at_data(), Sobolev(3))
-    model.fit(x[:99], y[:99], 1e-3)
-    threading.Timer(0.5, signal.raise_signal, [signal.SIGINT]).start()
-    with pytest.raises(KeyboardInterrupt):
-        while True:
-            model.fit(x, y, 1e-15)
+    """In a process of its own, since other tests' libraries set handlers for the signal."""
+    assert subprocess.check_output([sys.executable, "-c", INTERRUPTED]).strip() == b"interrupted"
 
 
 @pytest.mark.filterwarnings("ignore::mbs_model.ConvergenceWarning")
@@ -182,3 +191,11 @@ def test_a_path_converges_with_one_row_far_out(order, ell, far):
     path = Model(Mesh.at_data(), Sobolev(order, ell)).path(np.append(x, far), np.append(y, 0), 8)
     assert {fit.solver for fit in path} == {"admm" if ell == 1 else "direct"}
     assert path[-1].objective < path[0].objective / 5
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_signal_in_the_last_digits_of_y_is_not_taken_for_rounding(periodic):
+    x, y = np.arange(6), np.array([0.0, 0, 3, 3, 0, 1])
+    model = Model(Mesh.regular(6, (0, 6 if periodic else 5), periodic), Sobolev(2))
+    assert model.lam_max(x, y + 1e15) == pytest.approx(model.lam_max(x, y))
+    assert model.fit(x, y + 1e15, 0.1).objective == pytest.approx(model.fit(x, y, 0.1).objective)

@@ -83,7 +83,8 @@ class Quadratic(Problem):
             shift = statistics.centre if space.keeps_constants else 0.0
         self.shift, self.floor = shift, FLOOR * (variance or self.mean**2 or 1.0)
         self.spread = math.sqrt(self.floor / FLOOR)
-        self.rounding = (2e-15 * (abs(self.mean) + 5 * self.spread)) ** 2  # of y, as a loss
+        # The loss that the rounding of y explains, capped where it would be a visible excess.
+        self.rounding = min(2e-15 * (abs(self.mean) + 5 * self.spread), 1e-7 * self.spread) ** 2
         roots, self.targets, rest = kernels.square_roots(statistics.table[0], 1 / self.total_weight)
         if statistics.centre != shift:
             self.targets += (statistics.centre - shift) * (roots @ statistics.constant)

@@ -57,7 +57,7 @@ class Predictor:
                 "Use a built-in interpolation, such as 'spline'."
             )
 
-    @interruptible()
+    @interruptible
     def __call__(self, x: Any) -> Array:
         columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
         out, size = np.empty(len(columns[0])), self.context.stencil.chunk_rows

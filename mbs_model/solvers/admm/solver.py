@@ -35,7 +35,7 @@ class ADMM(Solver):
     Parameters
     ----------
     tol : float, optional
-        The proven excess of the objective at which to stop; anything above 1e-4 counts as 1e-4.
+        The excess of the objective that must be proven; anything above 1e-4 counts as 1e-4.
         By default a curve is solved exactly, and a surface to 1e-5.
     max_iter : int
         The most iterations of one solve, over all its methods.
