@@ -153,12 +153,13 @@ def test_a_constrained_spline_converges_on_uneven_knots(constraint):
         assert (sign * fit.predict(np.linspace(0.01, 0.99, 5000), order)).min() > -1e-4
 
 
+# A shell starts background jobs with the signal ignored.
+HANDLED = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
 INTERRUPTED = """
 import signal, threading, numpy as np, mbs_model as mbs
 x, y = np.random.default_rng(0).random((2, 10**5))
 model = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(3))
 model.fit(x, y, 1e-15)
-signal.signal(signal.SIGINT, signal.default_int_handler)
 threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
 try:
     for _ in range(100):
@@ -170,7 +171,10 @@ except KeyboardInterrupt:
 
 def test_an_interrupt_ends_a_long_solve():
     """In a process of its own, since other tests' libraries set handlers for the signal."""
-    assert subprocess.check_output([sys.executable, "-c", INTERRUPTED]).strip() == b"interrupted"
+    assert (
+        subprocess.check_output([sys.executable, "-c", HANDLED + INTERRUPTED]).strip()
+        == b"interrupted"
+    )
 
 
 @pytest.mark.filterwarnings("ignore::mbs_model.ConvergenceWarning")
@@ -199,3 +203,14 @@ def test_a_signal_in_the_last_digits_of_y_is_not_taken_for_rounding(periodic):
     model = Model(Mesh.regular(6, (0, 6 if periodic else 5), periodic), Sobolev(2))
     assert model.lam_max(x, y + 1e15) == pytest.approx(model.lam_max(x, y))
     assert model.fit(x, y + 1e15, 0.1).objective == pytest.approx(model.fit(x, y, 0.1).objective)
+
+
+def test_osqp_in_threads_leaves_the_interrupt_working():
+    threads = """
+import joblib, numpy as np, mbs_model as mbs
+x = np.linspace(0, 1, 99)
+with joblib.parallel_config(backend="threading"):
+    mbs.Model(mbs.Mesh.regular(9), mbs.Sobolev(2)).tune(x, x**2, lams=9, n_jobs=2, solver="osqp")
+"""
+    script = HANDLED + threads + INTERRUPTED
+    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"interrupted"

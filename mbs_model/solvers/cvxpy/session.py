@@ -1,6 +1,7 @@
 """Solving through CVXPY, in as many attempts as it takes to certify a result."""
 
 import contextlib
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -24,6 +25,8 @@ from mbs_model.solvers.systems import Step, make_system
 # Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
 # smooth and very rough fits.
 LENGTHS = 0.5, 0.85, 0.0
+# OSQP swaps the handler of Ctrl-C while it runs; two runs at once would lose it for good.
+ONE_AT_A_TIME = threading.Lock()
 FEW_ROWS = 2000  # up to here one solve on the rows is quicker than several on quadratic models
 
 
@@ -134,7 +137,7 @@ class CvxpySession:
     def _run(self, problem: Any, if_infeasible: str = "", **options: Any) -> None:
         name = self.solver.name
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
+            with ONE_AT_A_TIME, warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 problem.solve(**self.solver._settings(options))
         except MbsError:
