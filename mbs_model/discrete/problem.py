@@ -51,6 +51,10 @@ class Problem:
     def objective(self, x: Array, z: Array, lam: float) -> float:
         return self.misfit(x) + (lam * self.space.penalty(z) if lam and z.any() else 0.0)
 
+    def is_explained_by(self, x: Array) -> bool:
+        """Whether no fit could beat x by more than the rounding of y."""
+        return self.misfit(x) - self.rest <= self.proxy.rounding
+
     def scale(self, objective: float) -> float:
         """What a gap is divided by to give an excess."""
         return self.fixed_scale or max(objective, self.floor)

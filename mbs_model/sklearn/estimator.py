@@ -12,6 +12,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 from mbs_model._types import Array
 from mbs_model.errors import DataError, SpecError, warn
 from mbs_model.model import Model
+from mbs_model.results import prediction
 from mbs_model.sklearn.additive import ranks, screen
 from mbs_model.sklearn.axes import Axis, read_axes
 from mbs_model.sklearn.candidates import Recipe
@@ -25,7 +26,7 @@ from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Penalty, Sobolev
 
-EXTRAPOLATIONS = "auto", "constant", "linear", "nan", "raise"
+EXTRAPOLATIONS = "auto", *prediction.EXTRAPOLATIONS
 
 
 class MeshRegressor(RegressorMixin, BaseEstimator):

@@ -10,11 +10,11 @@ from mbs_model._types import Array
 from mbs_model.discrete.problem import Problem, Quadratic, Rowwise
 from mbs_model.discrete.space import Space
 from mbs_model.solvers.base import Solution
+from mbs_model.solvers.newton import LEAST_CURVATURE
 from mbs_model.solvers.systems import make_system
 from mbs_model.solvers.systems.normal import can_factor
 
 FAINT, RIGID = 1e-40, 1e18  # weights that are nothing, and everything, beside the data's
-LEAST_CURVATURE = 1e-12  # as a share of the mean; keeps a row that has none from dividing by zero
 
 
 def why_no_df(problem: Problem) -> str | None:

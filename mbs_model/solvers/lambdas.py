@@ -42,7 +42,7 @@ def lam_max(problem: Problem) -> float:
         u = CvxpySession(problem, CVXPY("clarabel")).null_fit()[1].u
         return threshold(problem.space, u) * (1.0 if problem.loss._smooth else PAST_TIES)
     x, slopes = smooth_null_fit(problem)
-    if problem.misfit(x) - problem.rest <= problem.proxy.rounding:
+    if problem.is_explained_by(x):
         return 0.0
     force = (problem.weights * slopes) @ problem.design
     return threshold(problem.space, null_duals(make_system(problem.proxy), force))
@@ -65,7 +65,7 @@ def lam_grid(problem: Problem, count: int) -> Array:
 
 def _smooth_end(problem: Quadratic) -> float:
     space = problem.space
-    is_flat = problem.misfit(problem.null_fit) - problem.rest <= problem.rounding
+    is_flat = problem.is_explained_by(problem.null_fit)
     u = null_duals(make_system(problem), problem.gradient(problem.null_fit))
     ends = []
     for orders, rows, term in space.blocks:

@@ -136,7 +136,7 @@ class FastSession(_Session):
         if self.quick is not None:
             return self.quick.lam_max
         problem = self.problem
-        if problem.misfit(problem.null_fit) - problem.rest <= problem.rounding:
+        if problem.is_explained_by(problem.null_fit):
             return 0.0
         return threshold(problem.space, null_duals(self.system, problem.gradient(problem.null_fit)))
 
