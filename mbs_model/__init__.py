@@ -3,21 +3,25 @@
 Declare a `Model` from a `Mesh` and a `Sobolev` penalty, and call its ``fit``.
 """
 
+from mbs_model.assembly.problem import Problem
 from mbs_model.comparing import compare
 from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
 from mbs_model.model import Model
 from mbs_model.program import Program
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
-from mbs_model.results.files import load
+from mbs_model.results.files.fits import load
 from mbs_model.results.fit import Fit
 from mbs_model.results.path import Path
 from mbs_model.results.tuning import Tuning
-from mbs_model.solvers.admm import ADMM
+from mbs_model.solvers.active_set.solver import ActiveSet
+from mbs_model.solvers.auto import ADMM
+from mbs_model.solvers.base import Request, Solution, Solver
 from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.interior_point.solver import InteriorPoint
 from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
 from mbs_model.spec.interpolation import Basis
-from mbs_model.spec.loss import Absolute, Huber, Logistic, Poisson, Quantile, Squared
+from mbs_model.spec.loss import Absolute, Huber, Logistic, Loss, Poisson, Quantile, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Sobolev
 
@@ -27,6 +31,7 @@ __all__ = [
     "ADMM",
     "CVXPY",
     "Absolute",
+    "ActiveSet",
     "Basis",
     "Bounded",
     "Comparison",
@@ -39,15 +44,21 @@ __all__ = [
     "Fit",
     "Huber",
     "Increasing",
+    "InteriorPoint",
     "Logistic",
+    "Loss",
     "MbsError",
     "Mesh",
     "Model",
     "Path",
     "Poisson",
+    "Problem",
     "Program",
     "Quantile",
+    "Request",
     "Sobolev",
+    "Solution",
+    "Solver",
     "SolverError",
     "SpecError",
     "Squared",

@@ -1,22 +1,26 @@
 """Several solvers on one problem, timed alike and judged by one objective."""
 
 import copy
-import importlib
 import math
 import sys
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
-from mbs_model.discrete.problem import Problem
-from mbs_model.errors import SolverError, SpecError
-from mbs_model.fitting import Fitter, check_lam
-from mbs_model.model import Model
-from mbs_model.results.comparison import Comparison, Row
-from mbs_model.solvers.base import Solution, Solver
-from mbs_model.solvers.choice import NAMED, as_solver
-from mbs_model.solvers.cvxpy.solver import CVXPY
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem
+from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
+from mbs_model.fitting import Fitter, Posed, fit_gap
+from mbs_model.results.comparison import Comparison, History, Row
+from mbs_model.solvers.auto import ADMM, Auto
+from mbs_model.solvers.base import Request, Solution
+from mbs_model.solvers.checked import Checked
 from mbs_model.solvers.existence import require_solvable
+from mbs_model.solvers.method import Method
+from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, NAMED, as_solver
+from mbs_model.spec import checks
 
 Result = TypeVar("Result")
 
@@ -25,20 +29,32 @@ ENOUGH_SECONDS = 0.3
 MAX_RUNS = 5
 # A run that imported a module does not count, unless it was so long that imports are a small part.
 LONG_SECONDS = 5.0
+KNOWN = 1e-10  # the excess to which the optimum is found
+THINNING = 1.02  # a history keeps an iterate if its number is this many times the last one's
+EACH_METHOD = [
+    ADMM(variant="split"),
+    ADMM(variant="paper"),
+    *ALGORITHMS.values(),
+    *(solver for name, solver in BACKENDS.items() if name != "admm"),
+]
 
 
-class _Run(NamedTuple):
-    solution: Solution
-    seconds: float
-
-
+@interruptible
 def compare(
-    model: Model, x: Any, y: Any, lam: float, solvers: Any = None, *, weights: Any = None
+    model: Any,
+    x: Any,
+    y: Any,
+    lam: Any,
+    solvers: Any = None,
+    *,
+    weights: Any = None,
+    tol: Any = None,
 ) -> Comparison:
     """Solve one problem with each of several solvers.
 
-    Times leave out imports and the compiling of kernels. A solver that cannot take the model,
-    fails or does not converge says so in its row, with no error and no warning.
+    Times leave out imports, the compiling of kernels and the recording of histories. A solver
+    that cannot take the model, fails or does not converge says so in its row, with no error and
+    no warning.
 
     Parameters
     ----------
@@ -46,95 +62,188 @@ def compare(
         What to fit.
     x, y, lam, weights
         As in `Model.fit`; ``lam`` is required.
-    solvers : iterable of str, ADMM or CVXPY, optional
-        By default ``"admm"``, ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``.
+    solvers : "all", or iterable of str or Solver, optional
+        By default ``"admm"``, ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``. ``"all"``
+        runs each method on its own.
+    tol : float, or sequence of float, optional
+        The accuracy to ask of every solver, in its own terms: the excess for the library's
+        methods, and the stopping tolerances for CVXPY's. Each value gives a row for each solver.
 
     Examples
     --------
-    >>> from mbs_model import Mesh, Sobolev
+    >>> from mbs_model import Mesh, Model, Sobolev
     >>> model = Model(Mesh.at_data(), Sobolev(1))
     >>> admm, direct = compare(model, [0, 1, 2, 3], [0, 0, 3, 3], 0.5, ["admm", "direct"])
-    >>> round(admm.objective, 6), direct.reason
-    (1.25, 'cannot take this model: it needs ell=2 in every term of the penalty')
+    >>> round(admm.objective, 6), admm.method
+    (1.25, 'dynamic_program')
+    >>> direct.reason
+    'cannot take this model: it needs ell=2 in every term of the penalty'
     """
-    if not isinstance(model, Model):
+    if not hasattr(model, "pose"):
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
-    lam, chosen = check_lam(lam), _solvers(solvers)
-    (problem, _), data_seconds = _timed(lambda: model._pose(x, y, weights))
-    require_solvable(_fresh(problem), lam > 0)
-    outcomes = [_attempt(problem, solver, lam) for solver in chosen]
-    best = _best(problem, [run.solution for run in outcomes if isinstance(run, _Run)])
+    chosen, tols = _solvers(solvers), _tols(tol)
+    posed: Posed
+    posed, data_seconds = _timed(lambda: model.pose(x, y, lam, weights=weights))
+    problem = copy.deepcopy(posed.problem)
+    require_solvable(problem, bool(posed.lam.any()))
+    asked = [(solver, tol) for solver in chosen for tol in tols]
+    outcomes = [_attempt(posed, *pair) for pair in asked]
+    optimum = _optimum(problem, posed.lam, [r.solution for r in outcomes if isinstance(r, _Run)])
 
-    def row(solver: Solver, outcome: _Run | str) -> Row:
-        if isinstance(outcome, str):
-            return Row(_label(solver), reason=outcome)
-        solution, seconds = outcome
+    def excess(objective: Any) -> Any:
+        return (objective - optimum) / problem.scale(optimum)
+
+    def row(solver: Method, tol: float | None, run: _Run | str) -> Row:
+        if isinstance(run, str):
+            return Row(_label(solver), reason=run, tol=tol)
+        solution, history = run.solution, None
+        if run.points is not None:
+            points = [point for point in run.points if point[0] < solution.iterations]
+            points.append((solution.iterations, run.solve_seconds, solution.objective))
+            iterations, seconds, objectives = map(np.array, zip(*points, strict=True))
+            history = History(iterations, seconds, excess(objectives))
         return Row(
             _label(solver),
-            data_seconds + seconds,
-            float(max(solution.objective, 0.0) + problem.perfect),
-            float((solution.objective - best) / problem.scale(best)),
+            data_seconds + run.setup_seconds + run.solve_seconds,
+            float(max(solution.objective, 0.0) + problem.saturated),
+            float(excess(solution.objective)),
             int(solution.iterations),
             bool(solution.converged),
+            method=solution.method,
+            gap=fit_gap(problem, solution),
+            setup_seconds=data_seconds + run.setup_seconds,
+            solve_seconds=run.solve_seconds,
+            tol=tol,
+            history=history,
+            fit=posed.make_fit(run.fitter, solution),
         )
 
-    return Comparison(map(row, chosen, outcomes), lam, data_seconds)
+    rows = [row(*pair, run) for pair, run in zip(asked, outcomes, strict=True)]
+    return Comparison(rows, posed.given_lam, data_seconds)
 
 
-def _solvers(solvers: Any) -> list[Solver]:
+def _solvers(solvers: Any) -> list[Method]:
     if solvers is None:
-        solvers = NAMED
+        solvers = BACKENDS
     elif isinstance(solvers, str) or not isinstance(solvers, Iterable):
         solvers = [solvers]
-    if not (chosen := [as_solver(solver) for solver in solvers]):
-        raise SpecError("solvers is empty. Name at least one, or leave it out to run them all.")
+    chosen = []
+    for solver in solvers:
+        is_all = isinstance(solver, str) and solver.lower() == "all"
+        chosen += EACH_METHOD if is_all else [as_solver(solver)]
+    if not chosen:
+        raise SpecError("solvers is empty. Name at least one, or leave it out for the usual ones.")
     return chosen
 
 
-def _label(solver: Solver) -> str:
-    is_default = solver.name not in NAMED or solver == NAMED[solver.name]()
+def _tols(tol: Any) -> list[float | None]:
+    if tol is None:
+        return [None]
+    if checks.is_sequence(tol) and not len(tol):
+        raise SpecError("tol is empty. Give at least one value, or leave it out.")
+    values = tol if checks.is_sequence(tol) else [tol]
+    return [checks.real(value, "tol", 0, strict=True) for value in values]
+
+
+def _label(solver: Method) -> str:
+    if isinstance(solver, Checked):
+        return solver.name
+    is_default = solver.name not in NAMED or solver == NAMED[solver.name]
     return solver.name if is_default and not getattr(solver, "options", None) else repr(solver)
 
 
-def _fresh(problem: Problem) -> Problem:
-    """A copy with caches of its own, so that no solver inherits another's set-up."""
-    fresh = copy.copy(problem)
-    fresh.space = copy.copy(problem.space)
-    return fresh
+class _Run(NamedTuple):
+    fitter: Fitter
+    solution: Solution
+    setup_seconds: float
+    solve_seconds: float
+    points: list[tuple[int, float, float]] | None  # iteration, seconds, objective
 
 
-def _attempt(problem: Problem, solver: Solver, lam: float) -> _Run | str:
-    """The timed solution, or the reason that there is none."""
-    if reason := solver._refusal(problem.space.declaration):
+class _Stopwatch:
+    """Times a solve, and stands still while it notes an iterate."""
+
+    def __init__(self, problem: Problem, lam: Array) -> None:
+        self.problem, self.lam, self.start = problem, lam, time.perf_counter()
+        self.points: list[tuple[int, float, float]] = []
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self.start
+
+    def record(self, iteration: int, point: Any) -> None:
+        if self.points and iteration < THINNING * self.points[-1][0]:
+            return
+        seconds, point = self.seconds(), point() if callable(point) else point
+        objective = self.problem.objective(point, self.lam) if np.ndim(point) else point
+        self.points.append((iteration, seconds, objective))
+        self.start = time.perf_counter() - seconds
+
+
+def _attempt(posed: Posed, solver: Method, tol: float | None) -> _Run | str:
+    """The quickest of a few runs, or the reason that there is none."""
+    if reason := solver.refusal(copy.deepcopy(posed.problem)):
         return f"cannot take this model: {reason}"
-    if isinstance(solver, CVXPY):
-        importlib.import_module("mbs_model.solvers.cvxpy.session")
     try:
-        run = _Run(*_timed(lambda: Fitter(_fresh(problem), solver).solve(lam)))
+        run, _ = _timed(lambda: _run(posed, solver, tol), lambda run: sum(run[2:4]))
     except (SolverError, SpecError, MemoryError) as error:
         return "failed: " + (" ".join(str(error).split()) or "out of memory")
+    run.fitter.warn_of_idle_options()
     return run if math.isfinite(run.solution.objective) else "failed: its objective is not finite"
 
 
-def _best(problem: Problem, solutions: list[Solution]) -> float:
-    """The least objective. An unconverged point may owe a low one to broken constraints."""
-    trusted = [s for s in solutions if s.converged or not problem.constrained] or solutions
-    return min((solution.objective for solution in trusted), default=math.nan)
+def _run(posed: Posed, solver: Method, tol: float | None) -> _Run:
+    # A copy with caches of its own, so that no solver inherits another's set-up.
+    fitter, lam = Fitter(copy.deepcopy(posed.problem), solver), posed.lam
+    start = time.perf_counter()
+    fitter.require_solvable(bool(lam.any()))
+    workspace = fitter.workspace
+    setup, watch = time.perf_counter() - start, _Stopwatch(fitter.problem, lam)
+    solution = fitter.solve(lam, Request(tol=tol, recorder=watch.record))
+    solving = watch.seconds() - workspace.compile_seconds - workspace.checking_seconds
+    has_history = solver.is_compiled or isinstance(solver, Checked)
+    setup += workspace.compile_seconds
+    return _Run(fitter, solution, setup, solving, watch.points if has_history else None)
 
 
-def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    """The result of ``work``, and its time once warm. Slow work is done only once."""
+def _optimum(problem: Problem, lam: Array, solutions: list[Solution]) -> float:
+    """The least objective of a feasible point, solving once more unless one is known to be exact.
+
+    Under constraints a point that is not exact may owe a low objective to breaking them.
+    """
+
+    def is_exact(solution: Solution) -> bool:
+        return solution.proven and solution.gap <= KNOWN * problem.scale(solution.objective)
+
+    known = [solution for solution in solutions if is_exact(solution)]
+    if solutions and not known:
+        try:
+            known = [Fitter(problem, Auto()).solve(lam, Request(tol=KNOWN))]
+        except MbsError:
+            return math.nan
+        if not known[0].converged:
+            return math.nan
+    points = known if problem.constrained else known + solutions
+    return min((solution.objective for solution in points), default=math.nan)
+
+
+def _timed(
+    work: Callable[[], Result], duration: Callable[[Result], float] | None = None
+) -> tuple[Result, float]:
+    """The result and the time of the quickest warm run of ``work``. Slow work is done only once."""
     from numba.core import event
 
-    times: list[float] = []
+    runs: list[tuple[bool, float, Result]] = []
     spent = 0.0
-    while len(times) < MAX_RUNS and spent < ENOUGH_SECONDS:
+    while len(runs) < MAX_RUNS and spent < ENOUGH_SECONDS:
         compiling: list[float] = []
         modules, start = len(sys.modules), time.perf_counter()
         # numba holds this lock both to compile a kernel and to load one from its cache.
         with event.install_timer("numba:compiler_lock", compiling.append):
             result = work()
-        times.append(time.perf_counter() - start - sum(compiling))
-        if len(sys.modules) == modules or times[-1] > LONG_SECONDS:
-            spent += times[-1]
-    return result, min(times)
+        seconds = duration(result) if duration else time.perf_counter() - start
+        is_cold = len(sys.modules) > modules or bool(compiling)
+        is_cold &= seconds < LONG_SECONDS or sum(compiling) > seconds / 100
+        runs.append((is_cold, seconds - sum(compiling), result))
+        spent += 0.0 if is_cold else seconds
+    _, seconds, result = min(runs, key=lambda run: run[:2])
+    return result, seconds

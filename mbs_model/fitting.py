@@ -1,92 +1,100 @@
 """From a problem and a solver to fits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
-from mbs_model.discrete.problem import Problem
+from mbs_model.assembly.problem import Problem
 from mbs_model.errors import ConvergenceWarning, SolverError, SpecError, warn
+from mbs_model.inference.df import deferred_df
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
-from mbs_model.solvers.base import Session, Solution, Solver
+from mbs_model.solvers.base import Request, Solution
 from mbs_model.solvers.existence import require_solvable
-from mbs_model.solvers.freedom import deferred_df
-from mbs_model.solvers.lambdas import lam_grid
+from mbs_model.solvers.method import Method, Workspace
+from mbs_model.solvers.registry import require_able
 from mbs_model.spec import checks
 
 MAX_LAMS = 10**6
-WILD = 1e11  # values this many times the data's size leave rounding that no certificate survives
 ROUNDING = 1e-13  # of an objective, as a share of it; a gap is never stated more finely
+
+
+class Posed(NamedTuple):
+    """A model with its data at one lam, for `compare`."""
+
+    problem: Problem
+    lam: Array  # of each block
+    given_lam: Any  # as the user gave it
+    make_fit: Callable[["Fitter", Solution], Any]
 
 
 class Fitter:
     """One problem, set up once for one solver."""
 
-    def __init__(self, problem: Problem, solver: Solver) -> None:
+    def __init__(self, problem: Problem, solver: Method) -> None:
+        require_able(solver, problem)
         self.problem, self.solver = problem, solver
         self._checked: set[bool] = set()
+        self._used_rho = False
 
     @cached_property
-    def session(self) -> Session:
-        return self.solver._prepare(self.problem)
+    def workspace(self) -> Workspace:
+        return self.solver.prepare(self.problem)
 
     def require_solvable(self, penalised: bool) -> None:
         if penalised not in self._checked:
             require_solvable(self.problem, penalised)
             self._checked.add(penalised)
 
-    def lams(self, lams: int | Array) -> Array:
-        """The values that a checked ``lams`` argument stands for."""
-        if not isinstance(lams, int):
-            return lams
-        self.require_solvable(True)
-        return lam_grid(self.problem, lams)
-
-    def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        self.require_solvable(lam > 0)
+    def solve(self, lam: float | Array, request: Request | None = None) -> Solution:
+        """``lam`` is one number for every block, or one for each."""
+        lams = np.full(len(self.problem.blocks), lam, dtype=float)
+        self.require_solvable(bool(lams.any()))
         with np.errstate(all="ignore"):  # a method that breaks down says so through its gap
-            solution = self.session.solve(lam, start)
+            solution = self.solver.solve(self.workspace, lams, request or Request())
         if math.isnan(solution.objective):
-            raise SolverError(
-                f"{self.solver.name} broke down at lam={lam:g}. {self.solver._advice()}"
-            )
-        proxy = self.problem.proxy
-        if np.abs(solution.x[: proxy.space.size]).max() > WILD * (proxy.spread + abs(proxy.mean)):
-            solution.converged = solution.proven = False
+            raise SolverError(f"{self.solver.name} broke down at lam={lam}. {self.solver.advice}")
+        self._used_rho |= solution.used_rho
         return solution
 
-    def sweep(self, lams: Array, label: str | None = None) -> Iterator[tuple[int, Solution]]:
+    def sweep(
+        self,
+        lams: Array,
+        label: str | None = None,
+        tol: float | None = None,
+        needs_gap: bool = True,
+    ) -> Iterator[tuple[int, Solution]]:
         """Each lam's place and solution, from the largest down, each starting from the last."""
         order, solution = np.argsort(-lams, kind="stable").tolist(), None
         for at in progress(order, len(order), label) if label else order:
-            solution = self.solve(float(lams[at]), solution)
+            solution = self.solve(float(lams[at]), Request(solution, tol, needs_gap=needs_gap))
             yield at, solution
 
     def result(self, context: Context, lam: float, solution: Solution) -> Fit:
-        problem, space = self.problem, self.problem.space
-        values, gap = space.values(solution.x) + problem.shift, None
-        if solution.proven and math.isfinite(solution.gap):
-            gap = float(solution.gap + ROUNDING * problem.scale(solution.objective))
-        support = solution.support if space.is_curve else None
-        if lam == 0 and space.is_curve and space.declaration._ells == {1}:
-            rounding = 1e-11 * 2 ** space.reach[0] * problem.proxy.spread
+        problem, chain = self.problem, self.problem.chain
+        assert problem.lattice is not None
+        values = problem.lattice.values(solution.x) + problem.shift
+        support = solution.support if chain else None
+        if lam == 0 and chain and problem.stacked.is_lasso:
+            rounding = 1e-11 * 2 ** chain.reach[0] * problem.proxy.spread
             support = np.flatnonzero(np.abs(solution.z) > rounding)
         return Fit(
             values,
             float(lam),
-            float(max(solution.objective, 0.0) + problem.perfect),
-            solution.solver or self.solver.name,
+            float(max(solution.objective, 0.0) + problem.saturated),
+            solution.solver,
             bool(solution.converged),
             solution.iterations,
-            gap,
+            fit_gap(problem, solution),
             context,
             support,
-            deferred_df(problem, float(lam), solution),
+            deferred_df(problem, np.array([lam], float), solution),
+            solution.method,
         )
 
     def fits(self, context: Context, lams: Array) -> list[Fit]:
@@ -96,7 +104,15 @@ class Fitter:
         self.warn_of(fits)
         return fits
 
+    def warn_of_idle_options(self) -> None:
+        if getattr(self.solver, "rho", None) is not None and not self._used_rho:
+            warn(
+                f"rho had no effect, as {self.solver!r} ran no ADMM iteration on this problem. "
+                "Leave rho out, or pass variant='split' to run ADMM and nothing else."
+            )
+
     def warn_of(self, fits: Sequence[Fit]) -> None:
+        self.warn_of_idle_options()
         failed = [fit for fit in fits if not fit.converged]
         if failed:
             fit = failed[0]
@@ -105,9 +121,16 @@ class Fitter:
             warn(
                 f"{fit.solver} did not converge at lam={fit.lam:.4g}{others}: after "
                 f"{fit.iterations} iterations the objective is {fit.objective:.6g}{gap}. "
-                f"{self.solver._advice()}",
+                f"{self.solver.advice}",
                 ConvergenceWarning,
             )
+
+
+def fit_gap(problem: Problem, solution: Solution) -> float | None:
+    """The gap, if it was proven."""
+    if not (solution.proven and math.isfinite(solution.gap)):
+        return None
+    return float(solution.gap + ROUNDING * problem.scale(solution.objective))
 
 
 def check_lam(lam: Any) -> float:

@@ -3,21 +3,22 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mbs_model import tuning
-from mbs_model.discrete import posing
-from mbs_model.discrete.problem import Problem
+import numpy as np
+
+from mbs_model.assembly import pose as posing
+from mbs_model.assembly.problem import Problem
 from mbs_model.errors import SpecError, interruptible
-from mbs_model.fitting import Fitter, check_lam, check_lams
+from mbs_model.fitting import Fitter, Posed, check_lam, check_lams
 from mbs_model.program import Program, read_bare_points
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.fit import Fit
 from mbs_model.results.path import Path
 from mbs_model.results.prediction import Context
 from mbs_model.results.tuning import Tuning
-from mbs_model.solvers import lambdas
+from mbs_model.solvers import threshold
 from mbs_model.solvers.base import Solver
-from mbs_model.solvers.choice import suitable
 from mbs_model.solvers.existence import require_solvable
+from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.constraints import Constraint
 from mbs_model.spec.declaration import Declaration
@@ -25,6 +26,7 @@ from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Penalty
+from mbs_model.tuning import grid, search
 
 
 class Model(Declaration):
@@ -70,7 +72,7 @@ class Model(Declaration):
         constraints: Constraint | Iterable[Constraint] = (),
     ) -> None:
         super().__init__(mesh, penalty, k, interpolation, rescale, loss, constraints)
-        self._warn_of_high_k()
+        self.warn_of_high_k()
 
     def fit(
         self,
@@ -94,8 +96,10 @@ class Model(Declaration):
         weights : array_like, of shape (n,), optional
             The loss is their weighted mean, so an integer weight is that many copies of the row.
             Rows of weight zero are ignored, even if they hold NaN.
-        solver : {"auto", "admm", "direct", "clarabel", "osqp", "scs"}, ADMM or CVXPY
-            ``"auto"`` takes the fastest that suits, and Clarabel if that does not converge.
+        solver : str or Solver
+            ``"auto"`` takes the fastest method that suits, and moves on if that one does not
+            converge. The other names are ``"admm"``, ``"active_set"``, ``"interior_point"``,
+            ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``.
         """
         if lam is None:
             return self.tune(x, y, weights=weights, solver=solver).best
@@ -119,10 +123,10 @@ class Model(Declaration):
             A count of log-spaced values, falling from the smoothest fit to the roughest useful
             one; or the values themselves, whose order is kept.
         """
-        chosen, lams = suitable(solver, self), check_lams(lams)
-        problem, context = self._pose(x, y, weights)
+        chosen, lams = as_solver(solver), check_lams(lams)
+        problem, context = pose_model(self, x, y, weights)
         fitter = Fitter(problem, chosen)
-        return Path(fitter.fits(context, fitter.lams(lams)))
+        return Path(fitter.fits(context, grid.resolve(fitter, lams)))
 
     @interruptible
     def tune(
@@ -158,14 +162,14 @@ class Model(Declaration):
         n_jobs : int, optional
             How many folds to run at once, as in joblib.
         """
-        chosen, lams = suitable(solver, self), check_lams(lams)
-        checks.choice(criterion, "criterion", tuning.CRITERIA)
+        chosen, lams = as_solver(solver), check_lams(lams)
+        checks.choice(criterion, "criterion", search.CRITERIA)
         seed = checks.integer(seed, "seed", 0)
         if n_jobs is not None and not (checks.is_integer(n_jobs) and n_jobs):
             raise SpecError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
         data = posing.read(self, x, y, weights)
-        space = posing.lay_out(self, data)
-        return tuning.tune(space, data, chosen, criterion, lams, folds, seed, n_jobs)
+        term = posing.lay_out(self, data)
+        return search.tune(term, data, chosen, criterion, lams, folds, seed, n_jobs)
 
     @interruptible
     def lam_max(self, x: Any, y: Any, *, weights: Any = None) -> float:
@@ -173,25 +177,32 @@ class Model(Declaration):
 
         Exact for one order on one ordinary axis with a smooth loss; elsewhere an upper bound.
         """
-        problem, _ = self._pose(x, y, weights)
+        problem, _ = pose_model(self, x, y, weights)
         require_solvable(problem, penalised=True)
-        return lambdas.lam_max(problem)
+        return threshold.lam_max(problem)
 
     def compile(self, x: Any, y: Any, lam: float, *, weights: Any = None) -> Program:
         """Build the CVXPY problem, to which you can add constraints of your own."""
         lam = check_lam(lam)
-        return Program(*self._pose(x, y, weights, keep_coefficients=True), lam)
+        return Program(*pose_model(self, x, y, weights, keep_coefficients=True), lam)
 
     def discretize(self, x: Any) -> Discretization:
         """The interpolation matrix and the differences on the mesh that these points give."""
-        data = read_bare_points(x, self._dimension)
-        space = posing.lay_out(self, data)
-        data.require_inside(space.mesh)
-        return Discretization(space, data.whole().columns)
+        data = read_bare_points(x, self.dimension)
+        term = posing.lay_out(self, data)
+        data.require_inside(term.mesh)
+        return Discretization(term, data.whole().columns)
 
-    def _pose(
-        self, x: Any, y: Any, weights: Any, keep_coefficients: bool = False
-    ) -> tuple[Problem, Context]:
-        data = posing.read(self, x, y, weights)
-        space = posing.lay_out(self, data, keep_coefficients)
-        return posing.pose(space, data), Context(self, space.mesh, data.labels)
+    def pose(self, x: Any, y: Any, lam: float, *, weights: Any = None) -> Posed:
+        # What `compare` needs of a model.
+        lam = check_lam(lam)
+        problem, context = pose_model(self, x, y, weights)
+        return Posed(problem, np.array([lam]), lam, lambda by, at: by.result(context, lam, at))
+
+
+def pose_model(
+    model: Model, x: Any, y: Any, weights: Any, keep_coefficients: bool = False
+) -> tuple[Problem, Context]:
+    data = posing.read(model, x, y, weights)
+    term = posing.lay_out(model, data, keep_coefficients)
+    return posing.pose(term, data), Context(model, term.mesh, data.labels)

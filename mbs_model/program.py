@@ -1,24 +1,25 @@
 """A model and its data as a CVXPY problem."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mbs_model.discrete import inputs
-from mbs_model.discrete.data import Data
-from mbs_model.discrete.differences import kronecker
-from mbs_model.discrete.inputs import Labels
-from mbs_model.discrete.problem import Problem
+from mbs_model.assembly.problem import Problem
+from mbs_model.basis.differences import kronecker
+from mbs_model.data import inputs
+from mbs_model.data.inputs import Labels
+from mbs_model.data.rows import Data
 from mbs_model.errors import DataError, SpecError
 from mbs_model.fitting import Fitter, check_lam
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
-from mbs_model.solvers.choice import Auto, suitable
-from mbs_model.solvers.cvxpy.solver import CVXPY, QP_ONLY
+from mbs_model.solvers.auto import Auto
+from mbs_model.solvers.base import Request
+from mbs_model.solvers.cvxpy.solver import CVXPY
 from mbs_model.solvers.existence import require_solvable
+from mbs_model.solvers.registry import as_solver
 from mbs_model.spec.mesh import Mesh
 
 
@@ -51,12 +52,12 @@ class Program:
     @lam.setter
     def lam(self, lam: float) -> None:
         self._lam = check_lam(lam)
-        self._formulation.set_lam(self._lam)
+        self._formulation.set_lam(np.array([self._lam]))
 
     @cached_property
     def values(self) -> Any:
         """The fit at the nodes, as a CVXPY expression in the mesh's shape."""
-        shape, stencil = self.mesh.shape, self._source.space.interpolant
+        shape, stencil = self.mesh.shape, self._context.stencil
         flat = self._formulation.expression(kronecker(map(stencil.collocation, range(len(shape)))))
         return flat if len(shape) == 1 else flat.reshape(shape, order="C")
 
@@ -64,7 +65,7 @@ class Program:
         """The fit (η) at points inside the mesh, as a CVXPY expression with an entry for each."""
         points = read_bare_points(x, len(self.mesh.shape), self._context.labels.names)
         points.require_inside(self.mesh)
-        matrix = self._source.space.interpolant.matrix(points.whole().columns)
+        matrix = self._context.stencil.matrix(points.whole().columns)
         return self._formulation.expression(matrix)
 
     def solve(self, solver: Any = "clarabel", constraints: Any = ()) -> Fit:
@@ -75,22 +76,22 @@ class Program:
         solver : str or solver
             As in ``Model.fit``; "auto" is Clarabel. Only those of CVXPY take constraints.
         constraints : iterable of cvxpy.Constraint
-            Conditions on `values` and `at`, for this call only.
+            Conditions on `values` and `at`, for this call only. Each gets its ``dual_value``.
         """
-        from mbs_model.solvers.cvxpy.session import CvxpySession
+        from mbs_model.solvers.cvxpy import own_constraints
+        from mbs_model.solvers.cvxpy.attempts import LENGTHS, Attempts
 
-        chosen = suitable(solver, self._context.declaration)
-        extra = _checked(constraints, self._formulation.copy)
-        chosen = CVXPY("clarabel") if isinstance(chosen, Auto) else chosen
-        fitter = Fitter(self._source, chosen)
-        if isinstance(chosen, CVXPY):
-            fitter.session = session = CvxpySession(self._source, chosen, self._formulation)
+        chosen, formulation = as_solver(solver), self._formulation
+        fitter = Fitter(self._source, CVXPY("clarabel") if isinstance(chosen, Auto) else chosen)
+        extra = own_constraints.checked(constraints, formulation.copy)
+        if isinstance(attempts := fitter.workspace, Attempts):
+            attempts.formulations[LENGTHS[0]] = formulation
         elif extra:
             raise SpecError(f"Solver {chosen.name!r} takes no constraints. Use 'clarabel'.")
-        if extra:
-            _require_able(chosen.name, extra)
+        if extra and isinstance(attempts, Attempts):
             fitter.require_solvable(self.lam > 0)
-            solution = session.solve_under(self.lam, extra)
+            goal, lam = fitter.solver.goal(self._source, Request()), np.array([self.lam])
+            solution = own_constraints.solve_under(attempts, formulation, lam, goal, extra)
         else:
             solution = fitter.solve(self.lam)
         self._formulation.show(solution.x)
@@ -113,39 +114,3 @@ def read_bare_points(x: Any, dimension: int, wanted: tuple[str, ...] | None = No
         raise DataError("x holds no point. Pass at least one.")
     dates = tuple(column.dtype.kind == "M" for column in columns)
     return Data(columns, np.zeros(len(columns[0])), None, Labels(wanted or names, dates))
-
-
-def _checked(constraints: Any, variable: Any) -> list[Any]:
-    """The constraints as a list, if each can be put on the program that has this variable."""
-    import cvxpy
-
-    listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
-    for number, constraint in enumerate(listed):
-        if not isinstance(constraint, cvxpy.Constraint):
-            raise SpecError(
-                f"Constraint {number} is {constraint!r:.60}, not one of CVXPY's. Write it on "
-                "program.values or program.at(x); shapes such as Increasing() go to the Model."
-            )
-        if not constraint.is_dcp():
-            raise SpecError(
-                f"Constraint {number} is not convex by CVXPY's rules (DCP). Restate it."
-            )
-        # CVXPY would take it for a free variable, and the constraint would bind nothing.
-        if any(v.name() == variable.name() and v is not variable for v in constraint.variables()):
-            raise SpecError(
-                f"Constraint {number} is on the values of another program. "
-                "Write it anew on this program's values or at(x)."
-            )
-        if any(parameter.value is None for parameter in constraint.parameters()):
-            raise SpecError(f"Constraint {number} has a parameter with no value. Set its .value.")
-    return listed
-
-
-def _require_able(solver: str, constraints: list[Any]) -> None:
-    import cvxpy
-
-    if solver in QP_ONLY and not cvxpy.Problem(cvxpy.Minimize(0), constraints).is_qp():
-        raise SpecError(
-            f"Solver {solver!r} takes only constraints that are piecewise linear. "
-            "Use 'clarabel' or 'scs'."
-        )

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete import inputs
-from mbs_model.discrete.differences import Ruler
-from mbs_model.results import plots
+from mbs_model.basis.differences import AxisDifferences
+from mbs_model.data import inputs
+from mbs_model.results.plots import functions as plots
 from mbs_model.results.prediction import Context, Predictor
 from mbs_model.spec.mesh import Mesh
 
@@ -31,6 +31,8 @@ class Fit:
         The mean loss plus ``lam`` times the penalty, in the user's units.
     solver : str
         The name of the solver that found it.
+    method : str or None
+        The algorithm that the solver ran; None for a fit that was saved in format 1.
     converged : bool
         Whether the objective was shown to be within the solver's accuracy of the optimum.
     iterations : int
@@ -49,6 +51,7 @@ class Fit:
     _context: Context
     _support: Array | None  # of a curve with ell = 1: the non-zero rows of its differences
     _df: Callable[[], float] | float | None
+    method: str | None = None
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -73,7 +76,11 @@ class Fit:
         """For a curve with ℓ = 1, the x at the centre of each non-zero difference; else None."""
         if self._support is None:
             return None
-        ruler, start, centres = Ruler(self.mesh.axes[0], self.mesh.periods[0], False), 0, []
+        ruler, start, centres = (
+            AxisDifferences(self.mesh.axes[0], self.mesh.periods[0], False),
+            0,
+            [],
+        )
         for term in self._context.declaration.penalty.terms:
             for (order,) in (q for q, scale in zip(term.orders, term.scales, strict=True) if scale):
                 rows, start = self._support - start, start + ruler.rows(order)
@@ -107,7 +114,7 @@ class Fit:
         """
         predictor = Predictor(self._context, self._prepared, derivative, extrapolate, link)
         if inputs.is_dask(x):
-            from mbs_model.discrete.partitioned import map_points
+            from mbs_model.data.dask.rows import map_points
 
             return map_points(predictor, x)
         values = predictor(x)
@@ -157,13 +164,13 @@ class Fit:
 
         An existing file is replaced whole or not at all. A fit with a `Basis` cannot be saved.
         """
-        from mbs_model.results import files
+        from mbs_model.results.files import fits as files
 
         files.save(self, path)
 
     def __reduce__(self) -> Any:
         public = self.values, self.lam, self.objective, self.solver, self.converged, self.iterations
-        return Fit, (*public, self.gap, self._context, self._support, self.df)
+        return Fit, (*public, self.gap, self._context, self._support, self.df, self.method)
 
     def __repr__(self) -> str:
         declaration = self._context.declaration

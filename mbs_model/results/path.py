@@ -6,8 +6,8 @@ from typing import Any, overload
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.results import plots
 from mbs_model.results.fit import Fit
+from mbs_model.results.plots import functions as plots
 
 
 class Path(Sequence[Fit]):

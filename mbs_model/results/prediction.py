@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array, MultiIndex
-from mbs_model.discrete import inputs
-from mbs_model.discrete.data import ends, frozen, in_threads
-from mbs_model.discrete.inputs import Labels
-from mbs_model.discrete.stencil import Stencil, make_stencil
+from mbs_model.basis.stencil import Stencil, make_stencil
+from mbs_model.data import inputs
+from mbs_model.data.inputs import Labels
+from mbs_model.data.rows import ends, frozen, in_threads
 from mbs_model.errors import DataError, SpecError, interruptible
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.loss import Loss
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_floats
 
@@ -30,7 +31,7 @@ class Context:
 
     @cached_property
     def stencil(self) -> Stencil:
-        return make_stencil(self.mesh, self.declaration._kind, self.declaration.k)
+        return make_stencil(self.mesh, self.declaration.kind, self.declaration.k)
 
     def __reduce__(self) -> Any:
         return Context, (self.declaration, self.mesh, self.labels)
@@ -46,7 +47,7 @@ class Predictor:
         self.extrapolate = checks.choice(extrapolate, "extrapolate", EXTRAPOLATIONS)
         self.derivative = _multi_index(derivative, self.dimension)
         loss = context.declaration.loss
-        self.link = checks.flag(link, "link") or loss._of_residual
+        self.link = checks.flag(link, "link") or type(loss).mean is Loss.mean
         if any(self.derivative) and not self.link:
             raise SpecError(f"Under {loss!r} derivatives are those of eta. Pass link=True.")
         if (
@@ -66,7 +67,7 @@ class Predictor:
             for start in range(rows.start, rows.stop, size):
                 chunk = slice(start, min(start + size, rows.stop))
                 eta = self._extended([as_floats(column[chunk]) for column in columns], start)
-                out[chunk] = eta if self.link else self.context.declaration.loss._mean(eta)
+                out[chunk] = eta if self.link else self.context.declaration.loss.mean(eta)
 
         if self.context.stencil.has_derivatives:
             in_threads(len(out), fill)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mbs_model._types import Array
-from mbs_model.results import plots_scores
 from mbs_model.results.fit import Fit
+from mbs_model.results.plots import scores as plots_scores
 
 
 @dataclass(frozen=True, eq=False, repr=False)

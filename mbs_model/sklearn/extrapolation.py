@@ -27,4 +27,4 @@ def predict_cautiously(model: Model, fit: Fit, x: Array) -> Array:
         back = fit.predict(edge[out] - step / stretch[:, None], link=True)
         tangent = fit.predict(x[out], extrapolate="linear", link=True) - eta[out]
         eta[out] += np.median([tangent, stretch * (eta[out] - back), 0 * back], axis=0)
-    return model.loss._mean(eta)
+    return model.loss.mean(eta)

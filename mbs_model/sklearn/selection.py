@@ -106,7 +106,7 @@ class Selection:
                     loss = float(self._score(model, rows, "cv", [choice.lam]).scores[0])
             except DataError:
                 return math.inf
-        return loss - float(np.average(model.loss._perfect(rows.y), weights=rows.weights))
+        return loss - float(np.average(model.loss.saturated(rows.y), weights=rows.weights))
 
 
 @contextmanager

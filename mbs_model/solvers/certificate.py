@@ -1,26 +1,24 @@
 """Bounds on how far a point is from the optimum, which owe nothing to the method that found it.
 
-The duals are a slope for each row of the loss, u for z, and a push for each constraint. If their
-forces on x balance, the sum of the terms' Fenchel-Young gaps bounds objective - optimum. A
-solver's duals balance only nearly, so one linear solve moves them, each as far as it is free to.
+The duals are a slope for each row of the loss, u for z, and a multiplier for each constraint. If
+they are stationary in x, the sum of the terms' Fenchel-Young gaps bounds objective - optimum. A
+solver's duals are only nearly so; one linear solve moves them, each as far as it cheaply can.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mbs_model._types import Array
-from mbs_model.discrete.nullspace import NullFit, null_basis
-from mbs_model.discrete.problem import FLOOR, Problem, Quadratic
+from mbs_model.assembly.problem import FLOOR, Problem, Rowwise
 from mbs_model.errors import MbsError
-from mbs_model.solvers.systems import Chain, Factor, Normal, Step
+from mbs_model.linalg.base import Factor, Step, System, Weights, weigh
 
-# The share of the objective that sets the duals' freedom. A small share makes stiff systems; a
-# large one costs only the square of an imbalance that is already tiny.
+# The share of the objective that sets how far the duals may move. A small share makes stiff
+# systems; a large one costs only the square of a residual that is already tiny.
 BUDGET = 1e-4
-LEAST_FREEDOM = 1e-9  # of a row of the loss, or a constraint, as a share of the freest
+LEAST_WEIGHT = 1e-9  # of a row of the loss, or a constraint, as a share of the largest
 ROUNDS = 4
 NEGLIGIBLE = 1e-10  # the share of the objective below which a term of a gap does not matter
 VISIBLE = 1e-7  # the share of the spread of y above which a difference is not an engine's noise
@@ -29,115 +27,178 @@ VISIBLE = 1e-7  # the share of the spread of y above which a difference is not a
 class Duals(NamedTuple):
     slopes: Array
     u: Array
-    pushes: Array
+    multipliers: Array
 
 
-def duality_gap(problem: Problem, lam: float, x: Array, z: Array, duals: Duals) -> float:
-    """The gap for duals that balance. They are shrunk together until all are feasible."""
-    norms, (slopes, u, pushes) = problem.space.norms, duals
-    eta, (low, high) = problem.design @ x, problem.loss._slopes(problem.response)
+class Metric(NamedTuple):
+    """The weights of a factor. Each dual moves by twice its weight times the change in its row."""
+
+    penalty: Weights
+    cone: Array | None = None
+    rows: Array | None = None  # as multiples of the rows' own weights; None for squared loss
+
+    def factor(self, problem: Problem, system: System) -> Factor:
+        squares = None
+        if isinstance(problem, Rowwise):
+            squares = problem.squares(problem.weights * self.rows)
+        return system.factor(self.penalty, self.cone, squares)
+
+
+def stationarity_residual(problem: Problem, duals: Duals) -> Array:
+    residual = problem.back_project(duals.slopes) + problem.stacked.adjoint(duals.u)
+    return (
+        residual - duals.multipliers @ problem.constraints[0] if problem.constrained else residual
+    )
+
+
+def duality_gap(problem: Problem, lam: Array, point: Step, eta: Array, duals: Duals) -> float:
+    """The gap for stationary duals. They are shrunk together until all are feasible."""
+    norms, loss, (slopes, u, multipliers) = problem.norms, problem.loss, duals
     most = 1.0
-    if problem.loss._of_residual:
-        most = 1 / max(1.0, slopes.max(initial=0) / high, slopes.min(initial=0) / low)
-    shares = {most} | {
-        min(most, lam / (norm.threshold(u[norm.rows]) or lam or 1)) for norm in norms
-    }
-    pairing = -float(np.einsum("i,i", u, z))
-    if len(pushes):
-        pairing += pushes @ (problem.cone[0] @ x - problem.cone[1])
+    if loss.of_residual and isinstance(problem, Rowwise):
+        low, high = loss.slope_range(problem.response)
+        most = 1 / max(1.0, float(np.max(slopes / high)), float(np.max(slopes / low)))
+    shares = {most}
+    for norm in norms:
+        weight = lam[norm.block]
+        shares.add(min(most, weight / (norm.threshold(u[norm.rows]) or weight or 1) or most))
+    pairing = -float(np.einsum("i,i", u, point.z))
+    if problem.constrained:
+        cone, limits = problem.constraints
+        pairing += float(multipliers @ np.maximum(cone @ point.x - limits, 0))
     gaps = []
     for share in shares:
-        conjugate = sum(norm.conjugate(share * u[norm.rows], lam) for norm in norms)
+        conjugate = sum(norm.conjugate(share * u[norm.rows], lam[norm.block]) for norm in norms)
         if conjugate < math.inf:
-            rows = problem.loss._above_tangent(problem.response, eta, share * slopes)
+            rows = loss.fenchel_young(problem.response, eta, share * slopes)
             gaps.append(np.einsum("i,i", problem.weights, rows) + conjugate + share * pairing)
-    penalty = lam * problem.space.penalty(z) if lam else 0.0
-    gap = penalty + float(min(gaps, default=math.inf))
+    gap = problem.penalty(point.z, lam) + float(min(gaps, default=math.inf))
     return math.inf if math.isnan(gap) else max(gap, 0.0)
 
 
-def leftover_cost(problem: Problem, x: Array, leftover: Array | None) -> float:
-    """What an unbalanced force could gain, if the optimum's entries are at most twice x's."""
-    if leftover is None:
+def residual_cost(problem: Problem, x: Array, residual: Array | None) -> float:
+    """What a stationarity residual could gain, if the optimum's entries are at most twice x's."""
+    if residual is None:
         return 0.0
     sizes, spread = np.abs(x), problem.proxy.spread
     return sum(
-        float(np.abs(leftover[part]).sum() * (3 * sizes[part].max() + spread * (order == 0)))
-        for order, part in problem.space.parts
+        float(np.abs(residual[part]).sum() * (3 * sizes[part].max() + spread * (order == 0)))
+        for order, part in problem.stacked.parts
     )
 
 
 def gap_by_factor(
-    problem: Quadratic, lam: float, point: Step, u: Array, factor: Factor, freedom: Array
-) -> float:
-    """The gap of an unconstrained point, from a factor with the weights ``freedom``."""
-    x, z = point.x, point.z
-    step = factor.solve(problem.gradient(x) + problem.space.adjoint(u))
-    slopes = 2 * (problem.design @ (x + step.x) - problem.response)
-    duals = Duals(slopes, u + 2 * freedom * step.z, np.empty(0))
-    return duality_gap(problem, lam, x, z, duals) + leftover_cost(problem, x, step.leftover)
+    problem: Problem,
+    lam: Array,
+    point: Step,
+    duals: Duals,
+    factor: Factor,
+    metric: Metric,
+    outside: Array | float = 0.0,
+) -> tuple[float, Duals]:
+    """The gap of a point, and the duals made stationary, by a factor with the weights ``metric``.
+
+    ``outside`` is the gradient of constraints that the problem lacks, times their multipliers.
+    """
+    x, loss, (slopes, u, multipliers) = point.x, problem.loss, duals
+    step = factor.solve(stationarity_residual(problem, duals) + outside)
+    slopes = slopes + (2 if metric.rows is None else 2 * metric.rows) * (problem.design @ step.x)
+    moved = kept = Duals(slopes, u + 2 * weigh(metric.penalty, step.z), multipliers)
+    if metric.cone is not None:
+        multipliers = multipliers - 2 * metric.cone * (problem.constraints[0] @ step.x)
+        moved = moved._replace(multipliers=multipliers)
+        kept = moved._replace(multipliers=np.maximum(multipliers, 0))
+    if not loss.of_residual:
+        kept = kept._replace(slopes=np.clip(slopes, *loss.slope_range(problem.response)))
+    gap = duality_gap(problem, lam, point, problem.eta(x), kept)
+    gap += abs(float(np.sum(outside * x)) + _pairing(problem, point, moved))
+    gap += residual_cost(problem, x, step.residual)
+    # Shrinking cannot mend a multiplier below zero or a mean out of range: these leave a residual.
+    if any(a is not b and (a != b).any() for a, b in zip(moved, kept, strict=True)):
+        lost = Duals(*(a - b for a, b in zip(moved, kept, strict=True)))
+        gap += residual_cost(problem, x, stationarity_residual(problem, lost))
+    return gap, moved
+
+
+def _pairing(problem: Problem, point: Step, duals: Duals) -> float:
+    """What stationary duals make of a point: 0, unless it breaks the links or z is not its own."""
+    total = np.einsum("i,i,i", problem.weights, duals.slopes, problem.design @ point.x)
+    total += np.einsum("i,i", duals.u, point.z)
+    if problem.constrained:
+        total -= duals.multipliers @ (problem.constraints[0] @ point.x)
+    return float(total)
 
 
 def gap_by_repair(
-    problem: Problem, lam: float, point: Step, duals: Duals, outside: Array | float = 0.0
+    problem: Problem,
+    system: System,
+    lam: Array,
+    point: Step,
+    objective: float,
+    duals: Duals,
+    outside: Array | float = 0.0,
 ) -> float:
-    """The gap of any point. ``outside`` is the force of constraints that the problem lacks."""
-    space, loss, (cone, limits) = problem.space, problem.loss, problem.cone
-    x, z, y, weights = point.x, point.z, problem.response, problem.weights
-    scale = problem.scale(problem.objective(x, z, lam))
-    budget = BUDGET * scale / (space.rows + len(limits))
-    eta, (low, high) = problem.design @ x, loss._slopes(y)
-    slopes, u, pushes = duals
-    typical = scale / (problem.proxy.spread * space.size)  # of a push
-    best = math.inf
+    """The gap of any point, from rough duals."""
+    scale, best = problem.scale(objective), math.inf
+    budget = BUDGET * scale / max(problem.stacked.rows + len(duals.multipliers), 1)
+    typical = scale / (problem.proxy.spread * problem.size)  # of a multiplier
     for _ in range(ROUNDS):
-        slopes, pushes = np.clip(slopes, low, high), np.maximum(pushes, 0)
-        free_rows = _row_freedom(problem, eta, slopes, scale)
-        free_u = np.concatenate([n.freedom(z[n.rows], u[n.rows], lam, budget) for n in space.norms])
-        free_pushes = np.maximum(pushes, LEAST_FREEDOM * typical * (pushes > 0)) ** 2 / budget
-        roots = sparse.diags_array(np.sqrt(np.concatenate([weights * free_rows, free_pushes])))
-        design = sparse.csr_array(roots @ sparse.vstack([problem.design, cone]))
-        force = (weights * slopes) @ problem.design + space.adjoint(u) - pushes @ cone + outside
+        slopes = np.clip(duals.slopes, *problem.loss.slope_range(problem.response))
+        duals = Duals(slopes, duals.u, multipliers := np.maximum(duals.multipliers, 0))
+        of_norms = [
+            norm.repair_weights(point.z[norm.rows], duals.u[norm.rows], lam[norm.block], budget)
+            for norm in problem.norms
+        ]
+        of_cone = np.maximum(multipliers, LEAST_WEIGHT * typical * (multipliers > 0)) ** 2 / budget
+        metric = Metric(
+            np.concatenate([np.empty(0), *of_norms]),
+            of_cone if problem.constrained else None,
+            _row_weights(problem, point.x, slopes, scale) if isinstance(problem, Rowwise) else None,
+        )
         try:
-            null = NullFit(null_basis(space), design)
-            system = (Chain if space.is_curve else Normal)(space, design, null)
-            step = system.factor(free_u).solve(force)
+            factor = metric.factor(problem, system)
+            gap, duals = gap_by_factor(problem, lam, point, duals, factor, metric, outside)
         except MbsError:
             break
-        slopes = slopes + 2 * free_rows * (problem.design @ step.x)
-        u, pushes = u + 2 * free_u * step.z, pushes - 2 * free_pushes * (cone @ step.x)
-        # Shrinking cannot mend a push below zero or a mean out of range: these stay unbalanced.
-        kept = Duals(slopes if loss._of_residual else np.clip(slopes, low, high), u, pushes.clip(0))
-        lost = (weights * (slopes - kept.slopes)) @ problem.design - (pushes - kept.pushes) @ cone
-        gap = duality_gap(problem, lam, x, z, kept)
-        gap += leftover_cost(problem, x, step.leftover) + leftover_cost(problem, x, lost)
-        if step.multipliers is not None:  # an engine's point may break the links a little
-            gap += 2 * float(np.abs(step.multipliers) @ np.abs(space.links @ x))
         best = min(best, gap)
         if best <= 100 * NEGLIGIBLE * scale:
             break
     return best
 
 
-def _row_freedom(problem: Problem, eta: Array, slopes: Array, scale: float) -> Array:
+def _row_weights(problem: Problem, x: Array, slopes: Array, scale: float) -> Array:
     loss, y = problem.loss, problem.response
-    if loss._smooth:
-        freedom = loss._derivatives(y, eta)[1] / 2 + LEAST_FREEDOM * loss._majorant(y, eta)
+    if loss.is_smooth:
+        eta = problem.eta(x)
+        weights = loss.derivatives(y, eta)[1] / 2
+        if not loss.has_link:  # the curvature may vanish
+            weights += LEAST_WEIGHT * loss.majorant(y, eta)
     else:
-        low, high = loss._slopes(y)
-        freedom = np.minimum(slopes - low, high - slopes) ** 2 / (BUDGET * scale)
-    return np.maximum(freedom, LEAST_FREEDOM**2 * freedom.max() or 1 / scale)
+        low, high = loss.slope_range(y)
+        weights = np.minimum(slopes - low, high - slopes) ** 2 / (BUDGET * scale)
+    return np.maximum(weights, LEAST_WEIGHT**2 * weights.max() or 1 / scale)
 
 
-def support_of(problem: Problem, lam: float, z: Array, u: Array, scale: float) -> Array:
+def support_of(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -> Array:
     """For ell = 1, the rows of a nearly optimal z that are not zero at the optimum.
 
     There either a row or its dual's slack is zero, so take the smaller for zero. A row is measured
     by its share in the objective; or, where lam is too small for that, by its pull on the data.
     """
-    bounds, spread = lam * problem.space.scales, problem.proxy.spread
+    block, spread = problem.stacked, problem.proxy.spread
+    bounds = block.row_lams(lam) * block.scales
     slack, sizes = 1 - np.abs(u) / bounds, np.abs(z)
     share = bounds * sizes / scale
-    pull = sizes / spread**2 * (problem.floor / FLOOR) / (problem.space.size * bounds)
+    pull = sizes / spread**2 * (problem.floor / FLOOR) / (problem.size * bounds)
     counts = (share > slack) & (share > NEGLIGIBLE * min(share.sum() + 1e-2, 1))
     return np.flatnonzero(counts | ((pull > slack) & (sizes > VISIBLE * spread)))
+
+
+def slopes_at(problem: Problem, x: Array) -> Array:
+    return problem.loss.derivatives(problem.response, problem.eta(x))[0]
+
+
+def shortfall(problem: Problem, x: Array) -> Array:
+    """How far x breaks each constraint."""
+    cone, limits = problem.constraints
+    return np.maximum(limits - cone @ x, 0)

@@ -1,56 +1,73 @@
 """The direct solver for ell = 2."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete.problem import Problem, Quadratic
+from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.linalg.base import Factor
 from mbs_model.solvers import newton
-from mbs_model.solvers.base import EXACT, Session, Solution, Solver
-from mbs_model.solvers.certificate import leftover_cost
-from mbs_model.solvers.freedom import quadratic_weights
-from mbs_model.solvers.systems import Factor, make_system
-from mbs_model.spec.declaration import Declaration
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.certificate import residual_cost
+from mbs_model.solvers.method import Goal, Method, Workspace
 
 AIM = 1e-13  # of the excess; refinement ends there
 REFINEMENTS = 8
 # Where there are no data, rounding would outweigh a penalty lighter than this share of the data's
 # weight. Such a penalty is factored at this weight, and refinement makes up the difference.
 LIGHT = 1e-9
+NOTHING, EVERYTHING = 1e-40, 1e18  # weights, beside the data's
 
 
 @dataclass(frozen=True)
-class Direct(Solver):
+class Direct(Method):
     """One factorisation, with iterative refinement."""
 
     name = "direct"
+    advice = "Try solver='clarabel', a coarser mesh, or a lower order."
 
-    def _refusal(self, declaration: Declaration) -> str | None:
-        if declaration._ells != {2}:
+    def refusal(self, problem: Problem) -> str | None:
+        if not problem.stacked.ells <= {2}:
             return "it needs ell=2 in every term of the penalty"
-        return newton.refusal(declaration)
+        return newton.refusal(problem)
 
-    def _prepare(self, problem: Problem) -> Session:
-        return newton.around(_DirectSession, problem, EXACT)
+    def prepare(self, problem: Problem) -> Workspace:
+        return newton.around(_Factored, problem)
 
 
-class _DirectSession:
-    def __init__(self, problem: Quadratic) -> None:
-        self.problem, self.system = problem, make_system(problem)
+class _Factored(Workspace):
+    problem: Quadratic
 
-    def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        problem, weights = self.problem, quadratic_weights(self.problem.space, lam)
-        stiffest = float(weights.max()) * problem.space.magnification**2 * problem.space.size
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        problem, block = self.problem, self.problem.stacked
+        weights = quadratic_weights(block, lam)
+        stiffest = float(weights.max(initial=0)) * block.magnification**2 * block.size
         boost = LIGHT / stiffest if stiffest else 0.0
         attempts = []
         for times in [boost, 1.0] if boost > 1 else [1.0]:
-            attempts.append(
-                least_squares(problem, self.system.factor(times * weights), weights, times)
-            )
-            if attempts[-1].converged and attempts[-1].objective <= attempts[0].objective:
-                return attempts[-1]
+            last = least_squares(problem, self.system.factor(times * weights), weights, times)
+            attempts.append(last)
+            is_small = last.gap <= goal.accept * problem.scale(last.objective)
+            if is_small and last.objective <= attempts[0].objective:
+                return last
         return min(attempts, key=lambda solution: solution.objective)
+
+
+def quadratic_weights(block: Block, lam: Array) -> Array:
+    """For ell = 2, the weight of each row of z, within the range where it changes the fit."""
+    weights, lattice = block.scales**2, block.lattice
+    if lattice is None:
+        return weights * block.row_lams(np.minimum(lam, 1e150))
+    weight = float(lam[0])
+    weight = max(weight, NOTHING / float(weights.max()) / block.magnification**2) if weight else 0.0
+    for orders, rows in lattice.operators:
+        pairs = zip(lattice.shape, orders, strict=True)
+        most = EVERYTHING * math.prod(float(m) ** (2 * q) for m, q in pairs)
+        weights[rows] *= min(weight, most / float(weights[rows].min()))
+    return weights
 
 
 def least_squares(
@@ -60,22 +77,22 @@ def least_squares(
 
     The gap is what the last refinement gained, times the most that the boost could hide.
     """
-    space = problem.space
-    x, z, *_ = factor.solve(problem.gradient(np.zeros(space.unknowns)))
+    block = problem.stacked
+    x, z, *_ = factor.solve(problem.gradient(np.zeros(block.unknowns)))
     gap, iterations = np.inf, 1
     while iterations <= REFINEMENTS:
-        force = problem.gradient(x)
-        force += space.adjoint(2 * weights * z)
-        step, before = factor.solve(force), gap
+        gradient = problem.gradient(x)
+        gradient += block.adjoint(2 * weights * z)
+        step, before = factor.solve(gradient), gap
         gap = np.einsum("i,i", step.x, problem.gradient(step.x, about_zero=True)) / 2
         gap = boost * (gap + boost * np.einsum("i,i,i", weights, step.z, step.z))
-        gap += leftover_cost(problem, x, step.leftover)
+        gap += residual_cost(problem, x, step.residual)
         x += step.x
         z += step.z
         objective = problem.misfit(x) + float(np.einsum("i,i,i", weights, z, z))
         if not AIM * problem.scale(objective) < gap < before / 2:
             break
         iterations += 1
-    gap = min(gap, objective - problem.rest)  # no x takes the loss below its rest
-    converged = bool(gap <= EXACT * problem.scale(objective))
-    return Solution(x, z, objective, abs(float(gap)), iterations, converged)
+    gap = min(gap, objective - problem.rss)  # no x takes the loss below the rss
+    u = 2 * weights * z if problem.fixed_scale else None  # only Newton's method reads it
+    return Solution(x, z=z, u=u, objective=objective, gap=abs(float(gap)), iterations=iterations)

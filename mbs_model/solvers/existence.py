@@ -4,10 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Sparse
-from mbs_model.discrete.nullspace import null_basis
-from mbs_model.discrete.problem import Problem, Quadratic
+from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.errors import DataError, SolverError
-from mbs_model.solvers.systems import Sweep, make_system
 
 RECOVERED = 1e-4  # how nearly least squares must return the coefficients that made its data
 FIRST_ROWS = 400  # most data show on so few rows that they cannot be separated
@@ -16,45 +14,38 @@ MOVES = 1e-7  # a row of unit size moves along a direction if it changes by more
 
 def require_solvable(problem: Problem, penalised: bool) -> None:
     """Refuse data that leave the unpenalised part of the fit undetermined or unbounded."""
-    space = problem.space
-    _require_consistent_bounds(problem)
+    block = problem.stacked
     if not penalised:
         _require_full_rank(problem.proxy)
     elif not _is_plainly_determined(problem.proxy):
         _ = problem.proxy.null
-    if not problem.loss._of_residual:
-        free = null_basis(space) if penalised else sparse.eye_array(space.unknowns, format="csr")
-        _require_finite(problem, free, space.links[: 0 if penalised else None])
-
-
-def _require_consistent_bounds(problem: Problem) -> None:
-    """A constant meets every constraint but a bound, so only bounds can conflict."""
-    bounds = [c for c in problem.space.declaration.constraints if not c._order]
-    sides = [side for bound in bounds for side in bound._sides()]
-    if any(low > high for a, low in sides if a > 0 for b, high in sides if b < 0):
-        raise SolverError(f"The constraints {bounds} cannot all hold. Drop or widen one.")
+    if problem.loss.has_link:
+        free = block.null_basis if penalised else sparse.eye_array(block.unknowns, format="csr")
+        _require_finite(problem, free, block.links[: 0 if penalised else None])
 
 
 def _is_plainly_determined(problem: Quadratic) -> bool:
     """Whether the data reach so many windows that no free function can vanish at them all."""
-    space, filled = problem.space, int(np.count_nonzero(problem.roots[:, 0].any(axis=1)))
-    if not Sweep.suits(space):
+    chain = problem.chain
+    if chain is None or not chain.has_state:
         return False
-    order, k = min(space.orders)[0], space.stencil.k
+    filled = int(np.count_nonzero(problem.roots[:, 0].any(axis=1)))
+    order, k = min(chain.orders)[0], chain.degree
     return filled >= (order if k == 0 or k >= order - 1 else (k + 1) * order)
 
 
 def _require_full_rank(problem: Quadratic) -> None:
-    space = problem.space
+    block, lattice = problem.stacked, problem.lattice
     if problem.is_diagonal:
         is_full = bool(problem.roots.all())
-    elif len(problem.response) < space.size:
+    elif len(problem.response) < block.size:
         is_full = False
     else:
-        x = space.lift(np.random.default_rng(0).normal(size=space.shape))
+        x = np.random.default_rng(0).normal(size=block.size)
+        x = x if lattice is None else lattice.lift(x.reshape(lattice.shape))
         try:
-            factor = make_system(problem).factor(np.zeros(space.rows))
-            error = (factor.solve(problem.gradient(x, about_zero=True)).x + x)[: space.size]
+            factor = problem.system().factor(np.zeros(block.rows))
+            error = (factor.solve(problem.gradient(x, about_zero=True)).x + x)[: block.size]
             is_full = bool(np.abs(error).max() < RECOVERED)
         except SolverError:
             is_full = False
@@ -71,14 +62,14 @@ def _require_finite(problem: Problem, free: Sparse, links: Sparse) -> None:
     A row whose y is at an end of its range may move towards that end; any other must stay still.
     Rows join the programme only when a direction that it found moves them the wrong way.
     """
-    y, (low, high) = problem.response, problem.loss._y_range
+    y, (low, high) = problem.response, problem.loss.y_range
     signs = (y == high).astype(float) - (y == low)
     if not signs.any() or not free.shape[1]:
         return
     from scipy.optimize import linprog
 
     free = free @ sparse.diags_array(1 / abs(free).max(axis=0).toarray().ravel())
-    cone, links = problem.cone[0] @ free, links @ free
+    cone, links = problem.constraints[0] @ free, links @ free
     gain = (signs @ problem.design) @ free
     chosen = np.arange(0, len(y), len(y) // max(FIRST_ROWS, 4 * free.shape[1]) + 1)
     while True:

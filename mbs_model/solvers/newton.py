@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete.problem import Problem, Quadratic, Rowwise
-from mbs_model.solvers.base import Session, Solution
-from mbs_model.spec.declaration import Declaration
+from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.linalg.base import Step
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.certificate import Duals, gap_by_repair
+from mbs_model.solvers.method import Goal, Workspace
+from mbs_model.solvers.null import null_duals
 
 MAX_STEPS = 200
 SHORTEST = 1e-14  # step
-AIM = 1e-11  # of the excess
+AIM = 1e-11  # of the excess, unless a loose one is asked for
+LOOSE = 1e-4
+INNER_SHARE = 0.3  # of the excess that is aimed at; the steps take the rest
 ARMIJO = 1e-4  # the share of the model's gain that a step must realise
 # Curvature is the loss's own plus a share of a safe one. The share shrinks after a full step and
 # grows after a short one. Huber's loss has none of its own in its tails.
@@ -22,19 +27,19 @@ DAMPING = 1e-9, 1e-2, 1.0  # least, first, most
 LEAST_CURVATURE = 1e-12  # as a share of the mean; a mean that underflows leaves none
 
 
-def refusal(declaration: Declaration) -> str | None:
-    """Why a solver of unconstrained squared-loss problems cannot be stretched to this model."""
-    if declaration.constraints:
+def refusal(problem: Problem) -> str | None:
+    """Why a solver of unconstrained squared-loss problems cannot be stretched to this one."""
+    if problem.constrained:
         return "it takes no constraints"
-    if not declaration.loss._smooth:
-        return f"it needs a smooth loss, which {declaration.loss!r} is not"
+    if not problem.loss.is_smooth:
+        return f"it needs a smooth loss, which {problem.loss!r} is not"
     return None
 
 
-def around(prepare: Callable[[Quadratic], Session], problem: Problem, accept: float) -> Session:
-    """A session for any smooth loss, from a way to set one up for squared loss."""
+def around(prepare: Callable[[Quadratic], Workspace], problem: Problem) -> Workspace:
+    """A workspace for any smooth loss, from a way to set one up for squared loss."""
     if isinstance(problem, Rowwise):
-        return Newton(prepare, problem, accept)
+        return Newton(prepare, problem)
     assert isinstance(problem, Quadratic)
     return prepare(problem)
 
@@ -45,62 +50,93 @@ class _Point(NamedTuple):
     value: float
 
 
-class Newton:
-    def __init__(
-        self, prepare: Callable[[Quadratic], Session], problem: Rowwise, accept: float
-    ) -> None:
-        self.prepare, self.problem, self.accept = prepare, problem, accept
+class Newton(Workspace):
+    problem: Rowwise
 
-    def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        problem, inner = self.problem, start or self._first(lam)
-        here = self._point(problem.design @ inner.x, inner.z, lam)
-        damping, gained, iterations = DAMPING[1], math.inf, 0 if start else inner.iterations
+    def __init__(self, prepare: Callable[[Quadratic], Workspace], problem: Rowwise) -> None:
+        super().__init__(problem)
+        self.prepare = prepare
+
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        problem, aim = self.problem, goal.aim / 10 if goal.aim >= LOOSE else AIM
+        inner_goal = Goal(INNER_SHARE * goal.aim, max(goal.accept, goal.aim), goal.max_iter)
+        inner = goal.start or self._first(lam, inner_goal)
+        here = self._point(problem.eta(inner.x), inner.z, lam)
+        damping, gained, iterations = DAMPING[1], math.inf, 0 if goal.start else inner.iterations
+        used_rho = False
         for _ in range(MAX_STEPS):
             slope, curvature = self._derivatives(here.eta, damping)
             model, scale = problem.quadratic(here.eta, slope, curvature), problem.scale(here.value)
-            unit = model.total_weight
-            model.fixed_scale = scale / unit
-            inner = self.prepare(model).solve(lam / unit, inner)
-            iterations += inner.iterations
-            there = self._point(problem.design @ inner.x, inner.z, lam)
-            # The model's slopes at its optimum balance the penalty: they are the loss's duals.
-            gap = unit * inner.gap + self._mismatch(
-                there, slope + curvature * (there.eta - here.eta)
-            )
-            enough = self.accept / 10 if gained <= AIM * scale else AIM
-            if gap <= max(enough * scale, 1.5 * unit * inner.gap) or not inner.converged:
+            unit, left = model.total_weight, max(goal.max_iter - iterations, 1)
+            model.fixed_scale, workspace = scale / unit, self.prepare(model)
+            inner = workspace.solve(lam / unit, inner_goal._replace(start=inner, max_iter=left))
+            iterations, used_rho = iterations + inner.iterations, used_rho or inner.used_rho
+            there = self._point(problem.eta(inner.x), inner.z, lam)
+            goal.record(iterations, there.value)
+            # The model's slopes at its optimum are stationary: they are the loss's duals.
+            change = there.eta - here.eta
+            slopes, inner_gap, mismatch = slope + curvature * change, unit * inner.gap, math.nan
+            if iterations >= goal.max_iter or not inner_gap <= inner_goal.accept * scale:
                 break
+            # Until the decrement is small the slopes cannot match, and need not be compared.
+            if np.einsum("i,i,i,i", problem.weights, curvature, change, change) <= 1e-2 * scale:
+                enough = goal.accept / 10 if gained <= AIM * scale else aim
+                mismatch = self._mismatch(there, slopes)
+                if mismatch <= max(enough * scale - inner_gap, inner_gap / 2):
+                    break
             length, found = self._search(here, there, slope, lam)
             if not found.value < here.value and (not gained or damping == DAMPING[0]):
                 break
             here, gained = found, here.value - found.value
             damping *= 0.1 if length == 1 else 3 / max(length, 1e-3)
             damping = min(max(damping, DAMPING[0]), DAMPING[2])
-        converged = bool(gap <= self.accept * problem.scale(there.value) < math.inf)
-        return replace(
-            inner,
-            objective=there.value,
-            gap=gap,
-            iterations=iterations,
-            converged=converged,
-            proven=False,
-            df=None,
-        )
+        gap, proven = self._gap(lam, inner, there, slopes, mismatch, workspace, goal)
+        changed = {"iterations": iterations, "used_rho": used_rho, "proven": proven}
+        return replace(inner, objective=there.value, gap=gap, df=None, **changed)  # type: ignore[arg-type]
+
+    def _gap(
+        self,
+        lam: Array,
+        inner: Solution,
+        there: _Point,
+        slopes: Array,
+        mismatch: float,
+        workspace: Workspace,
+        goal: Goal,
+    ) -> tuple[float, bool]:
+        """The certificate's gap, from the last model's duals; where that fails, an estimate."""
+        problem, model, block = self.problem, workspace.problem, self.problem.stacked
+        unit = model.total_weight
+        if math.isnan(mismatch):
+            mismatch = self._mismatch(there, slopes)
+        estimate = unit * inner.gap + mismatch
+        if not (goal.needs_gap and math.isfinite(there.value) and problem.is_factorable):
+            return estimate, False
+        u = inner.u
+        if u is None:
+            u = np.zeros(block.rows)
+            if lam.any():
+                u = null_duals(block, workspace.system, model.gradient(inner.x))
+        multipliers = np.empty(0) if inner.multipliers is None else unit * inner.multipliers
+        duals, point = Duals(slopes, unit * u, multipliers), Step(inner.x, inner.z)
+        gap = gap_by_repair(problem, workspace.system, lam, point, there.value, duals)
+        gap, limit = min(gap, there.value), goal.accept * problem.scale(there.value)
+        return (estimate, False) if estimate <= limit < gap else (gap, True)
 
     def _derivatives(self, eta: Array, damping: float) -> tuple[Array, Array]:
         loss, y = self.problem.loss, self.problem.response
-        slope, curvature = loss._derivatives(y, eta)
-        if loss._piecewise_quadratic:
-            curvature += damping * (loss._majorant(y, eta) - curvature)
+        slope, curvature = loss.derivatives(y, eta)
+        if not loss.has_link:
+            curvature = curvature + damping * (loss.majorant(y, eta) - curvature)
         return slope, np.maximum(curvature, LEAST_CURVATURE * curvature.mean())
 
     def _search(
-        self, here: _Point, there: _Point, slope: Array, lam: float
+        self, here: _Point, there: _Point, slope: Array, lam: Array
     ) -> tuple[float, _Point]:
         """Halve the step until it realises a share of the gain that its slope promises."""
-        penalty, change = self.problem.space.penalty, there.eta - here.eta
-        gain = lam * (penalty(here.z) - penalty(there.z)) if lam else 0.0
-        gain -= float(np.einsum("i,i,i", self.problem.weights, slope, change))
+        problem, change = self.problem, there.eta - here.eta
+        gain = problem.penalty(here.z, lam) - problem.penalty(there.z, lam)
+        gain -= float(np.einsum("i,i,i", problem.weights, slope, change))
         length, found = 1.0, there
         while not found.value <= here.value - ARMIJO * length * max(gain, 0.0):
             length /= 2
@@ -111,24 +147,27 @@ class Newton:
             )
         return length, found
 
-    def _first(self, lam: float) -> Solution:
+    def _first(self, lam: Array, goal: Goal) -> Solution:
         """A feasible start: the best constant, or where that is not free, the proxy's fit."""
-        problem, space = self.problem, self.problem.space
-        if space.keeps_constants and not problem.constrained:
-            return Solution(problem.level_fit(), np.zeros(space.rows), math.inf, math.inf)
-        return self.prepare(problem.proxy).solve(lam / problem.proxy.total_weight)
-
-    def _point(self, eta: Array, z: Array, lam: float) -> _Point:
         problem = self.problem
-        misfit = np.einsum("i,i", problem.weights, problem.loss._value(problem.response, eta))
-        return _Point(eta, z, float(misfit) + (lam * problem.space.penalty(z) if lam else 0.0))
+        if problem.stacked.constant is not None and not problem.constrained:
+            return Solution(problem.level_fit(), z=np.zeros(problem.stacked.rows))
+        half = goal._replace(max_iter=goal.max_iter // 2)
+        if not half.max_iter:
+            return Solution(problem.level_fit(), z=np.zeros(problem.stacked.rows))
+        return self.prepare(problem.proxy).solve(lam / problem.proxy.total_weight, half)
+
+    def _point(self, eta: Array, z: Array, lam: Array) -> _Point:
+        problem = self.problem
+        misfit = np.einsum("i,i", problem.weights, problem.loss.value(problem.response, eta))
+        return _Point(eta, z, float(misfit) + problem.penalty(z, lam))
 
     def _mismatch(self, point: _Point, slopes: Array) -> float:
         """The loss's part of the duality gap, with an estimate for slopes that are out of range."""
         loss, y, weights = self.problem.loss, self.problem.response, self.problem.weights
-        eta, (low, high) = point.eta, loss._slopes(y)
+        eta, (low, high) = point.eta, loss.slope_range(y)
         feasible = np.clip(slopes, low, high)
-        gap = float(np.einsum("i,i", weights, loss._above_tangent(y, eta, feasible)))
-        if loss._of_residual:  # shrinking all duals by this share would make them feasible
-            return gap + float(np.abs(slopes - feasible).max() / high) * point.value
+        gap = float(np.einsum("i,i", weights, loss.fenchel_young(y, eta, feasible)))
+        if loss.of_residual:  # shrinking all duals by this share would make them feasible
+            return gap + float(np.max(np.abs(slopes - feasible) / high)) * point.value
         return gap + float(np.einsum("i,i,i", weights, np.abs(slopes - feasible), 1 + np.abs(eta)))

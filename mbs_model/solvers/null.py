@@ -3,39 +3,39 @@
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete.problem import Problem, Quadratic
-from mbs_model.discrete.space import Space
-from mbs_model.solvers import newton
-from mbs_model.solvers.base import EXACT, Solution, unpenalised
-from mbs_model.solvers.systems import System
+from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.problem import Problem
+from mbs_model.linalg.base import System
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.certificate import Duals, stationarity_residual
 
-RIGID = 1e10  # times the weight that holds a row at zero: the data then bend nothing
-
-
-class _NullSession:
-    def __init__(self, problem: Quadratic) -> None:
-        self.problem = problem
-
-    def solve(self, lam: float, start: Solution | None = None) -> Solution:
-        return unpenalised(self.problem, self.problem.null_fit)
+OVERWHELMING = 1e10  # times the weight that holds a row at zero: the data then bend nothing
 
 
-def smooth_null_fit(problem: Problem) -> tuple[Array, Array]:
-    """Without constraints and with a smooth loss: the best free x, and the loss's slopes there."""
-    x = newton.around(_NullSession, problem, EXACT).solve(0.0).x
-    return x, problem.loss._derivatives(problem.response, problem.design @ x)[0]
+def unpenalised(problem: Problem, x: Array) -> Solution:
+    """The solution at an x in the null space that is known to be optimal."""
+    z, support = np.zeros(problem.stacked.rows), np.empty(0, np.int64)
+    return Solution(x, z=z, objective=problem.misfit(x), gap=0.0, support=support)
 
 
-def null_duals(system: System, force: Array) -> Array:
-    """The least u, in the scales of the rows, that balances a force on the null fit."""
-    space = system.space
-    weights = np.full(space.rows, RIGID * system.extremes()[1].max())
-    sizes = [space.scales[block.rows].mean() for block in space.blocks]
-    for block, size in zip(space.blocks, sizes, strict=True):
-        weights[block.rows] *= (size / min(sizes)) ** 2
-    return 2 * weights * system.factor(weights).solve(force).z
+def null_duals(block: Block, system: System, gradient: Array) -> Array:
+    """The least u, in the scales of the rows, that cancels a gradient at the null fit."""
+    weights = np.full(block.rows, OVERWHELMING * system.extremes()[1].max())
+    parts = [part.rows for part in (block.lattice.operators if block.lattice else block.norms)]
+    sizes = [block.scales[rows].mean() for rows in parts]
+    for rows, size in zip(parts, sizes, strict=True):
+        weights[rows] *= (size / min(sizes)) ** 2
+    return 2 * weights * system.factor(weights).solve(gradient).z
 
 
-def threshold(space: Space, u: Array) -> float:
+def holding_duals(problem: Problem, system: System, slopes: Array, multipliers: Array) -> Duals:
+    """The duals of a null fit, completed by the u that makes them stationary."""
+    duals = Duals(slopes, np.zeros(problem.stacked.rows), multipliers)
+    return duals._replace(
+        u=null_duals(problem.stacked, system, stationarity_residual(problem, duals))
+    )
+
+
+def threshold(block: Block, u: Array) -> float:
     """For ell = 1 or inf, the least lam at which u is feasible."""
-    return max(norm.threshold(u[norm.rows]) for norm in space.norms)
+    return max(norm.threshold(u[norm.rows]) for norm in block.norms)

@@ -45,8 +45,8 @@ class Declaration(Value, Formula):
         if not isinstance(interpolation, Basis):
             checks.choice(interpolation, "interpolation, unless a Basis,", ("auto", *kinds.KINDS))
         if k is None:
-            k = max(max(penalty._reach) - 1, 0)
-        self._set(
+            k = max(max(penalty.reach) - 1, 0)
+        self.set_fields(
             mesh=mesh,
             penalty=penalty,
             k=checks.integer(k, "k", 0, checks.MAX_ORDER),
@@ -58,77 +58,77 @@ class Declaration(Value, Formula):
         self._check_parts()
 
     @property
-    def _dimension(self) -> int:
-        return self.penalty._dimension
+    def dimension(self) -> int:
+        return self.penalty.dimension
 
     @property
-    def _kind(self) -> str | Basis:
+    def kind(self) -> str | Basis:
         """The interpolation, with "auto" decided and synonyms merged."""
         kind = self.interpolation
         if kind == "auto":
             kind = "spline" if self.constraints else "tensor"
-        return kinds.simplest(kind, self.k, self._dimension)
+        return kinds.simplest(kind, self.k, self.dimension)
 
     @property
-    def _ells(self) -> set[float]:
+    def ells(self) -> set[float]:
         return {term.ell for term in self.penalty.terms if any(term.scales)}
 
     def _check_parts(self) -> None:
-        dimension = self._dimension
-        if not self._ells:
+        dimension = self.dimension
+        if not self.ells:
             raise SpecError("Every scale of the penalty is 0. For no penalty, fit with lam=0.")
-        if self.mesh._dimension() not in (None, dimension):
+        if self.mesh.dimension() not in (None, dimension):
             raise SpecError(
-                f"The mesh has {self.mesh._dimension()} axes, but the penalty is for {dimension}. "
+                f"The mesh has {self.mesh.dimension()} axes, but the penalty is for {dimension}. "
                 "Give each multi-index one order per axis, as in Sobolev.axial(q, p)."
             )
         kinds.check_stencil(self.interpolation, self.k, dimension)
-        if sizes := self.mesh._sizes(dimension):
-            self._check_shape(sizes)
+        if sizes := self.mesh.sizes(dimension):
+            self.check_shape(sizes)
         for constraint in self.constraints:
             self._check_constraint(constraint)
 
-    def _check_shape(self, shape: tuple[int, ...]) -> None:
+    def check_shape(self, shape: tuple[int, ...]) -> None:
         checks.nodes(shape)
-        for axis, (size, order) in enumerate(zip(shape, self.penalty._reach, strict=True)):
+        for axis, (size, order) in enumerate(zip(shape, self.penalty.reach, strict=True)):
             if size <= order:
                 raise SpecError(
                     f"Axis {axis} of the mesh has {size} knots, but a derivative of order {order} "
                     f"needs at least {order + 1}. Use more knots, or a lower order."
                 )
-        kinds.check_shape(self.interpolation, self.k, shape, self.mesh._wraps(len(shape)))
+        kinds.check_shape(self.interpolation, self.k, shape, self.mesh.wraps(len(shape)))
 
     def _check_constraint(self, constraint: Constraint) -> None:
-        axis, dimension = constraint._along(), self._dimension
+        axis, dimension = constraint.along(), self.dimension
         if axis >= dimension:
             raise SpecError(f"{constraint!r} names no axis: they run from 0 to {dimension - 1}.")
-        if constraint._order and self.mesh._wraps(dimension)[axis]:
+        if constraint.order and self.mesh.wraps(dimension)[axis]:
             raise SpecError(
                 f"Only a constant is {constraint!r} along a periodic axis. "
                 "Drop the constraint, or make the axis an ordinary one."
             )
-        if not (self._kind == "spline" or (self._kind == "tensor" and self.k <= 1)):
+        if not (self.kind == "spline" or (self.kind == "tensor" and self.k <= 1)):
             raise SpecError(
                 f"interpolation={self.interpolation!r} with k={self.k} cannot keep {constraint!r} "
                 "between the knots. Use interpolation='spline', which can."
             )
-        if constraint._order == 2 and self.k == 0:
+        if constraint.order == 2 and self.k == 0:
             raise SpecError(
                 f"With k=0 the fit is a step function, which cannot be {constraint!r}. "
                 "Use k=1, or a higher k with interpolation='spline'."
             )
 
-    def _warn_of_high_k(self) -> None:
-        reach = max(self.penalty._reach)
-        most = max(reach - 1, 0) if self._dimension == 1 else reach
-        if self._ells == {1} and self.k > most and isinstance(self.interpolation, str):
+    def warn_of_high_k(self) -> None:
+        reach = max(self.penalty.reach)
+        most = max(reach - 1, 0) if self.dimension == 1 else reach
+        if self.ells == {1} and self.k > most and isinstance(self.interpolation, str):
             warn(
                 f"k={self.k} is above {most}, the most that an ell=1 penalty of order {reach} "
                 "supports: the interpolant may overshoot at breakpoints. "
                 "Lower k, or raise the order."
             )
 
-    def _key(self) -> Hashable:
+    def key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.loss
         return *parts, frozenset(self.constraints)
 
@@ -141,12 +141,12 @@ class Declaration(Value, Formula):
         )
         return f"Model({self.mesh!r}, {self.penalty!r}, k={self.k}{options})"
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         formula = (
-            rf"\min_f \; \operatorname{{mean}} \left[ {self.loss._latex()} \right]"
-            rf" + \lambda \left( {self.penalty._latex()} \right), \quad \eta = O_{{k={self.k}}} f"
+            rf"\min_f \; \operatorname{{mean}} \left[ {self.loss.latex()} \right]"
+            rf" + \lambda \left( {self.penalty.latex()} \right), \quad \eta = O_{{k={self.k}}} f"
         )
-        conditions = r", \; ".join(constraint._latex() for constraint in self.constraints)
+        conditions = r", \; ".join(constraint.latex() for constraint in self.constraints)
         return formula + (rf", \quad \text{{subject to }} {conditions}" if conditions else "")
 
 

@@ -1,10 +1,10 @@
 """Losses L(y, eta), where eta is the interpolant at a row's x.
 
-A loss gives the solvers its value, its derivatives in eta, and its convex conjugate. Values are
-counted from the loss of a perfect fit, so that they are not negative and lose no digits to a
-large constant; ``_perfect`` is that constant.
+Values are counted from the saturated loss, that of a perfect fit, so that they are not negative
+and lose no digits to a large constant.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,86 +15,209 @@ from mbs_model.errors import SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.value import Formula, latex_number
 
+DOUBLINGS = 200  # of a bracket, before a slope counts as one that the loss never has
+BISECTIONS = 60  # each gains a bit
+TIGHT = 1e-6  # the share of a numerical Fenchel-Young gap that may be only a bound
 
-class Loss(Formula):
-    """The base of the losses."""
 
-    _smooth: ClassVar[bool] = True  # has a continuous derivative
-    _piecewise_quadratic: ClassVar[bool] = True  # keeps the problem a QP
-    _of_residual: ClassVar[bool] = True  # depends on y - eta alone
-    _y_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+class Loss(Formula, ABC):
+    """The base of the losses. Subclass it to fit with a loss of your own.
 
-    def _value(self, y: Array, eta: Array) -> Array:
-        raise NotImplementedError
+    It must be convex in η, with a continuous first derivative. Only `value` and `derivatives` are
+    required; the other methods have numerical defaults. Each takes arrays with an entry per row.
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """The first and the second derivative."""
-        raise NotImplementedError
+    Attributes
+    ----------
+    of_residual : bool
+        Set it to True if the loss depends on y - η alone. The library then centres y.
+    y_range : (float, float)
+        The values of y that the loss takes.
+    is_smooth : bool
+        False only for `Absolute` and `Quantile`.
 
-    def _slopes(self, y: Array) -> tuple[Any, Any]:
-        """The least and the greatest derivative: the domain of the conjugate."""
-        raise NotImplementedError
+    Examples
+    --------
+    >>> from mbs_model import Mesh, Model, Sobolev
+    >>> class LogCosh(Loss):
+    ...     def value(self, y, eta):
+    ...         return np.logaddexp(eta - y, y - eta) - np.log(2)
+    ...     def derivatives(self, y, eta):
+    ...         return np.tanh(eta - y), 1 - np.tanh(eta - y) ** 2
+    >>> Model(Mesh.at_data(), Sobolev(1), loss=LogCosh()).fit([0, 1], [1, 3], 9).values.round(6)
+    array([2., 2.])
+    """
 
-    def _above_tangent(self, y: Array, eta: Array, slope: Array) -> Array:
-        """The height at ``eta`` over the tangent of this slope: the Fenchel-Young gap."""
-        raise NotImplementedError
+    is_smooth: ClassVar[bool] = True
+    is_piecewise_quadratic: ClassVar[bool] = False  # keeps the problem a QP
+    of_residual: ClassVar[bool] = False
+    has_link: ClassVar[bool] = False  # eta is the natural parameter of a likelihood
+    y_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
-    def _majorant(self, y: Array, eta: Array) -> Array:
-        """A positive curvature for a quadratic model that is safe to step on."""
-        return self._derivatives(y, eta)[1]
+    @abstractmethod
+    def value(self, y: Array, eta: Array) -> Array:
+        """The loss less its least value over η, so that a perfect fit has 0."""
 
-    def _constant(self, y: Array, weights: Array) -> float:
-        """The best constant eta."""
-        return float(np.clip(weights @ y, y.min(), y.max()))
+    @abstractmethod
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The first and the second derivative in η."""
 
-    def _perfect(self, y: Array) -> Array:
+    def mean(self, eta: Array) -> Array:
+        """What ``predict`` gives for η. By default, η."""
+        return eta
+
+    def atom(self, y: Array, eta: Any) -> Any:
+        """Your loss as a CVXPY expression with an entry per row. Only ``compile`` needs it."""
+        return None
+
+    def prox(self, y: Array, point: Array, step: Any) -> Array:
+        """The η that minimises ``step * value(y, η) + (η - point) ** 2 / 2``."""
+        near, far = point, point - step * self.derivatives(y, point)[0]
+        for _ in range(BISECTIONS):
+            middle = (near + far) / 2
+            is_short = (middle - point + step * self.derivatives(y, middle)[0]) * (point - far) > 0
+            near, far = np.where(is_short, middle, near), np.where(is_short, far, middle)
+        return far
+
+    def conjugate(self, y: Array, slope: Array) -> Array:
+        """The convex conjugate in η."""
+        low, high = self.slope_range(y)
+        eta, inside = np.zeros(len(y)), np.clip(slope, low, high)
+        value = self.fenchel_young(y, eta, inside) - self.value(y, eta)
+        return np.where(slope == inside, value, np.inf)
+
+    def slope_range(self, y: Array) -> tuple[Any, Any]:
+        """The least and the greatest first derivative: the domain of the conjugate."""
+        return -np.inf, np.inf
+
+    def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
+        """The Fenchel-Young gap: the height of the loss at η over its tangent of this slope."""
+
+        def miss(at: Array) -> Array:
+            return self.derivatives(y, at)[0] - slope
+
+        # Bracket the point of tangency. Convexity bounds what the rest of the bracket could add.
+        first, near = miss(eta), eta
+        step = -2 * first / self.majorant(y, eta)
+        for _ in range(DOUBLINGS):
+            if not (is_short := miss(eta + step) * first > 0).any():
+                break
+            step = np.where(is_short, 2 * step, step)
+        far, height = eta + step, self.value(y, eta)
+        for _ in range(BISECTIONS):
+            known = height - self.value(y, near) - slope * (eta - near)
+            open_part = np.abs(miss(near) * (far - near))
+            if open_part.sum() <= TIGHT * known.sum() + np.finfo(float).eps * height.sum():
+                break
+            middle = (near + far) / 2
+            is_near = miss(middle) * first > 0
+            near, far = np.where(is_near, middle, near), np.where(is_near, far, middle)
+        return np.where(is_short, np.inf, known + open_part)
+
+    def majorant(self, y: Array, eta: Array) -> Array:
+        # A positive curvature for a quadratic model that is safe to step on.
+        curvature = self.derivatives(y, eta)[1]
+        return np.maximum(curvature, curvature.mean() or 1.0)
+
+    def best_constant(self, y: Array, weights: Array) -> float:
+        from scipy.optimize import brentq
+
+        def slope(centre: float) -> float:
+            return float(weights @ self.derivatives(y, np.full(len(y), centre))[0])
+
+        centre, reach = (float(y.mean()), float(np.ptp(y))) if self.of_residual else (0.0, 0.0)
+        reach = reach or 1.0
+        with np.errstate(over="ignore"):
+            for _ in range(DOUBLINGS):
+                if slope(centre - reach) <= 0 <= slope(centre + reach):
+                    return float(brentq(slope, centre - reach, centre + reach, xtol=1e-12 * reach))
+                reach *= 2
+        raise SpecError(f"No constant minimises {self!r} on this y. Check its first derivative.")
+
+    def saturated(self, y: Array) -> Array:
+        """What `value` has left out. It is added to ``Fit.objective``; by default, 0."""
         return np.zeros_like(y)
 
-    def _mean(self, eta: Array) -> Array:
-        return eta
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+class BuiltInLoss(Loss):
+    """A loss of the library's own, which is trusted and has a closed form for everything."""
+
+    is_piecewise_quadratic = of_residual = True
+
+    def majorant(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta)[1]
+
+    def best_constant(self, y: Array, weights: Array) -> float:
+        return float(np.clip(weights @ y, y.min(), y.max()))
+
+
+def require_consistent(loss: Loss, y: Array, eta: Array) -> None:
+    """Refuse a loss whose value is negative, or disagrees with its derivatives, about eta.
+
+    The certificate trusts all three, so a slip in one would pass a wrong fit as converged.
+    """
+    if isinstance(loss, BuiltInLoss):
+        return
+    found = [loss.value(y, eta), *loss.derivatives(y, eta)]
+    if any(np.shape(part) != y.shape or not np.isfinite(part).all() for part in found):
+        raise SpecError(f"value and derivatives of {loss!r} must give a finite number per row.")
+    if min(found[0].min() + 1e-12 * np.abs(found[0]).max(), found[2].min()) < 0:
+        raise SpecError(
+            f"{loss!r} has a negative value or second derivative. A loss must be convex, and its "
+            "value counted from that of a perfect fit."
+        )
+    step = 1e-3 * ((np.abs(y - eta).mean() or 1.0) if loss.of_residual else 1.0)
+    (below, low), (above, high) = (
+        (loss.value(y, at), loss.derivatives(y, at)[0]) for at in (eta - step, eta + step)
+    )
+    # The secant of a convex function lies between the slopes at its ends.
+    secant = (above - below) / (2 * step)
+    slack = 1e-6 * np.abs(secant).max() + 1e-14 * above.max() / step
+    if (secant < low - slack).any() or (secant > high + slack).any():
+        raise SpecError(f"The first derivative of {loss!r} is not that of its value. Check both.")
 
 
 @dataclass(frozen=True)
-class Squared(Loss):
+class Squared(BuiltInLoss):
     """The squared residual. The fit estimates the mean."""
 
-    def _value(self, y: Array, eta: Array) -> Array:
+    def value(self, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return 2 * (eta - y), np.full(len(y), 2.0)
 
-    def _slopes(self, y: Array) -> tuple[Any, Any]:
-        return -np.inf, np.inf
-
-    def _above_tangent(self, y: Array, eta: Array, slope: Array) -> Array:
+    def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
         return (eta - y - slope / 2) ** 2
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return r"(y - \eta)^2"
 
 
-class _Kinked(Loss):
-    """Linear on each side of eta = y, with the two slopes of ``_slopes``."""
+class _Kinked(BuiltInLoss):
+    """Linear on each side of eta = y, with the two slopes of ``slope_range``."""
 
-    _smooth = False
+    is_smooth = False
 
-    def _value(self, y: Array, eta: Array) -> Array:
-        low, high = self._slopes(y)
+    def value(self, y: Array, eta: Array) -> Array:
+        low, high = self.slope_range(y)
         return np.maximum(low * (eta - y), high * (eta - y))
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        low, high = self._slopes(y)
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        low, high = self.slope_range(y)
         return np.where(eta < y, low, high) * (eta != y), np.zeros(len(y))
 
-    def _above_tangent(self, y: Array, eta: Array, slope: Array) -> Array:
-        return self._value(y, eta) - slope * (eta - y)
+    def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
+        return self.value(y, eta) - slope * (eta - y)
 
-    def _majorant(self, y: Array, eta: Array) -> Array:
+    def majorant(self, y: Array, eta: Array) -> Array:
         return np.full(len(y), 1 / (np.abs(y - eta).mean() or 1.0))
 
-    def _constant(self, y: Array, weights: Array) -> float:
-        low, high = self._slopes(y)
+    def best_constant(self, y: Array, weights: Array) -> float:
+        low, high = self.slope_range(y)
         return float(np.quantile(y, low / (low - high), weights=weights, method="inverted_cdf"))
 
 
@@ -102,10 +225,10 @@ class _Kinked(Loss):
 class Absolute(_Kinked):
     """The absolute residual. The fit estimates the median."""
 
-    def _slopes(self, y: Array) -> tuple[Any, Any]:
+    def slope_range(self, y: Array) -> tuple[Any, Any]:
         return -1.0, 1.0
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return r"\left| y - \eta \right|"
 
 
@@ -126,15 +249,15 @@ class Quantile(_Kinked):
         if not 0 < self.tau < 1:
             raise SpecError(f"tau must lie strictly between 0 and 1; got {self.tau}.")
 
-    def _slopes(self, y: Array) -> tuple[Any, Any]:
+    def slope_range(self, y: Array) -> tuple[Any, Any]:
         return -self.tau, 1 - self.tau
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return rf"\rho_{{{latex_number(self.tau)}}}(y - \eta)"
 
 
 @dataclass(frozen=True)
-class Huber(Loss):
+class Huber(BuiltInLoss):
     """r² for a residual r within δ, and 2δ|r| - δ² beyond.
 
     Parameters
@@ -148,26 +271,26 @@ class Huber(Loss):
     def __post_init__(self) -> None:
         object.__setattr__(self, "delta", checks.real(self.delta, "delta", 0, strict=True))
 
-    def _value(self, y: Array, eta: Array) -> Array:
+    def value(self, y: Array, eta: Array) -> Array:
         residual = eta - y
         inner = np.clip(residual, -self.delta, self.delta)
         return inner * (2 * residual - inner)
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         residual = eta - y
         inner = np.clip(residual, -self.delta, self.delta)
         return 2 * inner, 2.0 * (inner == residual)
 
-    def _slopes(self, y: Array) -> tuple[Any, Any]:
+    def slope_range(self, y: Array) -> tuple[Any, Any]:
         return -2 * self.delta, 2 * self.delta
 
-    def _above_tangent(self, y: Array, eta: Array, slope: Array) -> Array:
-        return self._value(y, eta) - slope * (eta - y) + slope**2 / 4
+    def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
+        return self.value(y, eta) - slope * (eta - y) + slope**2 / 4
 
-    def _majorant(self, y: Array, eta: Array) -> Array:
+    def majorant(self, y: Array, eta: Array) -> Array:
         return 2 * self.delta / np.maximum(np.abs(y - eta), self.delta)
 
-    def _constant(self, y: Array, weights: Array) -> float:
+    def best_constant(self, y: Array, weights: Array) -> float:
         from scipy.optimize import brentq
 
         def slope(centre: float) -> float:
@@ -176,23 +299,23 @@ class Huber(Loss):
         precision = 1e-9 * min(np.ptp(y), self.delta)
         return float(brentq(slope, y.min(), y.max(), xtol=precision) if precision else y[0])
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return rf"\mathrm{{huber}}_{{{latex_number(self.delta)}}}(y - \eta)"
 
 
-class _Likelihood(Loss):
+class _Likelihood(BuiltInLoss):
     """A negative log-likelihood in its natural parameter."""
 
-    _piecewise_quadratic = False
-    _of_residual = False
+    is_piecewise_quadratic = False
+    of_residual, has_link = False, True
     # Where y is at an end of its range the best constant is infinite; this stands in for it.
     _FAR = 40.0
 
-    def _slopes(self, y: Array) -> tuple[Any, Any]:
-        return self._y_range[0] - y, self._y_range[1] - y
+    def slope_range(self, y: Array) -> tuple[Any, Any]:
+        return self.y_range[0] - y, self.y_range[1] - y
 
-    def _above_tangent(self, y: Array, eta: Array, slope: Array) -> Array:
-        return self._value(np.clip(y + slope, *self._y_range), eta)
+    def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
+        return self.value(np.clip(y + slope, *self.y_range), eta)
 
 
 def _x_log_x(x: Array) -> Array:
@@ -203,29 +326,29 @@ def _x_log_x(x: Array) -> Array:
 class Logistic(_Likelihood):
     """log(1 + exp(η)) - yη, for classes or proportions in [0, 1]. η is the log odds."""
 
-    _y_range = (0.0, 1.0)
+    y_range = (0.0, 1.0)
 
-    def _value(self, y: Array, eta: Array) -> Array:
+    def value(self, y: Array, eta: Array) -> Array:
         value = np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
-        return value - self._perfect(y) if (y * (1 - y)).any() else value
+        return value - self.saturated(y) if (y * (1 - y)).any() else value
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         odds = np.exp(-np.abs(eta))
         rarer = odds / (1 + odds)
         return (eta > 0) - y + np.where(eta > 0, -rarer, rarer), rarer * (1 - rarer)
 
-    def _constant(self, y: Array, weights: Array) -> float:
+    def best_constant(self, y: Array, weights: Array) -> float:
         ones, zeros = np.maximum([weights @ y, weights @ (1 - y)], np.exp(-self._FAR))
         return float(np.log(ones / zeros))
 
-    def _perfect(self, y: Array) -> Array:
+    def saturated(self, y: Array) -> Array:
         return -_x_log_x(y) - _x_log_x(1 - y)
 
-    def _mean(self, eta: Array) -> Array:
+    def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
             return 1 / (1 + np.exp(-eta))
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return r"\log(1 + e^\eta) - y \eta"
 
 
@@ -233,27 +356,27 @@ class Logistic(_Likelihood):
 class Poisson(_Likelihood):
     """exp(η) - yη, for counts, or for rates with the exposure as weight. η is the log mean."""
 
-    _y_range = (0.0, np.inf)
+    y_range = (0.0, np.inf)
 
-    def _value(self, y: Array, eta: Array) -> Array:
+    def value(self, y: Array, eta: Array) -> Array:
         positive = np.where(y > 0, y, 1.0)
         miss = eta - np.log(positive)
         with np.errstate(over="ignore"):
             return np.where(y > 0, positive * (np.expm1(miss) - miss), np.exp(eta))
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        mean = self._mean(eta)
+    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        mean = self.mean(eta)
         return mean - y, mean
 
-    def _constant(self, y: Array, weights: Array) -> float:
+    def best_constant(self, y: Array, weights: Array) -> float:
         return float(np.log(weights @ y)) if y.any() else -self._FAR
 
-    def _perfect(self, y: Array) -> Array:
+    def saturated(self, y: Array) -> Array:
         return y - _x_log_x(y)
 
-    def _mean(self, eta: Array) -> Array:
+    def mean(self, eta: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.exp(eta)
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return r"e^\eta - y \eta"

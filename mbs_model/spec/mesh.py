@@ -58,7 +58,7 @@ class Mesh(Value, Formula):
             None if period is None else checks.real(period, "A period", np.ptp(axis), strict=True)
             for axis, period in zip(knots, periods, strict=True)
         )
-        self._set(_axes=knots, _periods=lengths)
+        self.set_fields(_axes=knots, _periods=lengths)
 
     @staticmethod
     def regular(size: Any, bounds: Any = None, periodic: Any = False) -> Mesh:
@@ -100,22 +100,22 @@ class Mesh(Value, Formula):
         """The number of knots on each axis."""
         return tuple(len(axis) for axis in self.axes)
 
-    def _dimension(self) -> int | None:
+    def dimension(self) -> int | None:
         """The number of axes, or None if the mesh suits any number."""
         return len(self._axes)
 
-    def _sizes(self, dimension: int) -> tuple[int, ...] | None:
+    def sizes(self, dimension: int) -> tuple[int, ...] | None:
         """The most knots that each axis can have, if that is known without data."""
         return self.shape
 
-    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+    def wraps(self, dimension: int) -> tuple[bool, ...]:
         return tuple(period is not None for period in self._periods)
 
-    def _place(self, dimension: int, sample: Sample) -> Mesh:
+    def place(self, dimension: int, sample: Sample) -> Mesh:
         """The explicit mesh for these data."""
         return self
 
-    def _key(self) -> Hashable:
+    def key(self) -> Hashable:
         return "explicit", tuple(axis.tobytes() for axis in self._axes), self._periods
 
     def __reduce__(self) -> Any:
@@ -127,7 +127,7 @@ class Mesh(Value, Formula):
             arguments.append(f"periods={self._periods!r}")
         return f"Mesh({', '.join(arguments)})"
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         def show(axis: Array, period: float | None) -> str:
             knots = [latex_number(knot) for knot in (axis if len(axis) < 6 else axis[[0, 1, -1]])]
             if len(axis) >= 6:
@@ -146,22 +146,22 @@ class _Rule(Mesh):
 
     @property
     def axes(self) -> tuple[Array, ...]:
-        return self._place(self._dimension() or 1, _NoSample(self)).axes
+        return self.place(self.dimension() or 1, _NoSample(self)).axes
 
     @property
     def periods(self) -> tuple[float | None, ...]:
-        return self._place(self._dimension() or 1, _NoSample(self)).periods
+        return self.place(self.dimension() or 1, _NoSample(self)).periods
 
-    def _dimension(self) -> int | None:
+    def dimension(self) -> int | None:
         return len(self._size) if isinstance(self._size, tuple) else None
 
-    def _sizes(self, dimension: int) -> tuple[int, ...] | None:
+    def sizes(self, dimension: int) -> tuple[int, ...] | None:
         return (self._size,) * dimension if isinstance(self._size, int) else self._size
 
-    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+    def wraps(self, dimension: int) -> tuple[bool, ...]:
         return (False,) * dimension
 
-    def _key(self) -> Hashable:
+    def key(self) -> Hashable:
         return type(self).__name__, self._arguments
 
     def __reduce__(self) -> Any:
@@ -179,19 +179,19 @@ class _Regular(_Rule):
             checks.predictors(len(periodic))
         else:
             periodic = checks.flag(periodic, "periodic")
-        self._set(_size=size, _bounds=bounds, _periodic=periodic)
-        self._set(_arguments=(size, bounds, periodic))
+        self.set_fields(_size=size, _bounds=bounds, _periodic=periodic)
+        self.set_fields(_arguments=(size, bounds, periodic))
         if len(self._lengths()) > 1:
             raise SpecError(f"size, bounds and periodic disagree on the number of axes: {self!r}.")
-        dimension = self._dimension() or 1
-        checks.nodes(self._sizes(dimension) or ())
-        for pair, wraps in zip(self._pairs(dimension), self._wraps(dimension), strict=True):
+        dimension = self.dimension() or 1
+        checks.nodes(self.sizes(dimension) or ())
+        for pair, wraps in zip(self._pairs(dimension), self.wraps(dimension), strict=True):
             if wraps and pair is None:
                 raise SpecError("A periodic axis needs bounds=(a, b); its period is b - a.")
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._sizes(self._dimension() or 1) or ()
+        return self.sizes(self.dimension() or 1) or ()
 
     def _one_pair(self) -> bool:
         return self._bounds is None or isinstance(self._bounds[0], float)
@@ -200,20 +200,20 @@ class _Regular(_Rule):
         per_axis = [self._size, self._periodic, None if self._one_pair() else self._bounds]
         return {len(entry) for entry in per_axis if isinstance(entry, tuple)}
 
-    def _dimension(self) -> int | None:
+    def dimension(self) -> int | None:
         return min(self._lengths(), default=None)
 
     def _pairs(self, dimension: int) -> Any:
         return (self._bounds,) * dimension if self._one_pair() else self._bounds
 
-    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+    def wraps(self, dimension: int) -> tuple[bool, ...]:
         periodic = self._periodic
         return periodic if isinstance(periodic, tuple) else (periodic,) * dimension
 
-    def _place(self, dimension: int, sample: Sample) -> Mesh:
+    def place(self, dimension: int, sample: Sample) -> Mesh:
         axes, periods = [], []
-        sizes, pairs = self._sizes(dimension) or (), self._pairs(dimension)
-        for axis, wraps in enumerate(self._wraps(dimension)):
+        sizes, pairs = self.sizes(dimension) or (), self._pairs(dimension)
+        for axis, wraps in enumerate(self.wraps(dimension)):
             start, stop = pairs[axis] or _varying(np.array(sample.extent(axis)), axis)
             axes.append(np.linspace(start, stop, sizes[axis], endpoint=not wraps))
             periods.append(stop - start if wraps else None)
@@ -229,47 +229,47 @@ class _Regular(_Rule):
         periodic = "" if self._periodic is False else f", periodic={self._periodic!r}"
         return f"Mesh.regular({self._size!r}{bounds}{periodic})"
 
-    def _latex(self) -> str:
-        dimension = self._dimension() or 1
+    def latex(self) -> str:
+        dimension = self.dimension() or 1
 
         def show(pair: Any, wraps: bool) -> str:
             ends = r"\min x, \max x" if pair is None else ", ".join(map(latex_number, pair))
             return f"[{ends}{')' if wraps else ']'}"
 
-        box = r" \times ".join(map(show, self._pairs(dimension), self._wraps(dimension)))
+        box = r" \times ".join(map(show, self._pairs(dimension), self.wraps(dimension)))
         return rf"{_latex_size(self._size)} \text{{ even knots on }} {box}"
 
 
 class _Quantile(_Rule):
     def __init__(self, size: Any) -> None:
         size = _size(size)
-        self._set(_size=size, _arguments=(size,))
+        self.set_fields(_size=size, _arguments=(size,))
 
-    def _place(self, dimension: int, sample: Sample) -> Mesh:
+    def place(self, dimension: int, sample: Sample) -> Mesh:
         axes = [
             _merged(_varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis))
-            for axis, size in enumerate(self._sizes(dimension) or ())
+            for axis, size in enumerate(self.sizes(dimension) or ())
         ]
         return Mesh(*axes)
 
     def __repr__(self) -> str:
         return f"Mesh.quantile({self._size!r})"
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return rf"{_latex_size(self._size)} \text{{ knots at the quantiles of }} x"
 
 
 class _AtData(_Rule):
     def __init__(self) -> None:
-        self._set(_arguments=())
+        self.set_fields(_arguments=())
 
-    def _place(self, dimension: int, sample: Sample) -> Mesh:
+    def place(self, dimension: int, sample: Sample) -> Mesh:
         return Mesh(*(_merged(_varying(sample.distinct(axis), axis)) for axis in range(dimension)))
 
     def __repr__(self) -> str:
         return "Mesh.at_data()"
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         return r"\text{knots at the distinct values of } x"
 
 

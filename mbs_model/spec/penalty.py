@@ -29,9 +29,9 @@ class Penalty(Value, Formula):
     def __init__(self, *terms: Sobolev) -> None:
         if not terms or not all(isinstance(term, Sobolev) for term in terms):
             raise SpecError("A penalty is a sum of Sobolev terms, as in Sobolev(1) + Sobolev(2).")
-        if len({term._dimension for term in terms}) > 1:
+        if len({term.dimension for term in terms}) > 1:
             raise SpecError(f"The terms of a sum need the same number of predictors; got {terms}.")
-        self._set(_terms=terms)
+        self.set_fields(_terms=terms)
 
     @property
     def terms(self) -> tuple[Sobolev, ...]:
@@ -39,11 +39,11 @@ class Penalty(Value, Formula):
         return self._terms
 
     @property
-    def _dimension(self) -> int:
+    def dimension(self) -> int:
         return len(self.terms[0].orders[0])
 
     @property
-    def _reach(self) -> MultiIndex:
+    def reach(self) -> MultiIndex:
         """The largest order along each axis."""
         indices = [index for term in self.terms for index in term.orders]
         return tuple(max(orders) for orders in zip(*indices, strict=True))
@@ -60,21 +60,27 @@ class Penalty(Value, Formula):
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         factor = checks.real(factor, "The factor of a penalty", 0)
-        terms = [Sobolev(t.orders, t.ell, [factor * c for c in t.scales]) for t in self.terms]
+        terms = [
+            Sobolev(t.orders, t.ell, [factor * c for c in t.scales], isotropic=t.isotropic)
+            for t in self.terms
+        ]
         return terms[0] if len(terms) == 1 else Penalty(*terms)
 
     __rmul__ = __mul__
 
-    def _key(self) -> Hashable:
+    def key(self) -> Hashable:
         return tuple(
-            sorted((t.ell, *sorted(zip(t.orders, t.scales, strict=True))) for t in self.terms)
+            sorted(
+                (t.ell, t.isotropic, *sorted(zip(t.orders, t.scales, strict=True)))
+                for t in self.terms
+            )
         )
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
-    def _latex(self) -> str:
-        return " + ".join(term._latex() for term in self.terms)
+    def latex(self) -> str:
+        return " + ".join(term.latex() for term in self.terms)
 
 
 class Sobolev(Penalty):
@@ -89,6 +95,9 @@ class Sobolev(Penalty):
         Any real number from 1 up, or ``math.inf`` for the largest absolute derivative.
     scales : sequence of float, optional
         The factor :math:`c_s` of each multi-index; 1 by default.
+    isotropic : bool
+        Take the derivatives at a node together, by their Euclidean length. No direction is then
+        favoured: ``Sobolev.axial(1, 2, isotropic=True)`` is the total variation of an image.
 
     Examples
     --------
@@ -101,8 +110,11 @@ class Sobolev(Penalty):
     orders: tuple[MultiIndex, ...]
     ell: float
     scales: tuple[float, ...]
+    isotropic: bool = False
 
-    def __init__(self, orders: Any, ell: float = 1, scales: Any = None) -> None:
+    def __init__(
+        self, orders: Any, ell: float = 1, scales: Any = None, *, isotropic: bool = False
+    ) -> None:
         indices = _multi_indices(orders)
         if not (isinstance(ell, numbers.Real) and ell == math.inf):
             ell = checks.real(ell, "ell (below 1 the penalty is not convex)", 1)
@@ -117,35 +129,50 @@ class Sobolev(Penalty):
         if len(scales) != len(indices):
             raise SpecError(f"scales needs one factor for each multi-index of {list(indices)}.")
         factors = tuple(checks.real(scale, "Each of scales", 0) for scale in scales)
-        self._set(orders=indices, ell=float(ell), scales=factors)
+        self.set_fields(orders=indices, ell=float(ell), scales=factors)
+        self.set_fields(isotropic=checks.flag(isotropic, "isotropic"))
 
     @property
     def terms(self) -> tuple[Sobolev, ...]:
         """This penalty, as a sum of one term."""
         return (self,)
 
+    @property
+    def factors(self) -> dict[MultiIndex, float]:
+        # The scale of each multi-index that has one above zero.
+        return {index: c for index, c in zip(self.orders, self.scales, strict=True) if c}
+
+    @property
+    def is_grouped(self) -> bool:
+        # Whether being isotropic changes anything.
+        return self.isotropic and self.ell != 2 and len(self.factors) > 1
+
     @staticmethod
-    def axial(q: int, p: int, ell: float = 1) -> Sobolev:
+    def axial(q: int, p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
         """The pure derivative of order ``q`` along each of ``p`` axes."""
         q, p = checks.integer(q, "q", 0, checks.MAX_ORDER), checks.predictors(p)
         indices = [tuple(q * (axis == along) for axis in range(p)) for along in range(p)]
-        return Sobolev(list(dict.fromkeys(indices)), ell)
+        return Sobolev(list(dict.fromkeys(indices)), ell, isotropic=isotropic)
 
     @staticmethod
-    def total(q: int, p: int, ell: float = 1) -> Sobolev:
+    def total(q: int, p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
         """Every derivative of total order ``q`` in ``p`` predictors, mixed ones included."""
         q, p = checks.integer(q, "q", 0, checks.MAX_ORDER), checks.predictors(p)
         picks = itertools.combinations_with_replacement(range(p), q)
-        return Sobolev([tuple(pick.count(axis) for axis in range(p)) for pick in picks], ell)
+        return Sobolev(
+            [tuple(pick.count(axis) for axis in range(p)) for pick in picks],
+            ell,
+            isotropic=isotropic,
+        )
 
     @staticmethod
-    def bounded_variation(p: int, ell: float = 1) -> Sobolev:
+    def bounded_variation(p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
         """Every non-zero multi-index of zeros and ones in ``p`` predictors."""
         indices = itertools.product((1, 0), repeat=checks.predictors(p))
-        return Sobolev([index for index in indices if any(index)], ell)
+        return Sobolev([index for index in indices if any(index)], ell, isotropic=isotropic)
 
     def __repr__(self) -> str:
-        single = len(self.orders) == 1 and self._dimension == 1
+        single = len(self.orders) == 1 and self.dimension == 1
         arguments = [repr(self.orders[0][0] if single else list(self.orders))]
         if self.ell == math.inf:
             arguments.append("ell=float('inf')")
@@ -153,10 +180,14 @@ class Sobolev(Penalty):
             arguments.append(f"ell={repr(self.ell).removesuffix('.0')}")
         if set(self.scales) != {1.0}:
             arguments.append(f"scales={self.scales!r}")
+        if self.isotropic:
+            arguments.append("isotropic=True")
         return f"Sobolev({', '.join(arguments)})"
 
-    def _latex(self) -> str:
+    def latex(self) -> str:
         power = "" if self.ell == 1 else f"^{{{latex_number(self.ell)}}}"
+        if self.is_grouped:
+            return self._grouped_latex(power)
         parts = []
         for index, scale in zip(self.orders, self.scales, strict=True):
             factor = "" if scale == 1 else latex_number(scale) + r" \, "
@@ -168,6 +199,15 @@ class Sobolev(Penalty):
         if self.ell == math.inf and len(parts) > 1:
             return rf"\max \left( {', '.join(parts)} \right)"
         return " + ".join(parts)
+
+    def _grouped_latex(self, power: str) -> str:
+        root = 1 if self.ell == math.inf else 1 / self.ell
+        entries = ", ".join(
+            ("" if scale == 1 else latex_number(scale**root) + r" \, ") + _latex_derivative(index)
+            for index, scale in self.factors.items()
+        )
+        length = rf"\left\| \left( {entries} \right) \right\|_2"
+        return rf"\max_x {length}" if self.ell == math.inf else rf"\int {length}{power} dx"
 
 
 def _multi_indices(orders: Any) -> tuple[MultiIndex, ...]:

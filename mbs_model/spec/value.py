@@ -1,16 +1,17 @@
 """The base of declarations that are not plain dataclasses."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from typing import Any
 
 
-class Value:
-    """Immutable, and compared and hashed by ``_key``."""
+class Value(ABC):
+    """Immutable, and compared and hashed by ``key``."""
 
-    def _key(self) -> Hashable:
-        raise NotImplementedError
+    @abstractmethod
+    def key(self) -> Hashable: ...
 
-    def _set(self, **fields: Any) -> None:
+    def set_fields(self, **fields: Any) -> None:
         self.__dict__.update(fields)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -20,20 +21,20 @@ class Value:
         self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Value) and self._key() == other._key()
+        return isinstance(other, Value) and self.key() == other.key()
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self.key())
 
 
 class Formula:
     """Shows itself as mathematics in a notebook."""
 
-    def _latex(self) -> str:
-        raise NotImplementedError
+    def latex(self) -> str:
+        return r"\texttt{" + repr(self).replace("_", r"\_") + "}"
 
     def _repr_latex_(self) -> str:
-        return rf"$\displaystyle {self._latex()}$"
+        return rf"$\displaystyle {self.latex()}$"
 
 
 def latex_number(number: float) -> str:

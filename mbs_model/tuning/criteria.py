@@ -7,11 +7,11 @@ import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
-from mbs_model.discrete.problem import Problem
+from mbs_model.assembly.problem import Problem
 from mbs_model.errors import DataError, SpecError
 from mbs_model.fitting import Fitter
-from mbs_model.solvers.base import Solver
-from mbs_model.solvers.freedom import deferred_df, why_no_df
+from mbs_model.inference.df import deferred_df, why_no_df
+from mbs_model.solvers.method import Method
 from mbs_model.tuning.folds import Fold
 
 # Near interpolation both formulas fall for no good reason; past these shares of n they score inf.
@@ -26,7 +26,7 @@ class Scores(NamedTuple):
     unfitted: int = 0  # folds that were left out, since their training rows determine no fit
 
 
-def cross_validate(folds: list[Fold], solver: Solver, jobs: dict[str, Any], lams: Array) -> Scores:
+def cross_validate(folds: list[Fold], solver: Method, jobs: dict[str, Any], lams: Array) -> Scores:
     from joblib import Parallel, delayed
 
     run = Parallel(**jobs, return_as="generator")
@@ -46,14 +46,14 @@ def cross_validate(folds: list[Fold], solver: Solver, jobs: dict[str, Any], lams
     return Scores(values, errors, int(failures.sum()), len(folds) - len(usable))
 
 
-def _hold_out(fold: Fold, solver: Solver, lams: Array) -> tuple[Array, float, int] | None:
+def _hold_out(fold: Fold, solver: Method, lams: Array) -> tuple[Array, float, int] | None:
     """A fold's test loss at each lam, its weight and its failures; None if it has no fit."""
     losses, failures = np.full(len(lams), np.inf), 0
     try:
         train, test = fold()
-        for at, solution in Fitter(train, solver).sweep(lams):
-            losses[at] = test.misfit(solution.x) + test.perfect
-            failures += not solution.converged
+        for at, solution in Fitter(train, solver).sweep(lams, needs_gap=False):
+            losses[at] = test.misfit(solution.x) + test.saturated
+            failures += not solution.reached
     except DataError:  # at lam = 0, which comes last, or at every lam
         if np.isinf(losses).all():
             return None
@@ -71,17 +71,17 @@ def require_df(problem: Problem, criterion: str) -> None:
 def penalised_loss(fitter: Fitter, criterion: str, lams: Array) -> Scores:
     problem, values, failures = fitter.problem, np.full(len(lams), np.inf), 0
     count = problem.count
-    for at, solution in fitter.sweep(lams, "lam"):
-        df = deferred_df(problem, float(lams[at]), solution)
+    for at, solution in fitter.sweep(lams, "lam", needs_gap=False):
+        df = deferred_df(problem, lams[at : at + 1], solution)
         df = df() if callable(df) else df
         if df is None:
             raise SpecError(f"This mesh is too large for {criterion!r}. Use criterion='cv'.")
-        loss, failures = problem.misfit(solution.x), failures + (not solution.converged)
+        loss, failures = problem.misfit(solution.x), failures + (not solution.reached)
         if df > MOST_DF[criterion] * count and at != lams.argmax():
             continue
         if criterion == "gcv":
             values[at] = loss / (1 - df / count) ** 2 if df < count else np.inf
-        elif problem.loss._of_residual:
+        elif not problem.loss.has_link:
             loss = max(loss, NEGLIGIBLE * problem.floor)
             values[at] = count * math.log(loss) + df * math.log(count)
         else:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete.data import Data
-from mbs_model.discrete.posing import Source, pose, statistics_of
-from mbs_model.discrete.problem import Problem, Quadratic
-from mbs_model.discrete.space import Space
-from mbs_model.discrete.statistics import Statistics
+from mbs_model.assembly.mesh_term import MeshTerm
+from mbs_model.assembly.pose import pose
+from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.statistics import Statistics, summarise
+from mbs_model.assembly.windowed import WindowQuadratic
+from mbs_model.data.rows import Data, Source
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.loss import Squared
@@ -23,7 +24,7 @@ DECKS = 512  # random orders of the folds, from which long input is dealt
 Fold = Callable[[], tuple[Problem, Problem]]
 
 
-def make_folds(space: Space, data: Source, folds: Any, seed: int) -> tuple[Problem, list[Fold]]:
+def make_folds(term: MeshTerm, data: Source, folds: Any, seed: int) -> tuple[Problem, list[Fold]]:
     """The problem of all the rows, and the folds."""
     if checks.is_integer(folds):
         checks.integer(folds, "folds", 2)
@@ -31,44 +32,44 @@ def make_folds(space: Space, data: Source, folds: Any, seed: int) -> tuple[Probl
     if not isinstance(data, Data):
         grouped, count = data.with_folds(folds, seed)  # type: ignore[attr-defined]
     elif (splits := _splits(data, folds)) is not None:
-        return pose(space, data), [partial(_of_rows, space, data, *split) for split in splits]
+        return pose(term, data), [partial(_of_rows, term, data, *split) for split in splits]
     else:
         groups, count = _groups(data, folds, seed)
         grouped = replace(data, groups=groups)
-        vars(grouped)["survey"] = data.survey
-        if space.declaration.loss != Squared():
-            return pose(space, data), [partial(_of_group, space, grouped, g) for g in range(count)]
-    statistics = statistics_of(space, grouped, count)
+        vars(grouped)["summary"] = data.summary
+        if term.declaration.loss != Squared():
+            return pose(term, data), [partial(_of_group, term, grouped, g) for g in range(count)]
+    statistics = summarise(grouped, term, count)
     filled = np.flatnonzero(statistics.table[:, :, 0, -1].any(axis=1)).tolist()
-    whole = Quadratic(space, statistics.select(filled))
+    whole = WindowQuadratic(term, statistics.select(filled))
     held_out = filled if len(filled) > 1 else []
-    return whole, [partial(_of_statistics, space, statistics, filled, g) for g in held_out]
+    return whole, [partial(_of_statistics, term, statistics, filled, g) for g in held_out]
 
 
-def _of_rows(space: Space, data: Data, train: Array, test: Array) -> tuple[Problem, Problem]:
-    problem = pose(space, data.take(train))
-    return problem, pose(space, data.take(test), problem.shift)
+def _of_rows(term: MeshTerm, data: Data, train: Array, test: Array) -> tuple[Problem, Problem]:
+    problem = pose(term, data.take(train))
+    return problem, pose(term, data.take(test), problem.shift)
 
 
-def _of_group(space: Space, data: Data, held_out: int) -> tuple[Problem, Problem]:
+def _of_group(term: MeshTerm, data: Data, held_out: int) -> tuple[Problem, Problem]:
     test = np.asarray(data.groups) == held_out
-    return _of_rows(space, data, ~test, test)
+    return _of_rows(term, data, ~test, test)
 
 
 def _of_statistics(
-    space: Space, statistics: Statistics, groups: list[int], held_out: int
+    term: MeshTerm, statistics: Statistics, groups: list[int], held_out: int
 ) -> tuple[Problem, Problem]:
     train = statistics.select([group for group in groups if group != held_out])
-    return Quadratic(space, train), Quadratic(space, statistics.select([held_out]))
+    return WindowQuadratic(term, train), WindowQuadratic(term, statistics.select([held_out]))
 
 
 def _groups(data: Data, folds: Any, seed: int) -> tuple[Array, int]:
     """Each row's fold, from a count or from labels, and the number of folds."""
     if checks.is_integer(folds):
-        count = min(int(folds), data.survey.rows)
+        count = min(int(folds), data.summary.rows)
         groups = np.zeros(len(data), np.int32)
         counted = slice(None) if data.weights is None else as_floats(data.weights) != 0
-        groups[counted] = deal(data.survey.rows, count, np.random.default_rng(seed))
+        groups[counted] = deal(data.summary.rows, count, np.random.default_rng(seed))
         return groups, count
     names, places = np.unique(_labels(folds, len(data)), return_inverse=True)
     if len(names) < 2:

@@ -7,26 +7,27 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete.posing import Source, pose
-from mbs_model.discrete.space import Space
+from mbs_model.assembly.mesh_term import MeshTerm
+from mbs_model.assembly.pose import pose
+from mbs_model.data.rows import Source
 from mbs_model.errors import ConvergenceWarning, warn
 from mbs_model.fitting import Fitter
 from mbs_model.results.prediction import Context
 from mbs_model.results.tuning import Tuning
-from mbs_model.solvers.base import Solver
-from mbs_model.solvers.choice import Auto, fastest
+from mbs_model.solvers.method import Method
 from mbs_model.tuning import criteria
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.folds import make_folds
+from mbs_model.tuning.grid import resolve
 
 CRITERIA = "cv", "gcv", "bic"
 WIDENINGS = 4  # each adds a quarter to the grid, at its rough end
 
 
 def tune(
-    space: Space,
+    term: MeshTerm,
     data: Source,
-    solver: Solver,
+    solver: Method,
     criterion: str,
     lams: int | Array,
     folds: Any,
@@ -35,19 +36,18 @@ def tune(
 ) -> Tuning:
     score: Callable[[Array], Scores]
     if criterion == "cv":
-        problem, parts = make_folds(space, data, folds, seed)
+        problem, parts = make_folds(term, data, folds, seed)
         fitter = Fitter(problem, solver)
-        engine = fastest(space.declaration) if isinstance(solver, Auto) else solver
         # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
-        prefer = "threads" if engine.name in ("admm", "direct") else "processes"
+        prefer = "threads" if solver.is_compiled else "processes"
         score = partial(
             criteria.cross_validate, parts, solver, {"n_jobs": n_jobs, "prefer": prefer}
         )
     else:
-        fitter = Fitter(pose(space, data), solver)
+        fitter = Fitter(pose(term, data), solver)
         criteria.require_df(fitter.problem, criterion)
         score = partial(criteria.penalised_loss, fitter, criterion)
-    grid = fitter.lams(lams)
+    grid = resolve(fitter, lams)
     fitter.require_solvable(bool(grid.all()))
     scores, tie = score(grid), criteria.NEGLIGIBLE * fitter.problem.floor * (criterion != "bic")
 
@@ -63,7 +63,7 @@ def tune(
     picks = [smoothest(scores.values.min())]
     if scores.errors is not None:
         picks.append(smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])))
-    best, *one_se = fitter.fits(Context(space.declaration, space.mesh, data.labels), grid[picks])
+    best, *one_se = fitter.fits(Context(term.declaration, term.mesh, data.labels), grid[picks])
     return Tuning(best, next(iter(one_se), None), grid, scores.values, scores.errors, criterion)
 
 
@@ -74,11 +74,11 @@ def _joined(first: Scores, second: Scores) -> Scores:
     return Scores(values, errors, first.failures + second.failures, first.unfitted)
 
 
-def _warn_of(scores: Scores, solver: Solver) -> None:
+def _warn_of(scores: Scores, solver: Method) -> None:
     if scores.failures:
         warn(
             f"{scores.failures} of the fits that scored lam did not converge, so the choice may "
-            f"be off. {solver._advice()}",
+            f"be off. {solver.advice}",
             ConvergenceWarning,
         )
     if scores.unfitted:

@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.discrete.problem import Quadratic
-from mbs_model.solvers.admm.settings import Settings
+from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.solvers.base import Solution
+from mbs_model.solvers.lasso import LassoWorkspace
+from mbs_model.solvers.method import Goal
+from mbs_model.solvers.null import unpenalised
 
 # Tuned on noisy steps and waves at 128^2, 256^2 and 24^3, full and mostly empty, from lam_max / 2
 # to lam_max / 1000. Halving or doubling any of them costs up to half as many iterations again.
@@ -28,20 +30,27 @@ CHECK_EVERY = 4  # a check costs about one iteration
 THREADED_NODES = 2**15
 
 
-class Lines:
+class Lines(LassoWorkspace):
     @staticmethod
-    def suits(problem: Quadratic) -> bool:
-        space = problem.space
-        axial = sorted(map(tuple, np.eye(len(space.shape), dtype=int).tolist()))
-        is_plain = problem.is_diagonal and not any(space.mesh.periods) and not space.is_curve
-        return is_plain and sorted(space.orders) == axial
+    def suits(problem: Problem) -> bool:
+        lattice = problem.lattice
+        if lattice is None or len(lattice.shape) == 1 or any(lattice.periodic):
+            return False
+        axial = sorted(map(tuple, np.eye(len(lattice.shape), dtype=int).tolist()))
+        is_plain = lattice.degree == 0 and lattice.is_local and problem.stacked.is_lasso
+        return is_plain and sorted(lattice.orders) == axial
 
-    def __init__(self, problem: Quadratic, settings: Settings) -> None:
-        from mbs_model.solvers.admm import fused_kernels
+    def __init__(self, problem: Quadratic, rho: float | None) -> None:
+        from mbs_model.solvers import fused_kernels
 
-        self.problem, self.settings, self.kernels = problem, settings, fused_kernels
-        space, roots = problem.space, problem.roots[:, 0, 0]
-        self.shape, self.blocks = space.shape, sorted(space.blocks, reverse=True)
+        super().__init__(problem)
+        assert problem.lattice is not None
+        self.rho, self.kernels, self.lattice = rho, fused_kernels, problem.lattice
+        roots = problem.roots[:, 0, 0]
+        self.shape, self.operators = (
+            self.lattice.shape,
+            sorted(self.lattice.operators, reverse=True),
+        )
         self.weights, self.loads = 2 * roots**2, 2 * roots * problem.targets[:, 0]
         self.filled, self.empty = np.flatnonzero(roots), np.flatnonzero(roots == 0)
         self.means = self.loads / np.where(roots, self.weights, 1)
@@ -50,46 +59,48 @@ class Lines:
         self.views = [
             (-1, size, stride) for size, stride in zip(self.shape, self.strides, strict=True)
         ]
-        self.widths = [ruler.widths(1)[:, None] for ruler in space.rulers]
+        self.widths = [axis.widths(1)[:, None] for axis in self.lattice.axes]
         # The price of a unit jump is the same all along a line.
         self.prices = [
-            space.scales[block.rows].reshape(-1, size - 1, stride)[:, :1] / widths[0]
-            for block, (_, size, stride), widths in zip(
-                self.blocks, self.views, self.widths, strict=True
+            problem.stacked.scales[operator.rows].reshape(-1, size - 1, stride)[:, :1] / widths[0]
+            for operator, (_, size, stride), widths in zip(
+                self.operators, self.views, self.widths, strict=True
             )
         ]
 
     @cached_property
     def lam_max(self) -> float:
-        """An upper bound: each axis in turn carries the null fit's forces to their mean."""
+        """An upper bound: each axis in turn carries the null fit's gradients to their mean."""
         level = self.loads.sum() / self.weights.sum()
         bounds = []
         for first in range(len(self.shape)):
-            forces, most = self.weights * level - self.loads, 0.0
-            for axis in np.roll(np.arange(len(self.shape)), first):
-                lines = forces.reshape(self.views[axis])
-                weights = self.problem.space.rulers[axis].widths(0)[:, None]
+            gradients, most = self.weights * level - self.loads, 0.0
+            for axis in np.roll(np.arange(len(self.shape)), first).tolist():
+                lines = gradients.reshape(self.views[axis])
+                weights = self.lattice.axes[axis].widths(0)[:, None]
                 mean = lines.sum(axis=1, keepdims=True) * (weights / weights.sum())
                 most = max(most, np.abs(np.cumsum(lines - mean, axis=1) / self.prices[axis]).max())
-                forces = mean.ravel()
+                gradients = mean.ravel()
             bounds.append(float(most))
         return min(bounds)
 
-    def solve(self, lam: float, start: Solution | None, max_iter: int) -> Solution:
+    def solve_penalised(self, lams: Array, goal: Goal) -> Solution:
+        lam = float(lams[0])
+        if lam >= self.lam_max * (1 - 1e-12):
+            return unpenalised(self.problem, self.problem.null_fit)
         threads = (os.cpu_count() or 1) if len(self.loads) >= THREADED_NODES else 1
         with ThreadPoolExecutor(threads - 1) if threads > 1 else nullcontext() as pool:
-            return self._iterate(lam, start, max_iter, pool, threads)
+            return self._iterate(lam, goal, pool, threads)
 
-    def _iterate(
-        self, lam: float, start: Solution | None, max_iter: int, pool: Any, threads: int
-    ) -> Solution:
+    def _iterate(self, lam: float, goal: Goal, pool: Any, threads: int) -> Solution:
+        start, max_iter = goal.start, goal.max_iter
         others, size = len(self.shape) - 1, len(self.loads)
         bounds = [lam * price.ravel() for price in self.prices]
         copies, ties = np.zeros((others + 1, size)), np.zeros((others, size))
         if start is not None:
             copies[:] = start.x
-            ties = ties if start.warm is None else start.warm * lam
-        rho = self.settings.rho or RHO * (self.weights + RHO_FLOOR * self.weights.mean())
+            ties = start.warm * lam if start.method == "admm" and start.warm is not None else ties
+        rho = self.rho or RHO * (self.weights + RHO_FLOOR * self.weights.mean())
         shares = np.array([0.5 / others] * others + [0.5])[:, None]
         weights = shares * self.weights + rho * np.array([1] * others + [others])[:, None]
         own_loads, loads = shares * self.loads, np.empty((others + 1, size))
@@ -116,29 +127,30 @@ class Lines:
                 update(axis)
             ties += rho * (copies[-1] - copies[:-1])
             if iteration % CHECK_EVERY == 0 or iteration == max_iter:
-                forces = (loads - weights * copies).sum(axis=0)
-                found = self._flatten(lam, copies, forces)
+                gradients = (loads - weights * copies).sum(axis=0)
+                found = self._flatten(lam, copies, gradients)
                 best = found if best is None or found.objective < best.objective else best
-                lower = max(lower, self._dual_value(forces))
-                if best.objective - lower <= self.settings.aim * self.problem.scale(best.objective):
+                goal.record(iteration, found.objective)
+                lower = max(lower, self._dual_value(gradients))
+                if best.objective - lower <= goal.aim * self.problem.scale(best.objective):
                     break
         assert best is not None
-        best.z = np.empty(self.problem.space.rows)
-        for block, view, widths in zip(self.blocks, self.views, self.widths, strict=True):
-            best.z[block.rows] = (np.diff(best.x.reshape(view), axis=1) / widths).ravel()
+        best.z = np.empty(self.lattice.rows)
+        for operator, view, widths in zip(self.operators, self.views, self.widths, strict=True):
+            best.z[operator.rows] = (np.diff(best.x.reshape(view), axis=1) / widths).ravel()
         best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
-        best.converged = best.gap <= self.settings.accept * self.problem.scale(best.objective)
+        best.method, best.used_rho = "admm", True
         best.support, best.warm = np.flatnonzero(best.z), ties / lam
         return best
 
-    def _flatten(self, lam: float, copies: Array, forces: Array) -> Solution:
-        """Give each region that the copies find flat its best value under the penalty's forces."""
+    def _flatten(self, lam: float, copies: Array, gradients: Array) -> Solution:
+        """Give each region that the copies find flat its best value, given the duals."""
         labels, count = self.kernels.join_regions(copies, self.strides, np.array(self.shape))
         weights = np.bincount(labels, self.weights, count)
         levels = np.empty(count)
         levels[labels] = copies[-1]  # stays where a region has no data
         np.divide(
-            np.bincount(labels, self.loads - forces, count), weights, levels, where=weights > 0
+            np.bincount(labels, self.loads - gradients, count), weights, levels, where=weights > 0
         )
         f = np.clip(levels, *self.range)[labels]
         variation = sum(
@@ -146,11 +158,11 @@ class Lines:
             for view, price in zip(self.views, self.prices, strict=True)
         )
         objective = self.problem.misfit(f) + lam * variation
-        return Solution(f, f, objective, math.inf, df=float(np.count_nonzero(weights)))
+        return Solution(f, objective=objective, df=float(np.count_nonzero(weights)))
 
-    def _dual_value(self, forces: Array) -> float:
+    def _dual_value(self, gradients: Array) -> float:
         """A lower bound. Some optimum lies within the range of the nodes' means."""
-        f = self.means - forces / np.where(self.weights, self.weights, 1)
-        f[self.empty] = np.where(forces[self.empty] > 0, *self.range)
+        f = self.means - gradients / np.where(self.weights, self.weights, 1)
+        f[self.empty] = np.where(gradients[self.empty] > 0, *self.range)
         np.clip(f, *self.range, out=f)
-        return self.problem.misfit(f) + float(np.einsum("i,i", forces, f))
+        return self.problem.misfit(f) + float(np.einsum("i,i", gradients, f))

@@ -1,13 +1,22 @@
-"""Losses and terms of the penalty as CVXPY expressions."""
+"""Losses as CVXPY expressions, scaled for a general solver."""
 
-import math
 from functools import singledispatch
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 
 from mbs_model._types import Array
-from mbs_model.spec.loss import Absolute, Huber, Logistic, Loss, Poisson, Quantile, Squared
+from mbs_model.assembly.problem import Problem
+from mbs_model.spec.loss import (
+    Absolute,
+    BuiltInLoss,
+    Huber,
+    Logistic,
+    Loss,
+    Poisson,
+    Quantile,
+    Squared,
+)
 
 
 class Rows(NamedTuple):
@@ -29,9 +38,9 @@ class Rows(NamedTuple):
 def loss_atom(loss: Loss, rows: Rows) -> tuple[Any, list[Any]]:
     """The weighted sum of the loss, up to a constant, and the constraints that it needs.
 
-    A loss with a kink has one, an equality whose dual is the force on ``change``.
+    A loss with a kink has one, an equality whose dual is the loss's gradient in ``change``.
     """
-    raise NotImplementedError
+    return rows.weights @ loss.atom(rows.y, rows.start + rows.unit * rows.change), []
 
 
 @loss_atom.register
@@ -41,7 +50,7 @@ def _squared(loss: Squared, rows: Rows) -> tuple[Any, list[Any]]:
 
 @loss_atom.register
 def _kinked(loss: Absolute | Quantile, rows: Rows) -> tuple[Any, list[Any]]:
-    low, high = loss._slopes(rows.y)
+    low, high = loss.slope_range(rows.y)
     above, below = (cp.Variable(len(rows.y), nonneg=True) for _ in range(2))
     return (rows.unit * rows.weights) @ (high * above - low * below), [rows.error == above - below]
 
@@ -59,14 +68,9 @@ def _logistic(loss: Logistic, rows: Rows) -> tuple[Any, list[Any]]:
 
 @loss_atom.register
 def _poisson(loss: Poisson, rows: Rows) -> tuple[Any, list[Any]]:
-    change, means = rows.unit * rows.change, rows.weights * loss._mean(rows.start)
+    change, means = rows.unit * rows.change, rows.weights * loss.mean(rows.start)
     return means @ cp.exp(change) - (rows.weights * rows.y) @ change, []
 
 
-def norm_atom(ell: float, z: Any) -> Any:
-    if ell == math.inf:
-        return cp.norm_inf(z)
-    if ell in (1, 2):
-        return cp.norm1(z) if ell == 1 else cp.sum_squares(z)
-    # Without abs the power would impose z >= 0; its rational approximation fails near 1.
-    return cp.sum(cp.power(cp.abs(z), ell, approx=False))
+def has_atom(problem: Problem) -> bool:
+    return isinstance(problem.loss, BuiltInLoss) or type(problem.loss).atom is not Loss.atom

@@ -13,13 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.discrete.nullspace import null_basis
-from mbs_model.discrete.problem import FLOOR, Problem, Rowwise
+from mbs_model.assembly.problem import FLOOR, Problem, Rowwise
 from mbs_model.errors import SpecError
-from mbs_model.solvers.certificate import Duals
-from mbs_model.solvers.cvxpy.atoms import Rows, loss_atom, norm_atom
-from mbs_model.solvers.systems import Step
-from mbs_model.solvers.systems.normal import require_factorable
+from mbs_model.linalg.base import Step
+from mbs_model.linalg.normal import require_factorable
+from mbs_model.solvers.certificate import Duals, slopes_at
+from mbs_model.solvers.cvxpy.atoms import Rows, has_atom, loss_atom
 
 MAX_NODES = 2**20
 MAX_DESIGN = 2**25  # entries; CVXPY holds several copies of each
@@ -31,27 +30,25 @@ class Formulation:
 
     ``length`` is the power of m that gives a curve's unit of length, in cells. A ``flat``
     formulation confines x to the null space, and has no penalty. An ``exposed`` one has a copy of
-    the coefficients for users' constraints, whose dual is the force that those exert.
+    the coefficients for users' constraints, whose dual is the gradient that those add.
     """
 
     def __init__(
         self, problem: Problem, *, length: float = 0.5, flat: bool = False, exposed: bool = False
     ) -> None:
         _require_within_limits(problem)
-        self.source, space, (cone, limits) = problem, problem.space, problem.cone
+        self.source, block, (cone, limits) = problem, problem.stacked, problem.constraints
         if isinstance(problem, Rowwise):
-            self.start = problem.level_fit() * space.keeps_constants
+            self.start = problem.level_fit()
         else:
             self.start = problem.proxy.null_fit
-        eta, shortfall = problem.design @ self.start, limits - cone @ self.start
+        eta, shortfall = problem.eta(self.start), limits - cone @ self.start
         self.unit = _unit(problem, eta, float(shortfall.max(initial=0)))
-        self.worth = _size(problem, self.start, self.unit) / space.size  # of 1 in the objective
+        self.worth = _size(problem, self.start, self.unit) / block.size  # of 1 in the objective
 
-        self.stretch = (
-            null_basis(space) * math.sqrt(space.size) if flat else _units(problem, length)
-        )
+        self.stretch = block.null_basis * math.sqrt(block.size) if flat else _units(problem, length)
         if not self.stretch.shape[1]:
-            self.stretch = sparse.csr_array((space.unknowns, 1))
+            self.stretch = sparse.csr_array((block.unknowns, 1))
         self.variable = cp.Variable(self.stretch.shape[1], name="change")
         change = (problem.design @ self.stretch) @ self.variable
         rows = Rows(change, eta, self.unit, problem.response, problem.weights / self.worth)
@@ -64,58 +61,60 @@ class Formulation:
         constraints = [*self._kink, *self._cone]
 
         self._parameters, self._sizes, self._ties = [], [], []
-        for norm in [] if flat else space.norms:
-            matrix = sparse.diags_array(norm.scales) @ space.differences[norm.rows] @ self.stretch
+        for norm in [] if flat else block.norms:
+            matrix = sparse.diags_array(norm.scales) @ block.differences[norm.rows] @ self.stretch
             self._sizes.append(float(np.abs(matrix.data).mean()))
             self._parameters.append(cp.Parameter(nonneg=True, name="weight"))
             z = cp.Variable(matrix.shape[0], name="differences")
             self._ties.append(
                 self._parameters[-1] * (matrix / self._sizes[-1] @ self.variable) == z
             )
-            objective += norm_atom(norm.ell, z)
-        if space.links.shape[0] and not flat:
-            links = space.links @ self.stretch
+            objective += norm.atom(z)
+        if block.links.shape[0] and not flat:
+            links = block.links @ self.stretch
             constraints.append(
                 (sparse.diags_array(_row_scales(links)) @ links) @ self.variable == 0
             )
-        self.copy = cp.Variable(space.size, name="coefficients")
-        self._copied = [self.variable[: space.size] == self.copy] if exposed else []
+        self.copy = cp.Variable(block.size, name="coefficients")
+        self._copied = [self.variable[: block.size] == self.copy] if exposed else []
         self.problem = cp.Problem(cp.Minimize(objective), constraints + self._ties + self._copied)
 
-    def set_lam(self, lam: float) -> None:
-        norms = self.source.space.norms
+    def set_lam(self, lam: Array) -> None:
+        norms = self.source.stacked.norms
         for norm, parameter, size in zip(norms, self._parameters, self._sizes, strict=False):
             power = 1 if norm.ell == math.inf else 1 / norm.ell
-            weight = lam**power / self.worth**power * self.unit * size
+            weight = float(lam[norm.block]) ** power / self.worth**power * self.unit * size
             parameter.value = min(weight, LARGEST_PARAMETER)
 
     def expression(self, matrix: Sparse) -> Any:
         """``matrix @ coefficients``, in the user's units."""
-        start = self.start[: self.source.space.size] + self.source.shift
+        start = self.start[: self.source.stacked.size] + self.source.shift
         return matrix @ start + (self.unit * matrix) @ self.copy
 
     def show(self, x: Array) -> None:
         """Make the expressions evaluate to x, whichever method found it."""
-        self.copy.value = (x - self.start)[: self.source.space.size] / self.unit
+        self.copy.value = (x - self.start)[: self.source.stacked.size] / self.unit
 
     def read(self) -> tuple[Step, Duals, Array]:
-        """After a solve: the point, its duals, and the force of users' constraints."""
-        problem, space = self.source, self.source.space
+        """After a solve: the point, its duals, and the gradient that users' constraints add."""
+        problem, block = self.source, self.source.stacked
         change = self.unit * (self.stretch @ self.variable.value)
         x, per_unit = self.start + change, self.worth / self.unit
-        z, u, outside = np.zeros(space.rows), np.zeros(space.rows), np.zeros(space.unknowns)
+        z, u, outside = np.zeros(block.rows), np.zeros(block.rows), np.zeros(block.unknowns)
         if self._ties:
-            z = space.differentiate(change)
-        terms = zip(space.norms, self._parameters, self._sizes, self._ties, strict=False)
+            z = block.differentiate(change)
+        terms = zip(block.norms, self._parameters, self._sizes, self._ties, strict=False)
         for norm, parameter, size, tie in terms:
             u[norm.rows] = per_unit * parameter.value / size * norm.scales * _dual(tie)
-        slopes = problem.loss._derivatives(problem.response, problem.design @ x)[0]
+        slopes = slopes_at(problem, x)
         for kink in self._kink:
             slopes = per_unit * _dual(kink) / problem.weights
-        pushes = per_unit * self._cone_scales * _dual(self._cone[0]) if self._cone else np.empty(0)
+        multipliers = (
+            per_unit * self._cone_scales * _dual(self._cone[0]) if self._cone else np.empty(0)
+        )
         for copied in self._copied:
-            outside[: space.size] = per_unit * _dual(copied)
-        return Step(x, z), Duals(slopes, u, pushes), outside
+            outside[: block.size] = per_unit * _dual(copied)
+        return Step(x, z), Duals(slopes, u, multipliers), outside
 
 
 def _row_scales(matrix: Sparse) -> Array:
@@ -130,7 +129,7 @@ def _dual(constraint: Any) -> Array:
 
 def _unit(problem: Problem, eta: Array, shortfall: float) -> float:
     """The size of the change in x to expect."""
-    if not problem.loss._of_residual:
+    if not problem.loss.of_residual:
         return 1.0
     if isinstance(problem, Rowwise):
         return max(float(problem.weights @ np.abs(problem.response - eta)), shortfall) or 1.0
@@ -145,17 +144,20 @@ def _size(problem: Problem, start: Array, unit: float) -> float:
 
 
 def _units(problem: Problem, length: float) -> Sparse:
-    space, units = problem.space, np.ones(problem.space.unknowns)
-    for order, part in space.parts:
-        units[part] = float(space.size) ** (-length * order)
+    block, units = problem.stacked, np.ones(problem.stacked.unknowns)
+    for order, part in block.parts:
+        units[part] = float(block.size) ** (-length * order)
     return sparse.diags_array(units, format="csr")
 
 
 def _require_within_limits(problem: Problem) -> None:
-    if problem.space.size > MAX_NODES or problem.design.nnz > MAX_DESIGN:
+    if problem.stacked.size > MAX_NODES or problem.design.nnz > MAX_DESIGN:
         raise SpecError(
             f"CVXPY's solvers take at most 2**20 nodes and 2**25 entries in the loss; this problem "
-            f"has {problem.space.size:,} and {problem.design.nnz:,}. Use a coarser mesh or fewer "
+            f"has {problem.stacked.size:,} and {problem.design.nnz:,}. Use a coarser mesh or fewer "
             "rows, or a model that solver='admm' or 'direct' can take."
         )
-    require_factorable(problem.space)
+    if problem.lattice is not None:
+        require_factorable(problem.lattice)
+    if not has_atom(problem):
+        raise SpecError(f"{problem.loss!r} has no CVXPY expression. Give it an atom method.")

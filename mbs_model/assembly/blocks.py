@@ -1,0 +1,203 @@
+"""Blocks of coefficients: the part of a problem that holds no data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+from mbs_model.assembly.norms import Norm
+from mbs_model.basis.lattice import Lattice
+
+
+class Cone(NamedTuple):
+    """The constraints ``matrix @ x >= limits - shift * levels``, where x is the fit less shift."""
+
+    matrix: Sparse
+    limits: Array
+    levels: Array
+
+    @classmethod
+    def empty(cls, unknowns: int) -> Cone:
+        return cls(sparse.csr_array((0, unknowns)), np.empty(0), np.empty(0))
+
+
+class Block:
+    """Coefficients, with their penalty, constraints and null space.
+
+    Attributes
+    ----------
+    size, unknowns : int
+        The number of coefficients, and the length of x, which begins with them.
+    differences : sparse array
+        The penalty's operators, stacked: z = ``differences @ x``.
+    norms : list of Norm
+        The terms of the penalty, each on some rows of z.
+    null_basis : sparse array
+        Columns that span the x with z = 0.
+    constant : ndarray or None
+        The x of the function 1, if the block has it at no penalty.
+    lattice : Lattice or None
+        Present if the operators are Kronecker products of differences.
+    """
+
+    lattice: Lattice | None = None
+
+    def __init__(
+        self,
+        differences: Sparse,
+        norms: Sequence[Norm],
+        null_basis: Sparse,
+        cone: Cone | None = None,
+        constant: Array | None = None,
+    ) -> None:
+        self.differences, self.norms, self.null_basis = differences, list(norms), null_basis
+        self.rows, self.size = differences.shape
+        self.unknowns, self.constant = self.size, constant
+        self.cone = Cone.empty(self.size) if cone is None else cone
+
+    @staticmethod
+    def stack(blocks: Sequence[Block]) -> Block:
+        """Several blocks as one, whose norms know the block that they came from."""
+        if len(blocks) == 1:
+            return blocks[0]
+        assert all(block.size == block.unknowns for block in blocks), "stack blocks that are plain"
+        norms, constant, row, column = [], None, 0, 0
+        for number, block in enumerate(blocks):
+            for norm in block.norms:
+                rows = slice(row + norm.rows.start, row + norm.rows.stop)
+                norms.append(replace(norm, rows=rows, block=number))
+            if constant is None and block.constant is not None:
+                constant = np.zeros(sum(block.size for block in blocks))
+                constant[column : column + block.size] = block.constant
+            row, column = row + block.rows, column + block.size
+        matrices, limits, levels = zip(*(block.cone for block in blocks), strict=True)
+        return Block(
+            _diagonal([block.differences for block in blocks]),
+            norms,
+            _diagonal([block.null_basis for block in blocks]),
+            Cone(_diagonal(matrices), np.concatenate(limits), np.concatenate(levels)),
+            constant,
+        )
+
+    def plain(self) -> Block:
+        """The same on the coefficients alone, with the scales moved into the operators."""
+        return Block(
+            sparse.csr_array(sparse.diags_array(self.scales) @ self.differences @ self.expansion),
+            [replace(norm, scales=np.ones(len(norm.scales))) for norm in self.norms],
+            self.null_basis[: self.size],
+            self.cone._replace(matrix=self.cone.matrix @ self.expansion),
+            None if self.constant is None else self.constant[: self.size],
+        )
+
+    @cached_property
+    def scales(self) -> Array:
+        """The scale of every row of z."""
+        return np.concatenate([np.empty(0), *(norm.scales for norm in self.norms)])
+
+    def row_lams(self, lam: Array) -> Array:
+        """The lam of every row of z."""
+        counts = [len(norm.scales) for norm in self.norms]
+        return np.repeat(lam[[norm.block for norm in self.norms]], counts)
+
+    @cached_property
+    def ells(self) -> set[float]:
+        return {norm.ell for norm in self.norms}
+
+    @cached_property
+    def is_lasso(self) -> bool:
+        """Whether the penalty is a weighted sum of the absolute values of z."""
+        return self.ells <= {1} and all(norm.groups is None for norm in self.norms)
+
+    @property
+    def magnification(self) -> float:
+        """About the most by which a row of z magnifies x."""
+        return float(np.abs(self.differences.data).max(initial=1.0))
+
+    @property
+    def parts(self) -> list[tuple[int, slice]]:
+        """The runs of x that hold one kind of entry, each with its order of derivative."""
+        return [(0, slice(0, self.size))]
+
+    @property
+    def expansion(self) -> Sparse:
+        """The map from the coefficients to all of x."""
+        return sparse.eye_array(self.size, format="csr")
+
+    @property
+    def links(self) -> Sparse:
+        """The equations that fix the rest of x, given the coefficients."""
+        return sparse.csr_array((0, self.size))
+
+    def differentiate(self, x: Array) -> Array:
+        """``differences @ x``."""
+        return self.differences @ x
+
+    def adjoint(self, u: Array) -> Array:
+        """``differences.T @ u``."""
+        return self._transpose @ u
+
+    @cached_property
+    def _transpose(self) -> Sparse:
+        return self.differences.T
+
+
+class LatticeBlock(Block):
+    """A block on a lattice. Its matrices are built only if a solver asks for them."""
+
+    lattice: Lattice
+
+    def __init__(
+        self, lattice: Lattice, norms: Sequence[Norm], cone: Cone | None, keeps_constants: bool
+    ) -> None:
+        self.lattice, self.norms, self._keeps_constants = lattice, list(norms), keeps_constants
+        self.size, self.unknowns, self.rows = lattice.size, lattice.unknowns, lattice.rows
+        self.cone = Cone.empty(self.unknowns) if cone is None else cone
+
+    @cached_property
+    def differences(self) -> Sparse:
+        return self.lattice.differences
+
+    @cached_property
+    def null_basis(self) -> Sparse:
+        return self.lattice.null_basis()
+
+    @cached_property
+    def constant(self) -> Array | None:  # type: ignore[override]
+        if not self._keeps_constants:
+            return None
+        x = np.zeros(self.unknowns)
+        for order, part in self.parts:
+            x[part] = not order
+        return x
+
+    @property
+    def magnification(self) -> float:
+        return self.lattice.magnification
+
+    @property
+    def parts(self) -> list[tuple[int, slice]]:
+        return self.lattice.parts
+
+    @property
+    def expansion(self) -> Sparse:
+        return self.lattice.expansion
+
+    @property
+    def links(self) -> Sparse:
+        return self.lattice.links
+
+    def differentiate(self, x: Array) -> Array:
+        return self.lattice.differentiate(x)
+
+    def adjoint(self, u: Array) -> Array:
+        return self.lattice.adjoint(u)
+
+
+def _diagonal(matrices: Sequence[Sparse]) -> Sparse:
+    return sparse.csr_array(sparse.block_diag(matrices, format="csr"))

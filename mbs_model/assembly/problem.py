@@ -1,0 +1,314 @@
+"""The one form of the problem, which every solver takes."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.norms import Norm
+from mbs_model.basis.chain import Chain
+from mbs_model.basis.lattice import Lattice
+from mbs_model.linalg.base import System
+from mbs_model.linalg.choice import lattice_system
+from mbs_model.linalg.general import General
+from mbs_model.linalg.normal import can_factor
+from mbs_model.linalg.null import NullFit
+from mbs_model.spec.loss import Loss, Squared, require_consistent
+
+FLOOR = 1e-4  # excess is relative to the optimum, or to this share of the best constant's loss
+
+
+class Problem(ABC):
+    """A convex problem in blocks of coefficients, as a `Solver` sees it.
+
+    With ``eta = design @ x + offset`` and ``z = differences @ x``::
+
+        minimise    sum(weights * loss.value(response, eta)) + rss
+                    + sum(lam[norm.block] * norm.value(z[norm.rows]) for norm in norms)
+        subject to  matrix @ x >= limits,  where (matrix, limits) = constraints
+
+    The library builds it. A constant may have been taken out of y and of the fit. With squared
+    loss, ``design`` is a square root of the Gram matrix, whose size does not grow with the data.
+
+    Attributes
+    ----------
+    blocks : list
+        The blocks of x, in order; a `Model` has one. Each has a ``size``, its own ``differences``
+        and ``norms``, and a ``null_basis`` whose columns span the x that cost no penalty.
+    size : int
+        The number of coefficients.
+    loss : Loss
+    design : scipy.sparse.csr_array
+    response, weights : ndarray
+    offset : ndarray or float
+    rss : float
+        The residual sum of squares that no x can remove.
+    constrained : bool
+        Whether there is any constraint.
+    """
+
+    loss: Loss
+    design: Sparse
+    response: Array
+    weights: Array
+    offset: Array | float = 0.0
+    rss = 0.0
+    shift: float  # the constant that was taken out
+    total_weight: float
+    saturated = 0.0  # the loss of a perfect fit, which the user's objective includes
+    floor: float  # the least divisor of an excess
+    fixed_scale = 0.0  # the divisor outright, for a problem that models another
+    count: int  # of the data's rows of positive weight
+
+    def __init__(self, blocks: Sequence[Block], stacked: Block | None = None) -> None:
+        self.blocks, self.stacked = list(blocks), stacked or Block.stack(blocks)
+        self.size, self.constrained = self.stacked.size, bool(len(self.stacked.cone.limits))
+        self.lattice: Lattice | None = self.stacked.lattice
+        self.chain = self.lattice if isinstance(self.lattice, Chain) else None
+
+    @property
+    def differences(self) -> Sparse:
+        """The penalty's operators, stacked."""
+        return self.stacked.differences
+
+    @property
+    def norms(self) -> list[Norm]:
+        """The penalty's terms. Each has ``ell``, ``rows``, ``block``, ``groups``, ``value(z)``,
+        ``prox(z, step)``, ``conjugate(u, lam)`` and the CVXPY ``atom(z)``."""
+        return self.stacked.norms
+
+    @cached_property
+    def constraints(self) -> tuple[Sparse, Array]:
+        """The pair (matrix, limits) that says ``matrix @ x >= limits``."""
+        matrix, limits, levels = self.stacked.cone
+        return matrix, limits - self.shift * levels
+
+    def eta(self, x: Array) -> Array:
+        eta = self.design @ x
+        return eta + self.offset if np.ndim(self.offset) else eta
+
+    def misfit(self, x: Array) -> float:
+        """The loss at x, counted from the saturated loss."""
+        losses = self.loss.value(self.response, self.eta(x))
+        return float(np.einsum("i,i", self.weights, losses)) + self.rss
+
+    def gradient(self, x: Array) -> Array:
+        """The gradient of the loss at x."""
+        return self.back_project(self.loss.derivatives(self.response, self.eta(x))[0])
+
+    def back_project(self, slopes: Array) -> Array:
+        """The gradient in x of a loss with these slopes in eta.
+
+        :meta private:
+        """
+        return self._transpose @ (self.weights * slopes)
+
+    @cached_property
+    def _transpose(self) -> Sparse:
+        return self.design.T
+
+    def penalty(self, z: Array, lam: Array) -> float:
+        """The penalty of the differences z, with each block's times its ``lam``."""
+        if not z.any():
+            return 0.0
+        terms = (lam[n.block] * n.value(z[n.rows]) for n in self.norms if lam[n.block])
+        return float(sum(terms))
+
+    def prox(self, z: Array, step: Array) -> Array:
+        """The w that minimises ``penalty(w, step) + sum((w - z) ** 2) / 2``."""
+        return np.concatenate([norm.prox(z[norm.rows], step[norm.block]) for norm in self.norms])
+
+    def objective(self, x: Array, lam: Array, z: Array | None = None) -> float:
+        """The objective at x. Pass its differences ``z`` if you have them."""
+        return self.misfit(x) + self.penalty(self.stacked.differentiate(x) if z is None else z, lam)
+
+    def scale(self, objective: float) -> float:
+        """What a gap is divided by to give an excess."""
+        return self.fixed_scale or max(objective, self.floor)
+
+    @property
+    def is_factorable(self) -> bool:
+        return self.lattice is None or can_factor(self.lattice)
+
+    def is_explained_by(self, x: Array) -> bool:
+        # No fit could beat x by more than the rounding of y.
+        return self.misfit(x) - self.rss <= self.proxy.rounding
+
+    @property
+    @abstractmethod
+    def proxy(self) -> Quadratic:
+        """The loss's quadratic model about the best constant; for squared loss, the problem.
+
+        :meta private:
+        """
+
+    @abstractmethod
+    def on(self, blocks: Sequence[Block], basis: Sparse) -> Problem:
+        """The same loss among the x = basis @ w, where w is made of these other blocks.
+
+        :meta private:
+        """
+
+    def plain(self) -> Problem:
+        # The form that the class's docstring gives: no links, and scales of one.
+        return self.on([block.plain() for block in self.blocks], self.stacked.expansion)
+
+    def adopt(self, other: Problem) -> Self:
+        # Take over the constants of a problem with the same loss.
+        for name in ("rss", "shift", "total_weight", "saturated", "floor", "fixed_scale", "count"):
+            setattr(self, name, getattr(other, name))
+        return self
+
+
+class Quadratic(Problem):
+    """Squared loss: |design @ x - response|^2 + rss. ``mean`` and ``variance`` are those of y."""
+
+    loss = Squared()
+    roots: Array  # on a lattice; see `WindowQuadratic`
+    targets: Array
+    is_diagonal = False  # whether each row of the design reads one coefficient of its own
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        design: Sparse,
+        response: Array,
+        mean: float,
+        variance: float,
+        stacked: Block | None = None,
+    ) -> None:
+        super().__init__(blocks, stacked)
+        self.design, self.response = design, response
+        self.shift, self.total_weight, self.count = 0.0, 1.0, len(response)
+        self.set_moments(mean, variance)
+
+    def set_moments(self, mean: float, variance: float) -> None:
+        self.mean, self.floor = mean, FLOOR * (variance or mean**2 or 1.0)
+        self.spread = math.sqrt(self.floor / FLOOR)
+        # The loss that the rounding of y explains, capped where it would be a visible excess.
+        self.rounding = min(2e-15 * (abs(mean) + 5 * self.spread), 1e-7 * self.spread) ** 2
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return np.ones(len(self.response))
+
+    def misfit(self, x: Array) -> float:
+        residual = self.design @ x - self.response
+        return float(np.einsum("i,i", residual, residual)) + self.rss
+
+    def gradient(self, x: Array, about_zero: bool = False) -> Array:
+        """The gradient of the loss; or, ``about_zero``, of the loss for a response of zeros."""
+        return self._transpose @ (2 * (self.design @ x - (0.0 if about_zero else self.response)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "null"}  # holds an LU
+
+    @property
+    def proxy(self) -> Quadratic:
+        return self
+
+    def on(self, blocks: Sequence[Block], basis: Sparse) -> Problem:
+        design = sparse.csr_array(self.design @ basis)
+        return Quadratic(blocks, design, self.response, self.mean, self.spread**2).adopt(self)
+
+    def system(self) -> System:
+        """The fastest linear system that suits. It holds no reference to the problem."""
+        cone = self.stacked.cone.matrix
+        if self.lattice is None:
+            return General(self.differences, cone, self.design, self.null)
+        return lattice_system(self.lattice, cone, self)
+
+    @cached_property
+    def null(self) -> NullFit:
+        """Least squares in the null space. Raises if the data do not determine it."""
+        return NullFit(self.stacked.null_basis, self.design)
+
+    @cached_property
+    def null_fit(self) -> Array:
+        """The best x whose penalty is zero."""
+        x = np.zeros(self.stacked.unknowns)
+        for _ in range(2):  # the second pass recovers what the first lost to conditioning
+            x = x + self.null.minimise(self.gradient(x))
+        return x
+
+
+class Rowwise(Problem):
+    """Any other loss: a row of the design for each row of the data. Every weight is positive."""
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        loss: Loss,
+        design: Sparse,
+        y: Array,
+        weights: Array,
+        offset: Array | float = 0.0,
+        shift: float | None = None,
+        stacked: Block | None = None,
+    ) -> None:
+        super().__init__(blocks, stacked)
+        self.loss, self.design, self.offset, self.count = loss, design, offset, len(y)
+        self.total_weight = float(weights.sum())
+        self.weights = weights / self.total_weight
+        self.level = loss.best_constant(y, self.weights)
+        if np.ndim(offset):  # only a start and a scale, so it need not be the best
+            self.level -= float(self.weights @ offset)
+        if shift is None:
+            shift = self.level if loss.of_residual and self.stacked.constant is not None else 0.0
+        require_consistent(loss, y, np.full(self.count, self.level) + offset)
+        self.shift, self.response = shift, y - shift
+        self.saturated = float(self.weights @ loss.saturated(y))
+        flat = float(self.weights @ loss.value(y, np.full(self.count, self.level) + offset))
+        self.floor = FLOOR * (flat if flat and np.ptp(y) + np.ptp(offset) else abs(y[0]) or 1.0)
+
+    def least_squares(self, weights: Array, y: Array, total_weight: float) -> Quadratic:
+        """The problem with the loss sum(weights * (y - design @ x)^2) / total_weight."""
+        roots, mean = np.sqrt(weights / total_weight), float(np.average(y, weights=weights))
+        design = sparse.csr_array(sparse.diags_array(roots) @ self.design)
+        variance = float(np.average((y - mean) ** 2, weights=weights))
+        model = Quadratic(self.blocks, design, roots * y, mean, variance, self.stacked)
+        model.total_weight = total_weight
+        return model
+
+    def squares(self, weights: Array) -> Quadratic:
+        """sum(weights * (design @ x)^2), for `System.factor`."""
+        return self.least_squares(weights, np.zeros(self.count), 1.0)
+
+    def quadratic(self, eta: Array, slope: Array, curvature: Array) -> Quadratic:
+        """The problem with the loss replaced by a quadratic model about eta.
+
+        Its loss is the model's divided by its ``total_weight``, plus a constant.
+        """
+        weights, y = self.weights * curvature / 2, eta - slope / curvature
+        if np.ndim(self.offset):
+            y -= self.offset
+        model = self.least_squares(weights, y, float(weights.sum()))
+        model.constraints = self.constraints
+        return model
+
+    def level_fit(self) -> Array:
+        """The x of the best constant, if that is free of penalty; else zero."""
+        constant = self.stacked.constant
+        if constant is None:
+            return np.zeros(self.stacked.unknowns)
+        return (self.level - self.shift) * constant
+
+    @cached_property
+    def proxy(self) -> Quadratic:
+        eta = np.full(self.count, self.level - self.shift) + self.offset
+        slope, _ = self.loss.derivatives(self.response, eta)
+        return self.quadratic(eta, slope, self.loss.majorant(self.response, eta))
+
+    def on(self, blocks: Sequence[Block], basis: Sparse) -> Problem:
+        design, rows = sparse.csr_array(self.design @ basis), (self.response, self.weights)
+        other = Rowwise(blocks, self.loss, design, *rows, self.offset, 0.0).adopt(self)
+        other.level = self.level
+        return other

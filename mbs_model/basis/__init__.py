@@ -1,0 +1,1 @@
+"""One mesh: its stencils, its differences and their null space."""

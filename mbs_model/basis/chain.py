@@ -1,0 +1,159 @@
+"""The unknowns of a curve: its *chain* of differences.
+
+x holds D[0] f, D[1] f, ..., tied by first differences (``links @ x == 0``). Differences of high
+order are then entries of x, and are never found by cancellation. A spline's x begins with its
+B-spline coefficients, and if it is constrained ends with *slopes*: the B-spline coefficients of
+each derivative that is bound.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, MultiIndex, Sparse
+from mbs_model.basis.differences import AxisDifferences, summed_by_parts
+from mbs_model.basis.lattice import Lattice
+from mbs_model.basis.stencil import Stencil
+
+
+class Chain(Lattice):
+    """A `Lattice` with one axis.
+
+    Attributes
+    ----------
+    is_newton : bool
+        Whether a row of the design reads levels 0 to ``degree`` at one node. They are the
+        coefficients of Newton's polynomials, which stay bounded when knots nearly coincide.
+    has_state : bool
+        Whether those levels are a state that moves from one end of the curve to the other.
+    """
+
+    def __init__(
+        self,
+        axes: Sequence[AxisDifferences],
+        orders: Sequence[MultiIndex],
+        stencil: Stencil,
+        bound: Sequence[MultiIndex] = (),
+    ) -> None:
+        super().__init__(axes, orders, stencil, bound)
+        (self.axis,) = axes
+        self.is_newton = self.nodal and self.is_local
+        self.has_state = self.is_newton and not self.axis.period
+        sloped = sorted({order for (order,) in bound if 0 < order < self.size})
+        self.depth = max(self.reach[0], self.degree * self.is_newton, *sloped)
+        self.level_starts = [0 if self.nodal else self.size]
+        for order in range(self.depth + 1):
+            self.level_starts.append(self.level_starts[-1] + self.axis.rows(order))
+        self.unknowns, self.slopes = self.level_starts[-1], {}
+        for order in [] if self.nodal else sloped:
+            self.slopes[order] = slice(self.unknowns, self.unknowns + self.size - order)
+            self.unknowns += self.size - order
+
+    def level(self, order: int) -> slice:
+        """Where D[order] f lies in x."""
+        return slice(self.level_starts[order], self.level_starts[order + 1])
+
+    @property
+    def parts(self) -> list[tuple[int, slice]]:
+        levels = [(order, self.level(order)) for order in range(self.depth + 1)]
+        return [*([] if self.nodal else super().parts), *levels, *self.slopes.items()]
+
+    def entries(self, windows: Array) -> Array:
+        if not self.is_newton:
+            return super().entries(windows)
+        first = (windows - self._stencil.axes[0].lead) % self.size
+        return first[:, None] + np.array(self.level_starts[: self.degree + 1])
+
+    def values(self, x: Array) -> Array:
+        return x[self.level(0)]
+
+    def _select(self, part: slice) -> Sparse:
+        return sparse.eye_array(part.stop - part.start, self.unknowns, k=part.start, format="csr")
+
+    @cached_property
+    def differences(self) -> Sparse:
+        return sparse.vstack([self._select(self.level(q)) for (q,) in self.orders], format="csr")
+
+    def differentiate(self, x: Array) -> Array:
+        return np.concatenate([x[self.level(order)] for (order,) in self.orders])
+
+    def adjoint(self, u: Array) -> Array:
+        gradient = np.zeros(self.unknowns)
+        for (order,), rows in self.operators:
+            gradient[self.level(order)] += u[rows]
+        return gradient
+
+    @cached_property
+    def links(self) -> Sparse:
+        levels = [self._select(self.level(order)) for order in range(self.depth + 1)]
+        links = [sparse.csr_array((0, self.unknowns))]
+        if not self.nodal:
+            links.append(levels[0] - self._averages[0] @ self._select(slice(0, self.size)))
+        for order in range(1, self.depth + 1):
+            step = sparse.diags_array(self.axis.widths(order)) @ levels[order]
+            links.append(step - self.axis.delta(order) @ levels[order - 1])
+        for order, part in self.slopes.items():
+            links.append(self._averages[order] @ self._select(part) - levels[order])
+        return sparse.vstack(links, format="csr")
+
+    @cached_property
+    def _averages(self) -> list[Sparse]:
+        """For each order q, the banded map from a spline's slopes of that order to D[q] f."""
+        axis, averages = self.axis, [self._stencil.collocation(0)]
+        for order in range(1, max(self.slopes, default=0) + 1):
+            step = sparse.diags_array(1 / axis.widths(order)) @ axis.delta(order)
+            spans = sparse.diags_array(self._stencil.spans(0, order) / axis.cell)
+            averages.append(summed_by_parts(step @ averages[-1]) @ spans)
+        return averages
+
+    def complete(self, chain: Array) -> Array:
+        """The x with this chain; or columns of such."""
+        if self.nodal:
+            return chain
+        from scipy.sparse.linalg import splu
+
+        def solve(order: int) -> Array:
+            level = self.level(order)
+            factors = splu(self._averages[order].tocsc(), permc_spec="NATURAL")
+            return factors.solve(chain[level.start - self.size : level.stop - self.size])
+
+        return np.concatenate([solve(0), chain, *map(solve, self.slopes)])
+
+    def lift(self, values: Array) -> Array:
+        return self.complete(np.concatenate(self.axis.levels(values, self.depth)))
+
+    def resum(self, x: Array) -> Array:
+        """x with the top of its chain kept, and the levels below summed from it."""
+        axis, levels = self.axis, [x[self.level(self.depth)]]
+        for order in range(self.depth, 0, -1):
+            widths = axis.widths(order)
+            if axis.period:  # the steps must add up to nothing
+                levels[0] = levels[0] - np.average(levels[0], weights=widths)
+            sums = np.append(0, np.cumsum(levels[0] * widths))[: axis.rows(order - 1)]
+            levels.insert(0, sums + np.mean(x[self.level(order - 1)] - sums))
+        return self.complete(np.concatenate(levels))
+
+    @cached_property
+    def expansion(self) -> Sparse:
+        values = self.collocation
+        levels = [self.axis.operator(order) @ values for order in range(self.depth + 1)]
+        slopes = [sparse.eye_array(self.size, format="csr")]
+        for order in range(1, max(self.slopes, default=0) + 1):
+            step = sparse.diags_array(self.axis.cell / self._stencil.spans(0, order))
+            slopes.append(step @ self.axis.delta(order) @ slopes[-1])
+        own = [] if self.nodal else slopes[:1]
+        return sparse.vstack([*own, *levels, *(slopes[q] for q in self.slopes)], format="csr")
+
+    def derivative_signs(self, orders: MultiIndex) -> Sparse:
+        (order,) = orders
+        if order > self.depth:  # two knots have no second difference
+            return sparse.csr_array((0, self.unknowns))
+        return self._select(
+            self.slopes.get(order, self.level(order)) if order else slice(0, self.size)
+        )
+
+    def null_basis(self, indices: Sequence[MultiIndex] = ()) -> Sparse:
+        (order,) = min(indices or self.orders)
+        return sparse.csr_array(self.complete(self.axis.polynomials(order, self.depth)))

@@ -1,0 +1,111 @@
+"""Divided differences along one axis.
+
+D[0] = I and D[q] = diag(1 / h[q]) Δ D[q - 1], where h[q]_i = (d_{i+q} - d_i) / q. Lengths are
+counted in mean cells, so that on an even mesh D[q] takes plain differences whatever the units of x.
+"""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+
+
+class AxisDifferences:
+    """The spacings and differences of one axis."""
+
+    def __init__(self, knots: Array, period: float | None, rescale: bool) -> None:
+        self.knots, self.period, self.size = knots, period, len(knots)
+        cells = self.size if period else self.size - 1
+        self.cell = float(period or knots[-1] - knots[0]) / cells  # in the units of x
+        self.unit = 1 / cells if rescale else self.cell  # in the units of the penalty
+        self._widths: dict[int, Array] = {}
+
+    def rows(self, order: int) -> int:
+        return self.size if self.period else self.size - order
+
+    def widths(self, order: int) -> Array:
+        """h[order]: the Riemann weights of the rows of D[order]."""
+        if order not in self._widths:
+            self._widths[order] = self._measure(order)
+        return self._widths[order]
+
+    def _measure(self, order: int) -> Array:
+        knots = self.knots
+        if order == 0:
+            return np.roll(self.widths(2), 1) if self.period else np.gradient(knots) / self.cell
+        if self.period:
+            knots = np.concatenate([knots, knots[:order] + self.period])
+        return (knots[order:] - knots[:-order]) / (order * self.cell)
+
+    def delta(self, order: int) -> Sparse:
+        """Δ on the rows of D[order - 1]."""
+        identity = sparse.eye_array(self.rows(order - 1), format="csr")
+        rows = np.arange(self.rows(order))
+        return identity[(rows + 1) % self.size] - identity[rows]
+
+    def operator(self, order: int) -> Sparse:
+        """D[order]."""
+        matrix = sparse.eye_array(self.size, format="csr")
+        for level in range(1, order + 1):
+            matrix = sparse.diags_array(1 / self.widths(level)) @ self.delta(level) @ matrix
+        return sparse.csr_array(matrix)
+
+    def levels(self, values: Array, depth: int) -> list[Array]:
+        """D[0] f, ..., D[depth] f."""
+        levels = [values]
+        for order in range(1, depth + 1):
+            last = np.append(levels[-1], levels[-1][0]) if self.period else levels[-1]
+            levels.append(np.diff(last) / self.widths(order))
+        return levels
+
+    def polynomials(self, order: int, depth: int) -> Array:
+        """The polynomials that D[order] annuls, orthonormal at the knots, as stacked ``levels``.
+
+        Each is x times the last, made orthogonal, which stays accurate when a knot lies far out.
+        Leibniz's rule gives its levels, so those above its degree are exactly zero.
+        """
+        starts = np.cumsum([0, *map(self.rows, range(depth + 1))])
+        chains = np.zeros((starts[-1], min(order, 1) if self.period else order), order="F")
+        x, values = (self.knots - self.knots[self.size // 2]) / self.cell, chains[: self.size]
+        values[:, :1] = self.size**-0.5
+        for degree in range(1, chains.shape[1]):
+            last, new = np.split(chains[:, degree - 1], starts[1:-1]), chains[:, degree]
+            for level, out in enumerate(np.split(new, starts[1:-1])):
+                out += x[: len(out)] * last[level] + (level * last[level - 1][1:] if level else 0)
+            for _ in range(2):  # Gram-Schmidt is orthogonal to rounding when done twice
+                new -= chains[:, :degree] @ (values[:, degree] @ values[:, :degree])
+            new /= np.linalg.norm(values[:, degree])
+        return chains
+
+    def centres(self, order: int, rows: Array) -> Array:
+        """The x at the centre of these rows of D[order]: the median of the knots in each."""
+        turns, middle = np.divmod(rows + np.array([[order // 2], [(order + 1) // 2]]), self.size)
+        below, above = self.knots[middle] + turns * (self.period or 0.0)
+        centres = below + (above - below) / 2
+        if self.period:
+            centres = np.sort(centres - self.period * (centres >= self.knots[0] + self.period))
+        return centres
+
+
+def kronecker(matrices: Iterable[Sparse]) -> Sparse:
+    return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices))
+
+
+def outer(vectors: Iterable[Array]) -> Array:
+    return functools.reduce(np.multiply.outer, vectors).ravel()
+
+
+def summed_by_parts(matrix: Sparse) -> Sparse:
+    """The B with B Δ = matrix, for a banded matrix whose rows sum to zero."""
+    entries = sparse.csr_array(matrix).tocoo()
+    first, last = np.full(matrix.shape[0], matrix.shape[1] - 1), np.zeros(matrix.shape[0], int)
+    np.minimum.at(first, entries.row, entries.col)
+    np.maximum.at(last, entries.row, entries.col)
+    band = np.zeros((matrix.shape[0], (last - first).max() + 1))
+    band[entries.row, entries.col - first[entries.row]] = entries.data
+    rows, places = np.nonzero(np.arange(band.shape[1]) < (last - first)[:, None])
+    sums = -np.cumsum(band, axis=1)[rows, places]
+    return sparse.csr_array((sums, (rows, first[rows] + places)), (len(band), matrix.shape[1] - 1))

@@ -1,0 +1,1 @@
+"""Users' arrays, frames and Dask collections, read into checked columns; and folds."""

@@ -1,0 +1,205 @@
+"""Training rows in Dask collections. Each partition is read as `Data`, and reduced where it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.data import inputs
+from mbs_model.data.dask import quantiles as partition_quantiles
+from mbs_model.data.dask.graph import Blocks, Partitions, no_rows
+from mbs_model.data.dask.quantiles import Tally
+from mbs_model.data.inputs import Labels
+from mbs_model.data.rows import Data, RowSummary, weighted_quantiles
+from mbs_model.errors import DataError, SpecError
+from mbs_model.spec import checks
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.numeric import as_array, as_floats
+
+MAX_FOLD_LABELS = 2**16  # more is a column of identifiers, passed by mistake
+
+# From a partition's number, rows and blocks to each row's fold.
+Grouping = Callable[[int, Data, dict[str, Any]], Array]
+
+
+@dataclass(frozen=True)
+class Partitioned:
+    """The counterpart of `Data`. Each question that it is asked is a pass over the rows."""
+
+    partitions: Partitions
+    labels: Labels
+    grouping: Grouping | None = None
+
+    @classmethod
+    def read(cls, x: Any, y: Any, weights: Any, dimension: int) -> Partitioned:
+        if y is None:
+            raise DataError("y is None. Pass one number for each row of x.")
+        if not (inputs.is_dask(x) or inputs.is_frame(x) or inputs.name_of(x)):
+            x = np.atleast_1d(as_array(x, "x"))
+        arguments = [Blocks.of("x", x), _column("y", y)]
+        arguments += [] if weights is None else [_column("weights", weights)]
+        empty = {"weights": None} | {a.name: no_rows(a.source) for a in arguments}
+        labels = _on_no_rows(partial(Data.read, **empty, dimension=dimension)).labels
+        return cls(Partitions(arguments), replace(labels, response=inputs.name_of(y)))
+
+    def _reduce(self, job: Callable[[Data], Any], *add: Any) -> Any:
+        return self.partitions.reduce(partial(_apply, job, self.labels, self.grouping), *add)
+
+    @cached_property
+    def _overview(self) -> tuple[RowSummary, int]:
+        summary, fractional = self.add_up(_overview)
+        summary.require_rows()
+        return summary, fractional
+
+    @property
+    def summary(self) -> RowSummary:
+        return self._overview[0]
+
+    def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
+        return self._reduce(job, _add_each)
+
+    def with_folds(self, folds: Any, seed: int) -> tuple[Partitioned, int]:
+        """These rows with a fold for each, from a count or from labels, and the number of folds."""
+        if checks.is_integer(folds):
+            return replace(self, grouping=partial(_dealt, int(folds), seed)), int(folds)
+        if not inputs.is_dask(folds) and checks.is_sequence(folds):
+            folds = folds if hasattr(folds, "dtype") else np.array(folds, dtype=object)
+        if not hasattr(type(folds), "dtype") or folds.ndim != 1:
+            raise SpecError(
+                "With Dask data, folds is a count or a label for each row; a splitter would need "
+                f"every row in memory. Got {folds!r:.60}."
+            )
+        partitions = Partitions([*self.partitions.arguments, Blocks.of("folds", folds)])
+        names = partitions.reduce(_fold_names, _merge_names)
+        if len(names) < 2:
+            raise SpecError("folds has only one distinct label. Give it at least two.")
+        return Partitioned(partitions, self.labels, partial(_labelled, names)), len(names)
+
+    def lies_on(self, mesh: Mesh) -> bool:
+        """False, which is always safe; to find out would take a pass."""
+        return False
+
+    def extent(self, axis: int) -> tuple[float, float]:
+        return self.summary.low[axis], self.summary.high[axis]
+
+    def distinct(self, axis: int) -> Array:
+        values = self._reduce(partial(_distinct, axis), _merge_knots)
+        if not len(values):
+            raise DataError("There is no row of positive weight. Pass at least one.")
+        return values
+
+    def quantiles(self, axis: int, levels: Array) -> Array:
+        def tally_of(edges: Array) -> Tally:
+            return self._reduce(partial(_tally, axis, edges))
+
+        at_weights = partial(partition_quantiles.at_weights, tally_of, self.extent(axis))
+        summary, fractional = self._overview
+        return weighted_quantiles(summary, axis, levels, not fractional, at_weights)
+
+
+def map_points(predictor: Callable[[Any], Array], x: Any) -> Any:
+    """A lazy Dask array of predictions, with a chunk for each block of ``x``."""
+    blocks = Blocks.of("x", x)
+    return blocks.map(predictor, _on_no_rows(partial(predictor, no_rows(blocks.source))))
+
+
+def _column(name: str, values: Any) -> Blocks:
+    return Blocks.of(name, values if inputs.is_dask(values) else inputs.read_column(values, name))
+
+
+def _on_no_rows(read: Callable[[], Any]) -> Any:
+    """Check shapes and names before any pass. Errors must not claim that there are no rows."""
+    try:
+        return read()
+    except (DataError, SpecError) as error:
+        raise type(error)(str(error).replace("got (0,", "got (n,")) from None
+
+
+# What follows runs on the workers.
+
+
+def _apply(
+    job: Callable[[Data], Any],
+    labels: Labels,
+    grouping: Grouping | None,
+    number: int,
+    blocks: dict[str, Any],
+) -> Any:
+    try:
+        data = Data.read(blocks["x"], blocks["y"], blocks.get("weights"), len(labels.dates))
+    except DataError as error:
+        raise DataError(f"In partition {number}: {error}") from None
+    groups = grouping(number, data, blocks) if grouping else None
+    return job(replace(data, groups=groups, place=f" of partition {number}"))
+
+
+def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+def _overview(data: Data) -> tuple[RowSummary, int]:
+    """The summary, and how many weights are not whole numbers."""
+    summary, chunks = data.summary, () if data.weights is None else data.chunks()
+    return summary, sum(int((chunk.weights % 1 != 0).sum()) for chunk in chunks)
+
+
+def _counted(data: Data, axis: int) -> tuple[Array, Array]:
+    """One predictor and the weights, on the rows that count."""
+    if not data.summary.rows:
+        return np.empty(0), np.empty(0)
+    chunk = replace(data, columns=[data.columns[axis]]).whole()
+    return chunk.columns[0], chunk.weights
+
+
+def _tally(axis: int, edges: Array, data: Data) -> Tally:
+    return Tally.of(*_counted(data, axis), edges)
+
+
+def _distinct(axis: int, data: Data) -> Array:
+    return _merge_knots(_counted(data, axis)[0])
+
+
+def _merge_knots(*parts: Array) -> Array:
+    knots = np.unique(np.concatenate(parts))
+    if len(knots) > checks.MAX_NODES:
+        raise SpecError(
+            f"Mesh.at_data() would have more than {checks.MAX_NODES:,} knots, the limit. "
+            "Use Mesh.regular(size) or Mesh.quantile(size)."
+        )
+    return knots
+
+
+def _dealt(count: int, seed: int, number: int, data: Data, _: dict[str, Any]) -> Array:
+    """Random folds, whose sizes within the partition differ by at most one."""
+    generator = np.random.default_rng([seed, number])
+    counted = np.full(len(data), True) if data.weights is None else as_floats(data.weights) != 0
+    # Each partition starts its round at another fold, so that short ones do not all fill the first.
+    turns = (np.arange(counted.sum()) + number) % count
+    groups = np.zeros(len(data), np.int32)
+    groups[counted] = generator.permutation(turns)
+    return groups
+
+
+def _fold_labels(blocks: dict[str, Any]) -> Array:
+    labels = np.asarray(blocks["folds"])
+    return labels.astype(str) if labels.dtype == object else labels
+
+
+def _fold_names(_: int, blocks: dict[str, Any]) -> Array:
+    return _merge_names(_fold_labels(blocks))
+
+
+def _merge_names(*parts: Array) -> Array:
+    names = np.unique(np.concatenate([part for part in parts if len(part)] or parts))
+    if len(names) > MAX_FOLD_LABELS:
+        raise SpecError(f"folds has over {MAX_FOLD_LABELS:,} distinct labels. Use a few.")
+    return names
+
+
+def _labelled(names: Array, _: int, data: Data, blocks: dict[str, Any]) -> Array:
+    return np.searchsorted(names, _fold_labels(blocks).astype(names.dtype)).astype(np.int32)

@@ -1,0 +1,301 @@
+"""Training rows in memory: checked, summarised and handed out in chunks of float64."""
+
+from __future__ import annotations
+
+import functools
+import operator
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.data import inputs
+from mbs_model.data.inputs import Labels
+from mbs_model.errors import DataError
+from mbs_model.spec.mesh import Mesh, Sample
+from mbs_model.spec.numeric import as_floats
+
+Summary = TypeVar("Summary")
+
+CHUNK_ROWS = 2**16  # a few columns of this length fit in a core's L2 cache
+VIEW_ROWS = 2**20  # chunks that are only views are longer, so that threads seldom need the GIL
+# Long inputs are cut into parts for threads. The cut depends on the length alone, so that sums
+# are rounded alike on every machine.
+PART_ROWS = 2**19
+MAX_PARTS = 4
+
+
+class Chunk(NamedTuple):
+    """Rows of positive weight. ``weights`` and ``groups`` are empty if there are none."""
+
+    columns: list[Array]
+    y: Array
+    weights: Array
+    groups: Array
+
+
+@dataclass(frozen=True)
+class RowSummary:
+    """Counts and extremes of the rows of positive weight. Summaries of parts add up."""
+
+    rows: int
+    weight: float
+    y_sum: float
+    low: Array  # of each predictor, and last of y
+    high: Array
+
+    def __add__(self, other: RowSummary) -> RowSummary:
+        return RowSummary(
+            self.rows + other.rows,
+            self.weight + other.weight,
+            self.y_sum + other.y_sum,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+        )
+
+    @property
+    def mean(self) -> float:
+        """The mean of y; exact if y is constant."""
+        return min(max(self.y_sum / self.weight, self.low[-1]), self.high[-1]) if self.rows else 0.0
+
+    def require_rows(self) -> None:
+        if not self.rows:
+            raise DataError("There is no row of positive weight. Pass at least one.")
+
+
+class Source(Sample, Protocol):
+    """Training rows, in memory or not."""
+
+    @property
+    def labels(self) -> Labels: ...
+    @property
+    def summary(self) -> RowSummary: ...
+    def lies_on(self, mesh: Mesh) -> bool: ...
+
+    def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """The sums, over the partitions of the rows, of each thing that ``job`` returns."""
+
+
+@dataclass(frozen=True)
+class Data:
+    """The user's columns, unconverted. ``groups`` numbers each row's fold."""
+
+    columns: list[Array]
+    y: Array
+    weights: Array | None
+    labels: Labels
+    groups: Array | None = None
+    place: str = ""  # says in errors where these rows lie in a larger whole
+
+    @classmethod
+    def read(cls, x: Any, y: Any, weights: Any, dimension: int) -> Data:
+        columns, names = inputs.read_points(x, dimension)
+        length = len(columns[0])
+        response = inputs.read_numbers(y, "y", length)
+        if weights is not None:
+            weights = inputs.read_numbers(weights, "weights", length)
+        dates = tuple(column.dtype.kind == "M" for column in columns)
+        return cls(columns, response, weights, Labels(names, dates, inputs.name_of(y)))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Any) -> Data:
+        return replace(
+            self,
+            columns=[column[rows] for column in self.columns],
+            y=self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            groups=None if self.groups is None else self.groups[rows],
+        )
+
+    def chunks(self, size: int | None = None) -> Iterator[Chunk]:
+        size = size or (VIEW_ROWS if self._needs_no_copy() else CHUNK_ROWS)
+        for start in range(0, len(self), size):
+            rows: Any = slice(start, start + size)
+            weights = np.empty(0)
+            if self.weights is not None:
+                weights = as_floats(self.weights[rows])
+                if not weights.all():
+                    rows = start + np.flatnonzero(weights)
+                    weights = weights[rows - start]
+            y = frozen(as_floats(self.y[rows]))
+            groups = np.empty(0, np.int32) if self.groups is None else self.groups[rows]
+            if len(y):
+                columns = [frozen(as_floats(column[rows])) for column in self.columns]
+                yield Chunk(columns, y, frozen(weights), frozen(groups))
+
+    def _needs_no_copy(self) -> bool:
+        arrays = [*self.columns, self.y, *([] if self.weights is None else [self.weights])]
+        is_plain = all(
+            type(a) is np.ndarray and a.dtype == float and a.flags.c_contiguous for a in arrays
+        )
+        return is_plain and (self.weights is None or bool(self.weights.all()))
+
+    def whole(self) -> Chunk:
+        """Every row of positive weight at once."""
+        return next(self.chunks(len(self)))
+
+    def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
+        return job(self)
+
+    def reduce(self, summarise: Callable[[Data], Summary], threads: bool = True) -> Summary:
+        """The sum of ``summarise`` over parts of the rows."""
+        if not threads or len(self) < 2 * PART_ROWS:
+            return summarise(self)
+        parts = in_threads(len(self), lambda rows: summarise(self.take(rows)))
+        return functools.reduce(operator.add, parts)
+
+    @cached_property
+    def summary(self) -> RowSummary:
+        """The summary. Raises if a row that counts is not finite, or a weight is negative."""
+        summary = self.reduce(Data._measure)
+        if summary.rows and not np.isfinite([*summary.low, *summary.high, summary.weight]).all():
+            self._refuse_bad_row()
+        return summary
+
+    def _measure(self) -> RowSummary:
+        from mbs_model.data.summary_kernels import measure
+
+        far = np.full(len(self.columns) + 1, np.inf)
+        summary = RowSummary(0, 0.0, 0.0, far, -far)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for columns, y, weights, _ in self.chunks():
+                found = np.empty((len(far), 3))
+                for column, out in zip((*columns, y), found, strict=True):
+                    measure(column, out)
+                weight, total = float(len(y)), found[-1, 2]
+                if len(weights):
+                    weight = weights.sum() if weights.min() > 0 else np.nan
+                    total = np.einsum("i,i", weights, y)
+                summary += RowSummary(len(y), weight, total, found[:, 0], found[:, 1])
+        return summary
+
+    def _refuse_bad_row(self) -> None:
+        named = [(self._name(axis), column) for axis, column in enumerate(self.columns)]
+        faults = [
+            (self.first(column, lambda values: ~np.isfinite(values)), name, column)
+            for name, column in (*named, ("y", self.y))
+        ]
+        if self.weights is not None:
+            row = self.first(self.weights, lambda values: ~np.isfinite(values) | (values < 0))
+            faults.insert(0, (row, "weights", self.weights))
+        row, name, column = min(faults, key=lambda fault: fault[0])
+        if row == len(self):
+            raise DataError("The sum of the weights overflows. Divide them by a constant.")
+        value = as_floats(column[row : row + 1])[0]
+        what = "NaN (or missing)" if np.isnan(value) else "infinite"
+        what = f"negative ({value:g})" if np.isfinite(value) else what
+        raise DataError(
+            f"{name} is {what} at row {row}{self.place}. Drop such rows, or give them weight 0."
+        )
+
+    def _name(self, axis: int) -> str:
+        if self.labels.names:
+            return f"x (column {self.labels.names[axis]!r})"
+        return "x" if len(self.columns) == 1 else f"x (column {axis})"
+
+    def first(self, column: Array, is_bad: Callable[[Array], Array]) -> int:
+        """The first row that counts and is bad; the number of rows if there is none."""
+        for start in range(0, len(self), CHUNK_ROWS):
+            rows = slice(start, start + CHUNK_ROWS)
+            bad = is_bad(as_floats(column[rows]))
+            if self.weights is not None:
+                bad &= as_floats(self.weights[rows]) != 0
+            if bad.any():
+                return start + int(bad.argmax())
+        return len(self)
+
+    def require_between(self, axis: int, low: float, high: float, what: str, remedy: str) -> None:
+        """Refuse a value outside [low, high] in predictor ``axis``, or if that is -1, in y."""
+        if self.summary.low[axis] >= low and self.summary.high[axis] <= high:
+            return
+        column = (*self.columns, self.y)[axis]
+        row = self.first(column, lambda values: (values < low) | (values > high))
+        name = "y" if axis == -1 else self._name(axis)
+        raise DataError(f"{name} is {column[row]} at row {row}{self.place}, {what}. {remedy}")
+
+    def require_inside(self, mesh: Mesh) -> None:
+        for axis, (knots, period) in enumerate(zip(mesh.axes, mesh.periods, strict=True)):
+            if period is None:
+                what = f"outside the mesh, which runs from {knots[0]} to {knots[-1]}"
+                remedy = "Widen the mesh, leave its bounds to the data, or drop such rows."
+                self.require_between(axis, *ends(knots), what, remedy)
+
+    def lies_on(self, mesh: Mesh) -> bool:
+        """Whether every row is exactly at a node."""
+        for part in (self.take(slice(16)), self):  # most data fail on their first rows
+            for chunk in part.chunks():
+                for knots, column in zip(mesh.axes, chunk.columns, strict=True):
+                    if (knots.take(np.searchsorted(knots, column), mode="clip") != column).any():
+                        return False
+        return True
+
+    def extent(self, axis: int) -> tuple[float, float]:
+        return self.summary.low[axis], self.summary.high[axis]
+
+    def distinct(self, axis: int) -> Array:
+        column = self.whole().columns[axis]
+        return column if (column[1:] > column[:-1]).all() else np.unique(column)
+
+    def quantiles(self, axis: int, levels: Array) -> Array:
+        chunk = self.whole()
+        column, weights = chunk.columns[axis], chunk.weights
+        if not len(weights):
+            ordered, totals = np.sort(column), np.arange(1.0, len(column) + 1)
+        else:
+            order = np.argsort(column)
+            ordered, totals = column[order], np.cumsum(weights[order])
+
+        def at_weights(targets: Array) -> Array:
+            return ordered.take(np.searchsorted(totals, targets, side="right"), mode="clip")
+
+        whole = bool((weights == np.rint(weights)).all())
+        return weighted_quantiles(self.summary, axis, levels, whole, at_weights)
+
+
+def in_threads(length: int, work: Callable[[slice], Summary]) -> list[Summary]:
+    """The results of ``work`` on parts of so many rows, in order."""
+    count = min(length // PART_ROWS, MAX_PARTS)
+    if count < 2:
+        return [work(slice(0, length))]
+    parts = [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+    with ThreadPoolExecutor(min(count, os.cpu_count() or 1)) as pool:
+        return list(pool.map(work, parts))
+
+
+def weighted_quantiles(
+    summary: RowSummary, axis: int, levels: Array, whole: bool, at_weights: Callable[[Array], Array]
+) -> Array:
+    """NumPy's linear quantiles of the rows, each repeated as often as its weight says.
+
+    Weights that are not ``whole`` numbers are first scaled to a mean of 1. ``at_weights`` gives
+    the least x with more than a given weight at or below it.
+    """
+    one_row = 1.0 if whole else summary.weight / summary.rows
+    ranks = levels * (summary.weight / one_row - 1)
+    below = np.floor(ranks)
+    lower, upper = np.split(at_weights((np.concatenate([below, below + 1]) + 0.5) * one_row), 2)
+    # A rank that is whole but for rounding must not leave a knot a hair away from a tie.
+    share = np.round(ranks - below, 9)
+    knots = np.where(share == 1, upper, lower + share * (upper - lower))
+    knots[[0, -1]] = summary.low[axis], summary.high[axis]
+    return knots
+
+
+def ends(knots: Array) -> tuple[float, float]:
+    """The ends of an axis, widened by rounding: 3 * 0.1 is inside a mesh that ends at 0.3."""
+    slack = 4 * np.spacing(max(abs(knots[0]), abs(knots[-1])))
+    return knots[0] - slack, knots[-1] + slack
+
+
+def frozen(array: Array) -> Array:
+    """A read-only view. numba compiles a kernel anew for each mix of writable arguments."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""Degrees of freedom, covariances and marginal likelihoods."""

@@ -1,0 +1,1 @@
+"""Factorisations. Nothing here knows of statistics."""

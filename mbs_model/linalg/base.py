@@ -1,0 +1,135 @@
+"""The linear system at the heart of the library's own solvers.
+
+Given a weight for each row of z and a gradient, a factor minimises over the linked x
+
+    |design @ x|^2 + sum(weights * z^2) + gradient @ x.
+
+The normal equations have a condition near m^(2q), and lose the data altogether under large
+weights. Each kind of system avoids that in its own way.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+from mbs_model.basis.chain import Chain
+from mbs_model.linalg.null import NullFit
+
+Pair = tuple[Array, Array]
+# A weight for each row of z; or, where rows are grouped, a block-diagonal symmetric matrix.
+Weights = Array | Sparse
+
+
+class Squares(Protocol):
+    """The sum of squares |design @ x|^2."""
+
+    @property
+    def design(self) -> Sparse: ...
+
+    @property
+    def roots(self) -> Array:
+        """On a lattice, the same rows as a square matrix for each window."""
+
+    @property
+    def null(self) -> NullFit: ...
+
+
+class Step(NamedTuple):
+    """A minimiser, with its stationarity residual (None if that is only rounding)."""
+
+    x: Array
+    z: Array
+    residual: Array | None = None
+
+
+class Factor(ABC):
+    """A system with its weights fixed."""
+
+    @abstractmethod
+    def solve(self, gradient: Array, refine: bool = True) -> Step: ...
+
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """Up to a constant that does not depend on the weights."""
+
+
+class System(ABC):
+    """A system before its weights are known."""
+
+    size: int  # of x, less the entries that the links fix
+    density: float  # the mean of the Gram matrix's diagonal
+
+    @abstractmethod
+    def factor(
+        self, weights: Weights, cone_weights: Array | None = None, squares: Squares | None = None
+    ) -> Factor:
+        """``cone_weights`` add the squares of the constraints' rows; ``squares`` replace ours."""
+
+    @abstractmethod
+    def extremes(self) -> Pair:
+        """Weights that leave a row of z free, and that hold it at zero, as nearly as is safe."""
+
+    def noise(self, weights: Array) -> float:
+        """The rounding error of a log determinant."""
+        return 1e-13
+
+    def trace(self, weights: Array) -> float:
+        """The trace of the hat matrix, from the slope of the log determinant in the weights."""
+        step = min(self.noise(weights) ** (1 / 3), 0.3)  # balances rounding against truncation
+        high, low = (self.factor(weights * math.exp(s)).log_determinant() for s in (step, -step))
+        return self.size - (high - low) / (2 * step)
+
+
+def chain_extremes(chain: Chain, density: float) -> Pair:
+    """`System.extremes` for the systems that keep a curve's differences among their unknowns."""
+    local = np.concatenate([chain.axis.widths(q) ** (2 * q) for (q,) in chain.orders])
+    zero = 1e14 * float(chain.size) ** (2 * chain.reach[0])
+    return 1e-10 * density * local, np.full(len(local), zero * density)
+
+
+def weigh(weights: Weights, z: Array) -> Array:
+    return weights * z if weights.ndim == 1 else weights @ z
+
+
+class SparseSystem(System):
+    """A system that reads the loss as a sparse matrix.
+
+    Large weights make the system ill-conditioned, but only the data fix the part of x that the
+    penalty leaves free. That part is solved apart, exactly, and the factorisation sees the rest.
+    """
+
+    def __init__(self, size: int, cone: Sparse, design: Sparse, null: NullFit) -> None:
+        self.size, self.cone, self.design, self.null = size, cone, design, null
+        self.gram = (design.T @ design).tocsr()
+        self.density = float(self.gram.diagonal()[:size].mean())
+
+    @abstractmethod
+    def with_design(self, design: Sparse, null: NullFit) -> SparseSystem: ...
+
+    @abstractmethod
+    def factor_with(self, weights: Weights) -> Factor: ...
+
+    def factor(
+        self, weights: Weights, cone_weights: Array | None = None, squares: Squares | None = None
+    ) -> Factor:
+        if cone_weights is None and squares is None:
+            return self.factor_with(weights)
+        design = self.design if squares is None else squares.design
+        if cone_weights is not None:
+            rows = sparse.diags_array(np.sqrt(cone_weights)) @ self.cone
+            design = sparse.vstack([design, rows], format="csr")
+        return self.with_design(design, NullFit(self.null.basis, design)).factor_with(weights)
+
+    def deflated(self, gradient: Array, solve_rest: Callable[[Array], Pair]) -> Pair:
+        """x and z, from a way to find them that may err within the null space."""
+        free = self.null.minimise(gradient)
+        rest, z = solve_rest(gradient + 2 * (self.gram @ free))
+        free += self.null.minimise(2 * (self.gram @ rest))
+        return free + rest, z

@@ -1,0 +1,81 @@
+"""Matplotlib's axes: making them, splitting them and labelling them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mbs_model._extras import require
+from mbs_model._types import Array
+from mbs_model.errors import SpecError
+from mbs_model.results.plots.view import View
+
+PANELS_PER_ROW = 4
+PANEL_INCHES = 3.2
+
+
+def matplotlib(module: str) -> Any:
+    return require(f"matplotlib.{module}", "plot")
+
+
+def axes(ax: Any, solid: bool = False, panels: int = 1) -> Any:
+    """The user's axes, checked, or those of a new figure."""
+    if ax is None:
+        rows, columns = _layout(panels)
+        size = (PANEL_INCHES * columns + 1, PANEL_INCHES * rows + 0.3) if panels > 1 else None
+        figure = matplotlib("pyplot").figure(figsize=size, layout="constrained")
+        return figure.add_subplot(projection="3d" if solid else None)
+    if not isinstance(ax, matplotlib("axes").Axes):
+        raise SpecError(f"ax must be one matplotlib Axes; got {ax!r:.60}.")
+    if solid != (ax.name == "3d"):
+        raise SpecError(
+            "kind='surface' needs 3-D axes, and every other plot flat ones. "
+            f"Pass ax=figure.add_subplot({'projection=' + repr('3d') if solid else ''})."
+        )
+    return ax
+
+
+def _layout(panels: int) -> tuple[int, int]:
+    rows = math.ceil(panels / PANELS_PER_ROW)
+    return rows, math.ceil(panels / rows)
+
+
+def split(ax: Any, count: int) -> list[Any]:
+    """Share the room of ``ax`` among ``count`` panels, of which it becomes the first."""
+    if count == 1:
+        return [ax]
+    if (room := ax.get_subplotspec()) is not None:
+        grid = room.subgridspec(*_layout(count))
+    else:
+        edges = dict(
+            zip(("left", "bottom", "right", "top"), ax.get_position().extents, strict=True)
+        )
+        grid = ax.figure.add_gridspec(*_layout(count), **edges)
+    ax.set_subplotspec(grid[0])
+    options = {"sharex": ax, "sharey": ax}
+    options |= {"projection": "3d", "sharez": ax} if ax.name == "3d" else {}
+    return [ax, *(ax.figure.add_subplot(grid[at], **options) for at in range(1, count))]
+
+
+def position(view: View, axis: int, values: Array) -> Array:
+    """Where matplotlib puts these values of a predictor: its dates may have another epoch."""
+    if not view.labels.dates[axis]:
+        return values
+    return values + matplotlib("dates").date2num(np.datetime64("1970-01-01"))
+
+
+def label(ax: Any, view: View) -> None:
+    """Name the axes of the predictors that vary, and show dates as dates."""
+    for ruler, axis in zip((ax.xaxis, ax.yaxis), view.along, strict=False):
+        ruler.set_label_text(view.name(axis))
+        if view.labels.dates[axis]:
+            dates = matplotlib("dates")
+            locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+            ruler.axis_date()
+            ruler.set_major_locator(locator)
+            ruler.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """The user's style of a line over our own, whichever of its aliases each key uses."""
+    return defaults | matplotlib("cbook").normalize_kwargs(style, matplotlib("lines").Line2D)

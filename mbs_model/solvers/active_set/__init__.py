@@ -1,0 +1,1 @@
+"""Exact methods for a curve with ell = 1."""

@@ -1,0 +1,173 @@
+"""The one ordered list of methods, and the two solvers that go down it: "auto" and `ADMM`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem
+from mbs_model.errors import MbsError, SolverError
+from mbs_model.solvers import lasso
+from mbs_model.solvers.active_set.pieces import Pieces
+from mbs_model.solvers.active_set.solver import CURVE_AIM, ActiveSet
+from mbs_model.solvers.admm.lines import Lines
+from mbs_model.solvers.admm.solver import PaperADMM, SplitADMM
+from mbs_model.solvers.base import EXACT, SURFACE, Recorder, Request, Solution
+from mbs_model.solvers.cvxpy.solver import LastResort
+from mbs_model.solvers.direct import Direct
+from mbs_model.solvers.interior_point.solver import InteriorPoint
+from mbs_model.solvers.method import Goal, Iterative, Method, Workspace, better
+from mbs_model.spec import checks
+
+ACTIVE_ROUNDS = 1000
+LINE_ITERATIONS = 400  # about what the interior-point method costs
+SHORT = 10  # an exact method that ends this many times above its aim has broken down
+
+
+class Candidate(NamedTuple):
+    method: Method
+    budget: int | None = None  # the iterations after which the next method is likely the quicker
+
+
+def candidates(
+    problem: Problem, tol: float | None = None, rho: float | None = None
+) -> list[Candidate]:
+    """The methods that suit a problem, from the fastest to the surest."""
+    listed = [
+        (Pieces.suits(problem), Candidate(ActiveSet(tol), ACTIVE_ROUNDS)),
+        (
+            Lines.suits(problem),
+            Candidate(SplitADMM(tol, rho=rho), LINE_ITERATIONS if problem.is_factorable else None),
+        ),
+        (True, Candidate(Direct())),
+        (True, Candidate(InteriorPoint(tol))),
+        (True, Candidate(LastResort())),
+    ]
+    return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
+
+
+class InTurn(Workspace):
+    """Tries each candidate until one converges. Each is set up when it is first needed."""
+
+    def __init__(self, problem: Problem, listed: list[Candidate]) -> None:
+        super().__init__(problem)
+        self.listed, self._prepared = listed, {0: listed[0].method.prepare(problem)}
+
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        best, failure, spent = None, None, 0
+        for number, (method, budget) in enumerate(self.listed):
+            left = goal.max_iter - spent
+            if left <= 0:
+                break
+            own = method.goal(
+                self.problem, Request(tol=goal.asked, max_iter=min(budget or left, left))
+            )
+            own = own._replace(
+                start=goal.start, recorder=_after(spent, goal.recorder), needs_gap=goal.needs_gap
+            )
+            try:
+                if number not in self._prepared:
+                    self._prepared[number] = method.prepare(self.problem)
+                found = method.pursue(self._prepared[number], lam, own)
+            except MbsError as error:
+                if number == 0 and not isinstance(error, SolverError):
+                    raise
+                failure = failure or error
+                continue
+            spent += found.iterations
+            best = found if best is None else better(self.problem, best, found, goal)
+            scale = self.problem.scale(best.objective)
+            is_exact = budget != ACTIVE_ROUNDS or best.gap <= SHORT * goal.aim * scale
+            if best.reached and is_exact:
+                break
+        if best is None:
+            raise failure or SolverError("No method returned a solution.")
+        best.iterations = spent
+        return best
+
+
+class _Dispatcher(Method):
+    def accuracy(self, problem: Problem) -> tuple[float, float]:
+        is_loose = not problem.chain and not lasso.refusal(problem)
+        return (SURFACE, SURFACE) if is_loose else (CURVE_AIM, EXACT)
+
+
+@dataclass(frozen=True)
+class Auto(_Dispatcher):
+    """The whole list."""
+
+    name = "auto"
+    max_iter = 10**6
+    advice = "Try a coarser mesh, a lower order, or another lam."
+
+    def prepare(self, problem: Problem) -> InTurn:
+        return InTurn(problem, candidates(problem))
+
+    def pursue(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+        solution = prepared.solve(lam, goal)
+        if solution.solver in (ActiveSet.name, InteriorPoint.name):
+            solution.solver = solution.solver if lasso.refusal(prepared.problem) else ADMM.name
+        return solution
+
+
+@dataclass(frozen=True, repr=False)
+class ADMM(_Dispatcher, Iterative):
+    """The bundled solver for ℓ = 1 with a smooth loss. ``Fit.method`` says which algorithm ran.
+
+    Parameters
+    ----------
+    tol : float, optional
+        The excess of the objective that must be proven; anything above 1e-4 counts as 1e-4.
+        By default a curve is solved exactly, and a surface to 1e-5.
+    max_iter : int
+        The most iterations of one solve, over all its methods.
+    rho : float, optional
+        The weight of the augmented term. If no ADMM iteration runs, giving it is a warning. The
+        default of the paper's variant is λ, for plain differences and a standardised y.
+    variant : {"fast", "split", "paper"}
+        ``"fast"`` picks the quickest of the library's own methods, which may be no ADMM at all.
+        ``"split"`` runs ADMM iterations and nothing else. ``"paper"`` is the paper's plain
+        iteration, for teaching and comparison; it is slow to converge.
+    """
+
+    rho: float | None = None
+    variant: str = "fast"
+
+    name = "admm"
+    advice = "Raise max_iter, or use solver='auto'."
+
+    def __post_init__(self) -> None:
+        checks.choice(self.variant, "variant", ("fast", "paper", "split"))
+        super().__post_init__()
+
+    def refusal(self, problem: Problem) -> str | None:
+        return lasso.refusal(problem) if self.variant == "fast" else self._alone.refusal(problem)
+
+    @property
+    def _alone(self) -> Method:
+        kind = SplitADMM if self.variant == "split" else PaperADMM
+        return kind(self.tol, self.max_iter, self.rho)
+
+    def prepare(self, problem: Problem) -> InTurn:
+        if self.variant != "fast":
+            return InTurn(problem, [Candidate(self._alone)])
+        own = [c for c in candidates(problem, self.tol, self.rho) if c.method.is_compiled]
+        limit = {"max_iter": self.max_iter}
+        return InTurn(problem, [c._replace(method=_with(c.method, **limit)) for c in own])
+
+    def pursue(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+        solution = prepared.solve(lam, goal)
+        solution.solver = self.name
+        return solution
+
+
+def _after(spent: int, recorder: Recorder | None) -> Recorder | None:
+    """A recorder that counts on from the iterations of earlier methods."""
+    if recorder is None or not spent:
+        return recorder
+    return lambda iteration, point: recorder(spent + iteration, point)
+
+
+def _with(method: Method, **options: int) -> Method:
+    return replace(method, **options) if isinstance(method, Iterative) else method

@@ -1,0 +1,116 @@
+"""Solving through CVXPY. If a run cannot be certified, the same engine gets the problem anew."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem, Rowwise
+from mbs_model.errors import SolverError
+from mbs_model.linalg.base import Step
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.certificate import Duals
+from mbs_model.solvers.cvxpy.atoms import has_atom
+from mbs_model.solvers.cvxpy.checking import certify
+from mbs_model.solvers.cvxpy.formulation import Formulation
+from mbs_model.solvers.cvxpy.running import Runner
+from mbs_model.solvers.method import Goal, Workspace, better, judge
+from mbs_model.solvers.newton import Newton
+from mbs_model.solvers.null import holding_duals
+from mbs_model.solvers.null_fit import smooth_null_fit
+
+# Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
+# smooth and very rough fits.
+LENGTHS = 0.5, 0.85, 0.0
+FEW_ROWS = 2000  # up to here one solve on the rows is quicker than several on quadratic models
+
+
+class Attempts(Workspace):
+    """Compiles once for each unit of length. ``is_step`` marks a step of Newton's method."""
+
+    def __init__(
+        self, problem: Problem, runner: Runner, newton_first: bool = False, is_step: bool = False
+    ) -> None:
+        super().__init__(problem)
+        self.runner, self.newton_first, self.is_step = runner, newton_first, is_step
+        self.formulations: dict[float, Formulation] = {}
+        self._lengths = list(LENGTHS)
+
+    @property
+    def compile_seconds(self) -> float:
+        return self.runner.compile_seconds
+
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        best, failure, runner = None, None, self.runner
+        if not self.is_step:
+            runner.reset(goal.max_iter)
+        before = runner.iterations
+        for attempt in self._attempts(lam, goal):
+            try:
+                found = judge(self.problem, attempt(), goal)
+            except SolverError as error:
+                failure = failure or error
+                continue
+            best = found if best is None else better(self.problem, best, found, goal)
+            if best.reached or goal.aim > goal.accept:  # a loose aim gets one run, as it is
+                break
+        if best is None:
+            raise failure or SolverError(f"{runner.name} returned no solution.")
+        best.iterations = runner.iterations - before
+        return best
+
+    def _attempts(self, lam: Array, goal: Goal) -> Iterator[Callable[[], Solution]]:
+        problem, engine, by_newton = self.problem, self.runner.engine, []
+        if isinstance(problem, Rowwise) and problem.loss.is_smooth:
+            newton = Newton(partial(Attempts, runner=self.runner, is_step=True), problem)
+            by_newton = [lambda: newton.solve(lam, goal._replace(max_iter=self._left))]
+        if not has_atom(problem):
+            yield from by_newton
+            return
+        newton_first = self.newton_first and problem.count > FEW_ROWS
+        yield from by_newton if newton_first else []
+        first, *others = self._lengths
+        at_length = partial(self._at_length, lam, goal.accept)
+        if goal.aim:
+            yield partial(at_length, first, **dict.fromkeys(engine.tolerances, goal.aim))
+        yield partial(at_length, first)
+        if lam.all() and not self.runner.is_spent:
+            yield lambda: certify(problem, self.system, goal.accept, lam, *self._null_fit)
+        yield from [] if newton_first or self.runner.is_spent else by_newton
+        for length in others if problem.chain else ():
+            yield partial(at_length, length)
+        for options in engine.retries:
+            yield partial(at_length, first, **options)
+
+    @property
+    def _left(self) -> int:
+        return self.runner.max_iter - self.runner.iterations
+
+    @cached_property
+    def _null_fit(self) -> tuple[Step, Duals]:
+        """The best fit whose penalty is zero, with stationary duals."""
+        problem = self.problem
+        if problem.constrained or not problem.loss.is_smooth:
+            flat = Formulation(problem, flat=True)
+            self.runner.run(flat.problem, "No fit within the bounds has a penalty of zero.")
+            (x, *_), (slopes, _, multipliers), _ = flat.read()
+        else:
+            (x, slopes), multipliers = smooth_null_fit(problem), np.empty(0)
+        duals = holding_duals(problem, self.system, slopes, multipliers)
+        return Step(x, np.zeros(problem.stacked.rows)), duals
+
+    def _at_length(self, lam: Array, accept: float, length: float, **options: Any) -> Solution:
+        if self.runner.is_spent:
+            raise SolverError(f"{self.runner.name} has used all its iterations.")
+        if length not in self.formulations:
+            with self.runner.compiling():
+                self.formulations[length] = Formulation(self.problem, length=length)
+        formulation = self.formulations[length]
+        formulation.set_lam(lam)
+        self.runner.run(formulation.problem, **options)
+        solution = certify(self.problem, self.system, accept, lam, *formulation.read()[:2])
+        if solution.gap <= accept * self.problem.scale(solution.objective):
+            self._lengths.sort(key=lambda other: other != length)  # the next lam may need the same
+        return solution

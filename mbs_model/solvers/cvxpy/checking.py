@@ -1,0 +1,69 @@
+"""Judging an engine's point by the library's own objective and certificate."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem
+from mbs_model.linalg.base import Step, System
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.certificate import Duals, gap_by_repair, shortfall, support_of
+
+TIGHT = 1e-9  # an excess at which what the links miss by no longer matters
+
+
+def certify(
+    problem: Problem,
+    system: System,
+    accept: float,
+    lam: Array,
+    point: Step,
+    duals: Duals,
+    outside: Any = 0.0,
+) -> Solution:
+    """``accept`` is the excess, and the breach of a constraint, that still counts as converged."""
+    with np.errstate(all="ignore"):  # an engine that failed may return anything
+        objective = problem.objective(point.x, lam, point.z)
+        if not math.isfinite(objective):
+            return Solution(point.x, z=point.z)
+        gap = gap_by_repair(problem, system, lam, point, objective, duals, outside)
+        # No objective is below the saturated loss, from which it is counted.
+        gap = min(gap, abs(objective))
+        gap += 2 * float(np.abs(duals.multipliers) @ shortfall(problem, point.x))
+    solution = _tied(problem, accept, point.x, point.z, objective, gap)
+    if problem.chain:
+        solution = _relinked(problem, accept, lam, solution)
+    solution.u, solution.multipliers = duals.u, duals.multipliers
+    if lam.all() and problem.stacked.is_lasso:
+        solution.support = support_of(problem, lam, point.z, duals.u, problem.scale(objective))
+    return solution
+
+
+def _tied(
+    problem: Problem, accept: float, x: Array, z: Array, objective: float, gap: float
+) -> Solution:
+    is_feasible = shortfall(problem, x).max(initial=0) <= accept * problem.proxy.spread
+    return Solution(x, z=z, objective=objective, gap=gap if is_feasible else math.inf)
+
+
+def _relinked(problem: Problem, accept: float, lam: Array, solution: Solution) -> Solution:
+    """A curve whose chain an engine left loose, tied again by differences or by sums."""
+    chain = problem.chain
+    assert chain is not None
+    drift = chain.resum(solution.x) - solution.x
+    drift += problem.proxy.null.minimise(problem.proxy.gradient(drift, about_zero=True))
+    tight = TIGHT * problem.scale(solution.objective)
+    tied: list[Solution] = []
+    for x in (chain.lift(chain.values(solution.x)), solution.x + drift):
+        z = chain.differentiate(x)
+        objective = problem.objective(x, lam, z)
+        if not tied and abs(objective - solution.objective) <= tight:
+            return solution
+        gap = max(objective - solution.objective + solution.gap, 0.0)
+        tied.append(_tied(problem, accept, x, z, objective, gap))
+    best = min(tied, key=lambda candidate: candidate.gap)
+    # At high order on a fine mesh both are noise, and the engine's own point is the truer.
+    is_small = best.gap <= accept * problem.scale(best.objective)
+    return solution if solution.gap <= tight and not is_small else best

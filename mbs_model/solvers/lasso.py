@@ -1,0 +1,62 @@
+"""What the methods for squared loss with ell = 1 share: the two ends of the range of lam."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.solvers import newton
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.direct import least_squares
+from mbs_model.solvers.method import Goal, Workspace
+from mbs_model.solvers.null import null_duals, threshold
+
+FAINT = 1e-60  # a lighter penalty changes no digit of the fit, and its square would underflow
+
+
+def refusal(problem: Problem) -> str | None:
+    if not problem.stacked.ells <= {1}:
+        return "it needs ell=1 in every term of the penalty"
+    return newton.refusal(problem)
+
+
+class LassoWorkspace(Workspace):
+    """At lam = 0 a method's first step is least squares, and there is nothing left to iterate."""
+
+    problem: Quadratic
+
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        if lam.any():
+            return self.solve_penalised(np.maximum(lam, self._least_lam), goal)
+        weights = np.zeros(self.problem.stacked.rows)
+        return least_squares(self.problem, self.system.factor(weights), weights)
+
+    @abstractmethod
+    def solve_penalised(self, lam: Array, goal: Goal) -> Solution: ...
+
+    @cached_property
+    def _least_lam(self) -> float:
+        block = self.problem.stacked
+        return FAINT * self.problem.spread / float(block.scales.max()) / block.magnification
+
+    @cached_property
+    def lam_max(self) -> float:
+        """The least lam at which the null fit is optimal, or an upper bound on it."""
+        problem, block = self.problem, self.problem.stacked
+        if problem.is_explained_by(problem.null_fit):
+            return 0.0
+        return threshold(block, null_duals(block, self.system, problem.gradient(problem.null_fit)))
+
+    def is_flat(self, lam: Array) -> bool:
+        """Whether the null fit is optimal. It costs a factorisation only if lam is large."""
+        problem, lattice = self.problem, self.problem.lattice
+        if lattice is None:
+            return False
+        return all(
+            lam[0] * problem.stacked.scales[rows.start] * lattice.size
+            > 1e-3 * problem.spread * math.prod(np.power(lattice.shape, orders, dtype=float))
+            for orders, rows in lattice.operators
+        ) and bool(lam[0] >= self.lam_max * (1 - 1e-12))

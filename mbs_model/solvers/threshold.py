@@ -1,0 +1,50 @@
+"""lam_max: the least lam at which the fit lies in the null space of the penalty."""
+
+import math
+
+import numpy as np
+
+from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.errors import SpecError
+from mbs_model.solvers.active_set.pieces import Pieces
+from mbs_model.solvers.active_set.solver import exact_workspace
+from mbs_model.solvers.admm.lines import Lines
+from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.null import holding_duals, threshold
+from mbs_model.solvers.null_fit import smooth_null_fit
+
+PAST_TIES = 1.001  # at the very threshold of a linear programme, other fits tie with the null fit
+
+
+def lam_max(problem: Problem) -> float:
+    """The least lam at which the penalty of the fit is zero, or an upper bound on it."""
+    block = problem.stacked
+    if not block.ells <= {1, math.inf}:
+        raise SpecError(
+            f"With ell={max(block.ells - {1, math.inf}):g} the penalty of the fit nears zero but "
+            "never reaches it, so there is no lam_max. "
+            "Use model.path(x, y).lams for a range of lam."
+        )
+    if not has_null_fit(problem):
+        raise SpecError(
+            "The penalty pulls the fit to 0, which the bounds forbid, so there is no lam_max. "
+            "Use model.path(x, y).lams for a range of lam."
+        )
+    if isinstance(problem, Quadratic) and block.is_lasso and not problem.constrained:
+        if Pieces.suits(problem):
+            return exact_workspace(problem).lam_max
+        if Lines.suits(problem):
+            return Lines(problem, None).lam_max
+    if problem.constrained or not problem.loss.is_smooth:
+        _, duals = CVXPY("clarabel").prepare(problem)._null_fit  # type: ignore[attr-defined]
+    else:
+        x, slopes = smooth_null_fit(problem)
+        if problem.is_explained_by(x):
+            return 0.0
+        duals = holding_duals(problem, problem.proxy.system(), slopes, np.empty(0))
+    return threshold(block, duals.u) * (1.0 if problem.loss.is_smooth else PAST_TIES)
+
+
+def has_null_fit(problem: Problem) -> bool:
+    keeps_constants = problem.stacked.constant is not None
+    return not problem.constrained or keeps_constants or problem.constraints[1].max() <= 0
