@@ -17,6 +17,7 @@ from mbs_model.results.tuning import Tuning
 from mbs_model.solvers.method import Method
 from mbs_model.tuning import criteria
 from mbs_model.tuning.criteria import Scores
+from mbs_model.tuning.cross_validation import cross_validate
 from mbs_model.tuning.folds import make_folds
 from mbs_model.tuning.grid import resolve
 
@@ -41,7 +42,11 @@ def tune(
         # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
         prefer = "threads" if solver.is_compiled else "processes"
         score = partial(
-            criteria.cross_validate, parts, solver, {"n_jobs": n_jobs, "prefer": prefer}
+            cross_validate,
+            parts,
+            solver,
+            {"n_jobs": n_jobs, "prefer": prefer},
+            may_skip=isinstance(lams, int),
         )
     else:
         fitter = Fitter(pose(term, data), solver)
@@ -56,10 +61,13 @@ def tune(
 
     for _ in range(WIDENINGS if isinstance(lams, int) and lams > 1 else 0):
         more = grid[-1] * (grid[1] / grid[0]) ** np.arange(1, int(lams) // 4 + 2)
-        if smoothest(scores.values.min()) < len(grid) - 1 or not more.all():
+        if smoothest(np.nanmin(scores.values)) < len(grid) - 1 or not more.all():
             break
         grid, scores = np.append(grid, more), _joined(scores, score(more))
     _warn_of(scores, solver)
+    visited = ~np.isnan(scores.values)
+    errors = None if scores.errors is None else scores.errors[visited]
+    grid, scores = grid[visited], scores._replace(values=scores.values[visited], errors=errors)
     picks = [smoothest(scores.values.min())]
     if scores.errors is not None:
         picks.append(smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])))
