@@ -138,10 +138,20 @@ class Lines(LassoWorkspace):
         best.z = np.empty(self.lattice.rows)
         for operator, view, widths in zip(self.operators, self.views, self.widths, strict=True):
             best.z[operator.rows] = (np.diff(best.x.reshape(view), axis=1) / widths).ravel()
+        if self.problem.fixed_scale:  # only Newton's method reads the duals
+            best.u = self._duals(loads - weights * copies)
         best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
         best.method, best.used_rho = "admm", True
         best.support, best.warm = np.flatnonzero(best.z), ties / lam
         return best
+
+    def _duals(self, gradients: Array) -> Array:
+        """The u whose adjoint along each axis is that axis' gradient."""
+        u = np.empty(self.lattice.rows)
+        for axis, (_, rows) in enumerate(self.operators):
+            sums = np.cumsum(gradients[axis].reshape(self.views[axis]), axis=1)
+            u[rows] = (-sums[:, :-1] * self.widths[axis]).ravel()
+        return u
 
     def _flatten(self, lam: float, copies: Array, gradients: Array) -> Solution:
         """Give each region that the copies find flat its best value, given the duals."""

@@ -7,6 +7,7 @@ from mbs_model.assembly.problem import Problem
 from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.admm.paper import Paper
+from mbs_model.solvers.admm.rows import Rows
 from mbs_model.solvers.base import EXACT, SURFACE
 from mbs_model.solvers.method import Iterative, Workspace
 
@@ -25,11 +26,9 @@ class _Splitting(Iterative):
 class SplitADMM(_Splitting):
     name = "admm"
 
-    def refusal(self, problem: Problem) -> str | None:
-        return super().refusal(problem) or (None if Lines.suits(problem) else "it needs axial")
-
     def prepare(self, problem: Problem) -> Workspace:
-        return newton.around(partial(Lines, rho=self.rho), problem)
+        kind = Lines if Lines.suits(problem) else Rows
+        return newton.around(partial(kind, rho=self.rho), problem)
 
 
 class PaperADMM(_Splitting):
