@@ -22,6 +22,8 @@ from mbs_model._types import Array, Sparse
 from mbs_model.basis.chain import Chain
 from mbs_model.linalg.null import NullFit
 
+BATCH_ENTRIES = 2**22  # 32 MB of right sides at a time
+
 Pair = tuple[Array, Array]
 # A weight for each row of z; or, where rows are grouped, a block-diagonal symmetric matrix.
 Weights = Array | Sparse
@@ -50,14 +52,75 @@ class Step(NamedTuple):
 
 
 class Factor(ABC):
-    """A system with its weights fixed."""
+    """A system with its weights fixed.
+
+    H is the matrix of its quadratic form, on the coefficients with which x begins. Its inverse is
+    taken to all of x through the links. Only `solve` and `log_determinant` are required; the rest
+    have defaults that are made of solves.
+    """
 
     @abstractmethod
     def solve(self, gradient: Array, refine: bool = True) -> Step: ...
 
     @abstractmethod
     def log_determinant(self) -> float:
-        """Up to a constant that does not depend on the weights."""
+        """log det H."""
+
+    def solve_many(self, rights: Array) -> Array:
+        """The inverse of H times each column."""
+        return np.column_stack([self.solve(-2 * right).x for right in rights.T])
+
+    def inverse_entries(self, rows: Array, columns: Array, unknowns: int) -> Array:
+        """These entries of the inverse of H. Those on a factor's own pattern cost no solves."""
+        entries, (distinct, which) = np.empty(len(rows)), np.unique(columns, return_inverse=True)
+        for part in batches(len(distinct), unknowns):
+            units = np.zeros((unknowns, part.stop - part.start))
+            units[distinct[part], np.arange(units.shape[1])] = 1
+            here = (which >= part.start) & (which < part.stop)
+            entries[here] = self.solve_many(units)[rows[here], which[here] - part.start]
+        return entries
+
+    def variances(self, rows: Sparse) -> Array:
+        """The diagonal of rows @ inverse(H) @ rows.T."""
+        count, unknowns = rows.shape
+        read, variances = np.unique(rows.indices), np.zeros(count)
+        if count <= len(read):
+            for part in batches(count, unknowns):
+                rights = rows[part].toarray().T
+                variances[part] = np.einsum("ij,ij->j", rights, self.solve_many(rights))
+            return variances
+        by_column, identity = rows.tocsc(), sparse.eye_array(unknowns, format="csc")
+        for part in batches(len(read), max(count, unknowns)):
+            inverse = self.solve_many(identity[:, read[part]].toarray())
+            variances += by_column[:, read[part]].multiply(rows @ inverse).sum(axis=1)
+        return variances
+
+    def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
+        """``count`` columns rows @ x, for normal x whose precision is H = root.T @ root."""
+        parts = batches(count, max(root.shape))
+        noises = (rng.standard_normal((root.shape[0], part.stop - part.start)) for part in parts)
+        return np.hstack([rows @ self.solve_many(root.T @ noise) for noise in noises])
+
+
+def batches(count: int, length: int) -> list[slice]:
+    """Runs of ``count`` vectors of this length that are small enough to hold."""
+    step = max(BATCH_ENTRIES // max(length, 1), 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def variances_from_entries(factor: Factor, rows: Sparse) -> Array:
+    """`Factor.variances` for short rows, whose pairs of entries lie on the factor's pattern."""
+    variances, longest = np.empty(rows.shape[0]), int(np.diff(rows.indptr).max(initial=0))
+    for part in batches(rows.shape[0], 4 * longest**2):
+        some = rows[part]
+        lengths = np.diff(some.indptr)
+        row = np.repeat(np.arange(len(lengths)), lengths**2)
+        place = np.arange(len(row)) - (np.cumsum(lengths**2) - lengths**2)[row]
+        first, second = np.divmod(place, lengths[row]) + some.indptr[row]
+        entries = factor.inverse_entries(some.indices[first], some.indices[second], rows.shape[1])
+        products = some.data[first] * some.data[second] * entries
+        variances[part] = np.bincount(row, products, len(lengths))
+    return variances
 
 
 class System(ABC):

@@ -77,6 +77,68 @@ class Cholesky:
     def log_determinant(self, store: Array) -> float:
         return 2 * float(np.log(store[self.plan.diagonal]).sum())
 
+    def _front(self, store: Array, front: int) -> tuple[slice, Array, Array, Array]:
+        """A front's own nodes and its border, and views of its triangle and its panel."""
+        own, starts, borders, offsets = self.layout[:4]
+        size, part = int(own[front + 1] - own[front]), store[offsets[front] : offsets[front + 1]]
+        border = borders[starts[front] : starts[front + 1]]
+        triangle, panel = part[: size**2].reshape(size, size), part[size**2 :]
+        mine = slice(own[front], own[front + 1])
+        return mine, border, triangle.T, panel.reshape(size, len(border)).T
+
+    def solve_many(self, store: Array, rights: Array, half: bool = False) -> Array:
+        """``half`` solves with L' alone, which gives white noise the inverse as its covariance."""
+        from scipy.linalg import blas
+
+        fronts = [self._front(store, front) for front in range(len(self.layout[0]) - 1)]
+        fronts = [front for front in fronts if len(front[2])]
+        ordered, x = np.ascontiguousarray(rights[self.plan.order]), np.empty(rights.shape)
+        for mine, border, triangle, panel in [] if half else fronts:
+            ordered[mine] = blas.dtrsm(1.0, triangle, ordered[mine].T, side=1, lower=1, trans_a=1).T
+            ordered[border] -= panel @ ordered[mine]
+        for mine, border, triangle, panel in reversed(fronts):
+            rest = ordered[mine] - panel.T @ ordered[border]
+            ordered[mine] = blas.dtrsm(1.0, triangle, rest.T, side=1, lower=1).T
+        x[self.plan.order] = ordered
+        return x
+
+    def invert(self, store: Array) -> Array:
+        """The inverse on the factor's pattern, laid out like it, by Takahashi's recurrence."""
+        from scipy.linalg import lapack
+
+        inverse, children = np.empty(len(store)), self.plan.layout.children
+        waiting = [(len(children) - 1, np.empty((0, 0)))]  # with the inverse on the front's border
+        while waiting:
+            front, outer = waiting.pop()
+            mine, border, triangle, panel = self._front(store, front)
+            _, _, inner, across = self._front(inverse, front)
+            if len(triangle):
+                back = np.tril(lapack.dtrtri(triangle, lower=1)[0])
+                pull = panel @ back
+                across[:] = -outer @ pull
+                inner[:] = back.T @ back - across.T @ pull
+            if children[front, 0] >= 0:
+                whole = np.block([[inner, across.T], [across, outer]])
+                nodes = np.append(np.arange(mine.start, mine.stop), border)
+                for child in children[front][children[front] >= 0]:
+                    places = np.searchsorted(nodes, self._front(store, child)[1])
+                    waiting.append((child, whole[np.ix_(places, places)]))
+        return inverse
+
+    def locate(self, rows: Array, columns: Array) -> Array:
+        """Where these entries lie in a store; -1 for those off its pattern."""
+        own, starts, borders, offsets = self.layout[:4]
+        rank = np.argsort(self.plan.order)
+        early, late = np.sort([rank[rows], rank[columns]], axis=0)
+        front = np.searchsorted(own, early, side="right") - 1
+        size, width, column = np.diff(own)[front], np.diff(starts)[front], early - own[front]
+        keys = np.repeat(np.arange(len(own) - 1), np.diff(starts)) * len(rank) + borders
+        found = np.searchsorted(keys, front * len(rank) + late)
+        in_border = np.append(keys, -1)[found] == front * len(rank) + late
+        in_panel = offsets[front] + size**2 + column * width + found - starts[front]
+        in_triangle = offsets[front] + column * size + late - own[front]
+        return np.where(late < own[front + 1], in_triangle, np.where(in_border, in_panel, -1))
+
 
 def _rows(matrix: Sparse) -> tuple[Array, Array, Array]:
     matrix = sparse.csr_array(matrix)

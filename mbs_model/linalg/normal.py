@@ -1,5 +1,6 @@
 """The system of a surface: normal equations, deflated, and refined by conjugate gradients."""
 
+import math
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -10,7 +11,15 @@ from mbs_model.basis.chain import Chain
 from mbs_model.basis.lattice import Lattice, Operator
 from mbs_model.errors import SpecError
 from mbs_model.linalg import dissection
-from mbs_model.linalg.base import Factor, SparseSystem, Step, Weights, weigh
+from mbs_model.linalg.base import (
+    Factor,
+    SparseSystem,
+    Step,
+    Weights,
+    batches,
+    variances_from_entries,
+    weigh,
+)
 from mbs_model.linalg.cholesky import LIFTS, Cholesky
 from mbs_model.linalg.null import NullFit
 
@@ -19,6 +28,8 @@ STIFF, STIFFEST = 1e8, 1e12
 APART = 1e5  # operators nearer than this in weight are stiff together
 REFINEMENTS = 25
 REFINED = 1e-20  # the share of the first step's energy at which refinement ends
+HARMLESS = 1e-8  # a relative error in the inverse that needs no repair
+REPAIR_ENTRIES = 2**23  # of a dense basis: 64 MB, and seven such are held
 
 
 def grid_of(lattice: Lattice) -> dissection.Grid:
@@ -111,6 +122,24 @@ class _Level:
         return self.basis @ self.factors.solve(gradient @ self.basis / -2)
 
 
+class _Repair:
+    """Puts back into a factor's inverse K the subspace that rounding took from it.
+
+    Given a basis B with B' H B = I, its exact image C = H B, and P = I - B C', the inverse of H is
+    B B' + P K P', which is K + left @ right.T.
+    """
+
+    def __init__(self, basis: Array, image: Array, solved: Array) -> None:
+        sizes = np.sqrt(np.einsum("ij,ij->j", basis, image))
+        squares, axes = np.linalg.eigh(basis.T @ image / sizes / sizes[:, None])
+        change = axes / sizes[:, None] / np.sqrt(np.maximum(squares, LIFTS[0]))
+        self.basis, self.image, solved = basis @ change, image @ change, solved @ change
+        kept = self.image.T @ solved  # the identity, if nothing was lost
+        self.log_determinant = float(np.linalg.slogdet(kept)[1])
+        self.left = np.hstack([self.basis + self.basis @ kept - solved, -self.basis])
+        self.right = np.hstack([self.basis, solved])
+
+
 class _NormalFactor(Factor):
     def __init__(self, system: Normal, weights: Weights) -> None:
         self.system, self.weights = system, weights
@@ -161,4 +190,53 @@ class _NormalFactor(Factor):
         return Step(x, z, residual)
 
     def log_determinant(self) -> float:
-        return self.system.cholesky.log_determinant(self.entries)
+        whole = self.system.cholesky.log_determinant(self.entries)
+        return whole + self._repair.log_determinant if self._repair else whole
+
+    @cached_property
+    def _repair(self) -> _Repair | None:
+        """None where rounding has lost nothing, or where the space is too large to repair."""
+        system, weights = self.system, self.weights
+        if weights.ndim > 1 or system.noise(weights) < HARMLESS:
+            return None
+        basis = self.levels[0].basis if self.levels else system.null.basis
+        if not 0 < math.prod(basis.shape) <= REPAIR_ENTRIES:
+            return None
+        kept = weights * self.levels[0].kept if self.levels else np.zeros(len(weights))
+        differences, basis = system.lattice.differences, basis.toarray()
+        image = system.gram @ basis + differences.T @ (kept[:, None] * (differences @ basis))
+        return _Repair(basis, image, system.cholesky.solve_many(self.entries, image))
+
+    def solve_many(self, rights: Array) -> Array:
+        x, repair = self.system.cholesky.solve_many(self.entries, rights), self._repair
+        return x + repair.left @ (repair.right.T @ rights) if repair else x
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return self.system.cholesky.invert(self.entries)
+
+    def inverse_entries(self, rows: Array, columns: Array, unknowns: int) -> Array:
+        places = self.system.cholesky.locate(rows, columns)
+        entries, off = self._inverse[places], places < 0
+        if repair := self._repair:
+            for part in batches(len(rows), repair.left.shape[1]):
+                pair = repair.left[rows[part]], repair.right[columns[part]]
+                entries[part] += np.einsum("ij,ij->i", *pair)
+        entries[off] = super().inverse_entries(rows[off], columns[off], unknowns)
+        return entries
+
+    def variances(self, rows: Sparse) -> Array:
+        if not self.system.lattice.is_local:
+            return super().variances(rows)
+        return variances_from_entries(self, rows)
+
+    def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
+        system, repair, drawn = self.system, self._repair, []
+        for part in batches(count, system.size):
+            noise = rng.standard_normal((system.size, part.stop - part.start))
+            x = system.cholesky.solve_many(self.entries, noise, half=True)
+            if repair:
+                noise = rng.standard_normal((repair.basis.shape[1], x.shape[1]))
+                x += repair.basis @ (noise - repair.image.T @ x)
+            drawn.append(rows @ x)
+        return np.hstack(drawn)

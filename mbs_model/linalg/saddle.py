@@ -3,6 +3,7 @@
 For periodic axes, splines and a Basis, where no state of fixed size moves along the curve.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from mbs_model.linalg.null import NullFit
 # regular under any weights. Refinement removes its effect.
 MASS = 1e-9
 REFINEMENTS = 6
+UNREFINED = 1e-7  # the relative error that many right sides may keep
 BAND_ENTRIES = 2**28  # 2 GB; a wider band, as a Basis gives, goes to a general sparse LU
 
 
@@ -48,6 +50,15 @@ class Saddle(SparseSystem):
 
     def noise(self, weights: Array) -> float:
         return 1e-13 if np.ptp(np.log(weights)) < 30 else 1.0
+
+    @cached_property
+    def log_links(self) -> float:
+        """log |det| of the links on the entries of x that they fix."""
+        from scipy.sparse.linalg import splu
+
+        if not self.chain.slopes:  # they are triangular
+            return float(np.log(np.abs(self.links[:, self.size :].diagonal())).sum())
+        return float(np.log(np.abs(splu(self.links[:, self.size :].tocsc()).U.diagonal())).sum())
 
     def scaling(self, diagonal: Array, stiffness: float, order: int) -> Array:
         """Units for x and the multipliers in which the matrix has entries of about one."""
@@ -123,7 +134,19 @@ class _SaddleFactor(Factor):
         return Step(x, z, residual)
 
     def log_determinant(self) -> float:
-        return float(np.log(np.abs(self._pivots())).sum() - 2 * np.log(self.scaling).sum())
+        whole = np.log(np.abs(self._pivots())).sum() - 2 * np.log(self.scaling).sum()
+        return float(whole) - 2 * self.system.log_links
+
+    def solve_many(self, rights: Array) -> Array:
+        system, scaling = self.system, self.scaling[:, None]
+        both = np.zeros((len(scaling), rights.shape[1]))
+        both[: len(rights)] = rights
+        both[system.order] = scaling * self._solve(scaling * both[system.order])
+        x, check = both[: len(rights)], self.solve(-2 * rights.sum(axis=1)).x[: system.size]
+        # One refined solve shows whether the factor is good enough alone.
+        if np.abs(x[: system.size].sum(axis=1) - check).max() <= UNREFINED * np.abs(check).max():
+            return x
+        return super().solve_many(rights)
 
 
 def _singular() -> SolverError:

@@ -1,10 +1,19 @@
 """The system of a curve on an ordinary axis, in O(m), and accurate under any weights."""
 
 import numpy as np
+from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.basis.chain import Chain
-from mbs_model.linalg.base import Factor, Pair, Squares, Step, System, chain_extremes
+from mbs_model.linalg.base import (
+    Factor,
+    Pair,
+    Squares,
+    Step,
+    System,
+    chain_extremes,
+    variances_from_entries,
+)
 
 
 def state_steps(chain: Chain, size: int) -> Array:
@@ -61,4 +70,50 @@ class _SweepFactor(Factor):
         pivots = np.concatenate(
             [self.rows[:, -2] ** 2 + self.rows[:, -1], self.root.diagonal() ** 2]
         )
-        return float(np.log(pivots).sum())
+        # The pivots are those of the first state and the jumps, a triangular map of the values.
+        steps = self.system.steps[:-1]
+        return float(np.log(pivots).sum() - 2 * np.log(steps[steps > 0]).sum())
+
+    def _locate(self, entries: Array) -> Pair:
+        """The level and the node of these entries of x."""
+        levels = np.searchsorted(self.system.starts, entries, side="right") - 1
+        return levels, entries - self.system.starts[levels]
+
+    def _moves(self, nodes: Array) -> Pair:
+        from mbs_model.linalg import markov_kernels
+
+        start = np.linalg.inv(self.root)
+        return markov_kernels.moves(self.rows, start @ start.T, self.system.steps, nodes)
+
+    def inverse_entries(self, rows: Array, columns: Array, unknowns: int) -> Array:
+        """The pattern is the pairs of entries of one node's state."""
+        from mbs_model.linalg import markov_kernels
+
+        (first, nodes), (second, others) = self._locate(rows), self._locate(columns)
+        inside = (nodes == others) & (np.maximum(first, second) < len(self.root))
+        distinct, which = np.unique(nodes[inside], return_inverse=True)
+        covariances, entries = markov_kernels.spread(*self._moves(distinct)), np.empty(len(rows))
+        entries[inside] = covariances[which, first[inside], second[inside]]
+        entries[~inside] = super().inverse_entries(rows[~inside], columns[~inside], unknowns)
+        return entries
+
+    def variances(self, rows: Sparse) -> Array:
+        return variances_from_entries(self, rows)
+
+    def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
+        from mbs_model.linalg import markov_kernels
+
+        (levels, nodes), size = self._locate(rows.indices), len(self.root)
+        if levels.max(initial=0) >= size:
+            return super().draws(rows, root, count, rng)
+        distinct, which = np.unique(nodes, return_inverse=True)
+        maps, noises = self._moves(distinct)
+        # Levels differ in size by powers of m, so take the root of the correlations.
+        sizes = np.sqrt(np.einsum("iaa->ia", noises)) + np.finfo(float).tiny ** 0.25
+        squares, axes = np.linalg.eigh(noises / sizes[:, :, None] / sizes[:, None, :])
+        roots = sizes[:, :, None] * axes * np.sqrt(np.maximum(squares, 0))[:, None, :]
+        states = rng.standard_normal((len(distinct), size, count))
+        markov_kernels.walk(maps, roots, states)
+        shape = rows.shape[0], len(distinct) * size
+        reader = sparse.csr_array((rows.data, which * size + levels, rows.indptr), shape)
+        return reader @ states.reshape(-1, count)

@@ -51,6 +51,7 @@ class Loss(Formula, ABC):
     is_piecewise_quadratic: ClassVar[bool] = False  # keeps the problem a QP
     of_residual: ClassVar[bool] = False
     has_link: ClassVar[bool] = False  # eta is the natural parameter of a likelihood
+    has_dispersion: ClassVar[bool] = True  # the variance of y has a factor to be estimated
     y_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     @abstractmethod
@@ -307,7 +308,7 @@ class _Likelihood(BuiltInLoss):
     """A negative log-likelihood in its natural parameter."""
 
     is_piecewise_quadratic = False
-    of_residual, has_link = False, True
+    of_residual, has_link, has_dispersion = False, True, False
     # Where y is at an end of its range the best constant is infinite; this stands in for it.
     _FAR = 40.0
 
@@ -354,9 +355,27 @@ class Logistic(_Likelihood):
 
 @dataclass(frozen=True)
 class Poisson(_Likelihood):
-    """exp(η) - yη, for counts, or for rates with the exposure as weight. η is the log mean."""
+    """exp(η) - yη, for counts, or for rates with the exposure as weight. η is the log mean.
 
+    Parameters
+    ----------
+    overdispersed : bool
+        Take the variance to be a multiple of the mean, estimated by Pearson's statistic. The fit
+        at a given λ is the same; bands, p-values and the choice of λ allow for the multiple.
+    """
+
+    overdispersed: bool = False
     y_range = (0.0, np.inf)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "overdispersed", checks.flag(self.overdispersed, "overdispersed"))
+
+    @property
+    def has_dispersion(self) -> bool:  # type: ignore[override]
+        return self.overdispersed
+
+    def __repr__(self) -> str:
+        return "Poisson(overdispersed=True)" if self.overdispersed else "Poisson()"
 
     def value(self, y: Array, eta: Array) -> Array:
         positive = np.where(y > 0, y, 1.0)
