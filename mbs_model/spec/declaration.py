@@ -1,5 +1,6 @@
 """A whole model as a value, with the checks that its parts suit one another."""
 
+import inspect
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -35,13 +36,13 @@ class Declaration(Value, Formula):
         loss: Loss,
         constraints: Constraint | Iterable[Constraint],
     ) -> None:
-        _expect(mesh, Mesh, "mesh", "Mesh.regular(100)")
-        _expect(penalty, Penalty, "penalty", "Sobolev(2)")
-        _expect(loss, Loss, "loss", "Huber(1.0) or Poisson()")
+        expect(mesh, Mesh, "mesh", "Mesh.regular(100)")
+        expect(penalty, Penalty, "penalty", "Sobolev(2)")
+        expect(loss, Loss, "loss", "Huber(1.0) or Poisson()")
         many = isinstance(constraints, Iterable) and not isinstance(constraints, str)
         listed: tuple[Any, ...] = tuple(constraints) if many else (constraints,)  # type: ignore
         for constraint in listed:
-            _expect(constraint, Constraint, "A constraint", "Increasing()")
+            expect(constraint, Constraint, "A constraint", "Increasing()")
         if not isinstance(interpolation, Basis):
             checks.choice(interpolation, "interpolation, unless a Basis,", ("auto", *kinds.KINDS))
         if k is None:
@@ -139,7 +140,7 @@ class Declaration(Value, Formula):
             for name, default in defaults.items()
             if getattr(self, name) != default
         )
-        return f"Model({self.mesh!r}, {self.penalty!r}, k={self.k}{options})"
+        return f"Model({self.mesh.source()}, {self.penalty!r}, k={self.k}{options})"
 
     def latex(self) -> str:
         formula = (
@@ -150,6 +151,17 @@ class Declaration(Value, Formula):
         return formula + (rf", \quad \text{{subject to }} {conditions}" if conditions else "")
 
 
-def _expect(value: Any, kind: type, name: str, example: str) -> None:
+def expect(value: Any, kind: type, name: str, example: str) -> None:
+    """Refuse an argument that is not a declaration of this kind."""
+    if isinstance(value, type) and issubclass(value, kind) and not inspect.isabstract(value):
+        required = [
+            parameter.name
+            for parameter in inspect.signature(value).parameters.values()
+            if parameter.default is parameter.empty
+        ]
+        raise SpecError(
+            f"{name} must be a declaration, and {value.__name__} is its class. "
+            f"Call it: {value.__name__}({', '.join(required)})."
+        )
     if not isinstance(value, kind):
         raise SpecError(f"{name} must be a declaration such as {example}; got {value!r:.80}.")

@@ -16,6 +16,8 @@ from mbs_model.spec.value import Formula, Value, latex_number
 LONGEST = 1e300  # of an axis; sums of a few lengths must be floats
 ROUNDING_STEPS = 4  # between neighbouring floats: what a few sums and products lose
 SLIVER = 1e-9  # as a share of the next cell; the tolerance of ties in interpolation
+LISTED_KNOTS = 8  # the longest axis whose knots a repr always lists
+FINER = 64  # quantiles for each knot, where the distinct values are too many to list
 
 
 class Sample(Protocol):
@@ -46,6 +48,7 @@ class Mesh(Value, Formula):
 
     _axes: tuple[Array, ...]
     _periods: tuple[float | None, ...]
+    _is_placed = False  # whether the knots came from data, so that the mesh is a result
 
     def __init__(self, *axes: Any, periods: Sequence[float | None] | None = None) -> None:
         checks.nodes([_length(axis) for axis in axes])
@@ -77,7 +80,10 @@ class Mesh(Value, Formula):
 
     @staticmethod
     def quantile(size: Any) -> Mesh:
-        """Knots at ``size`` evenly spaced quantiles of each predictor, with ties merged."""
+        """Knots at ``size`` evenly spaced quantiles of each predictor, with ties merged.
+
+        The knots that ties take away go to other values of x, as long as there are any.
+        """
         return _Quantile(size)
 
     @staticmethod
@@ -119,13 +125,32 @@ class Mesh(Value, Formula):
         return "explicit", tuple(axis.tobytes() for axis in self._axes), self._periods
 
     def __reduce__(self) -> Any:
-        return _restore, (self._axes, self._periods)
+        return placed_mesh if self._is_placed else _restore, (self._axes, self._periods)
 
     def __repr__(self) -> str:
-        arguments = [repr(axis.tolist()) for axis in self._axes]
+        if not self._is_placed or max(self.shape) <= LISTED_KNOTS or self._as_regular():
+            return self.source()
+        spans = " x ".join(f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self._axes)
+        return f"<Mesh of {' x '.join(map(str, self.shape))} uneven knots on {spans}>"
+
+    def source(self) -> str:
+        # An expression that rebuilds the mesh, however long.
+        rule = max(self.shape) > LISTED_KNOTS and self._as_regular()
+        arguments = [f"*{rule!r}.axes"] if rule else [repr(axis.tolist()) for axis in self._axes]
         if any(self._periods):
             arguments.append(f"periods={self._periods!r}")
         return f"Mesh({', '.join(arguments)})"
+
+    def _as_regular(self) -> Mesh | None:
+        """The rule that gives exactly these knots, if they are even."""
+        bounds, wraps = [], self.wraps(len(self._axes))
+        for axis, period in zip(self._axes, self._periods, strict=True):
+            bounds.append((axis[0], axis[0] + period if period else axis[-1]))
+            if (np.linspace(*bounds[-1], len(axis), endpoint=not period) != axis).any():
+                return None
+        if len(bounds) == 1:
+            return Mesh.regular(self.shape[0], bounds[0], wraps[0])
+        return Mesh.regular(self.shape, bounds, any(wraps) and wraps)
 
     def latex(self) -> str:
         def show(axis: Array, period: float | None) -> str:
@@ -167,12 +192,21 @@ class _Rule(Mesh):
     def __reduce__(self) -> Any:
         return type(self), self._arguments
 
+    def source(self) -> str:
+        return repr(self)
+
 
 class _Regular(_Rule):
     _bounds: Any
     _periodic: bool | tuple[bool, ...]
 
     def __init__(self, size: Any, bounds: Any, periodic: Any) -> None:
+        if checks.is_integer(size) and checks.is_integer(bounds):
+            sizes = size, bounds, *[periodic] * checks.is_integer(periodic)
+            raise SpecError(
+                f"The second argument of Mesh.regular is bounds, a pair (a, b); got {bounds}. "
+                f"For a size on each axis, write Mesh.regular(({', '.join(map(str, sizes))}))."
+            )
         size, bounds = _size(size), _bounds(bounds)
         if checks.is_sequence(periodic):
             periodic = tuple(checks.flag(entry, "periodic") for entry in periodic)
@@ -222,7 +256,7 @@ class _Regular(_Rule):
                     f"x does not vary enough along axis {axis} for {sizes[axis]} distinct knots "
                     f"(it runs from {start} to {stop}). Subtract its mean, or use fewer knots."
                 )
-        return Mesh(*axes, periods=periods)
+        return placed_mesh(axes, periods)
 
     def __repr__(self) -> str:
         bounds = "" if self._bounds is None else f", bounds={self._bounds!r}"
@@ -246,11 +280,8 @@ class _Quantile(_Rule):
         self.set_fields(_size=size, _arguments=(size,))
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
-        axes = [
-            _merged(_varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis))
-            for axis, size in enumerate(self.sizes(dimension) or ())
-        ]
-        return Mesh(*axes)
+        sizes = enumerate(self.sizes(dimension) or ())
+        return placed_mesh([quantile_knots(sample, axis, size) for axis, size in sizes])
 
     def __repr__(self) -> str:
         return f"Mesh.quantile({self._size!r})"
@@ -264,7 +295,7 @@ class _AtData(_Rule):
         self.set_fields(_arguments=())
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
-        return Mesh(*(_merged(_varying(sample.distinct(axis), axis)) for axis in range(dimension)))
+        return placed_mesh([_merged(_varying(sample.distinct(a), a)) for a in range(dimension)])
 
     def __repr__(self) -> str:
         return "Mesh.at_data()"
@@ -288,6 +319,36 @@ class _NoSample:
 
 def _restore(axes: tuple[Array, ...], periods: tuple[float | None, ...]) -> Mesh:
     return Mesh(*axes, periods=periods)
+
+
+def placed_mesh(axes: Sequence[Array], periods: Sequence[float | None] | None = None) -> Mesh:
+    """A mesh whose knots came from data. It equals the declared one, but prints in brief."""
+    mesh = Mesh(*axes, periods=periods)
+    mesh.set_fields(_is_placed=True)
+    return mesh
+
+
+def quantile_knots(sample: Sample, axis: int, size: int) -> Array:
+    """``size`` evenly spaced quantiles. Those that tie are replaced by other values of x."""
+    knots = _merged(_varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis))
+    if len(knots) == size:
+        return knots
+    try:
+        values = sample.distinct(axis)
+    except SpecError:  # more than a mesh may have, in data that are not in memory
+        values = sample.quantiles(axis, np.linspace(0, 1, min(FINER * size, checks.MAX_NODES)))
+    values = _merged(np.union1d(values, knots))
+    ranks = np.unique(np.searchsorted(values, knots, side="right") - 1)
+    free, wanted = np.diff(ranks) - 1, size - len(knots)
+    if free.sum() <= wanted:
+        return values
+    # Each cell's share of the new knots follows its number of values, and they divide it evenly.
+    shares = np.diff(np.append(0, free.cumsum()) * wanted // free.sum())
+    added = [
+        start + np.arange(1, share + 1) * (room + 1) // (share + 1)
+        for start, room, share in zip(ranks[:-1], free, shares, strict=True)
+    ]
+    return np.union1d(knots, values[np.concatenate(added)])
 
 
 def _length(axis: Any) -> int:

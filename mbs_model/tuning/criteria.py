@@ -10,6 +10,7 @@ from mbs_model.assembly.problem import Problem
 from mbs_model.errors import SpecError
 from mbs_model.fitting import Fitter
 from mbs_model.inference.df import deferred_df, why_no_df
+from mbs_model.inference.likelihood import Likelihood, pearson_dispersion
 
 # Near interpolation both formulas fall for no good reason; past these shares of n they score inf.
 MOST_DF = {"gcv": 0.9, "bic": 0.5}
@@ -31,22 +32,47 @@ def require_df(problem: Problem, criterion: str) -> None:
         )
 
 
-def penalised_loss(fitter: Fitter, criterion: str, lams: Array) -> Scores:
-    problem, values, failures = fitter.problem, np.full(len(lams), np.inf), 0
-    count = problem.count
+def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array) -> Scores:
+    """GCV or BIC. Under dependent noise, ``inflation`` rows count as one."""
+    problem, failures = fitter.problem, 0
+    losses, dfs, pearson = np.empty((3, len(lams)))
+    is_overdispersed = criterion == "bic" and problem.loss.has_link and problem.loss.has_dispersion
     for at, solution in fitter.sweep(lams, "lam", needs_gap=False):
         df = deferred_df(problem, lams[at : at + 1], solution)
         df = df() if callable(df) else df
         if df is None:
             raise SpecError(f"This mesh is too large for {criterion!r}. Use criterion='cv'.")
-        loss, failures = problem.misfit(solution.x), failures + (not solution.reached)
-        if df > MOST_DF[criterion] * count and at != lams.argmax():
-            continue
-        if criterion == "gcv":
-            values[at] = loss / (1 - df / count) ** 2 if df < count else np.inf
-        elif not problem.loss.has_link:
-            loss = max(loss, NEGLIGIBLE * problem.floor)
-            values[at] = count * math.log(loss) + df * math.log(count)
-        else:
-            values[at] = 2 * problem.total_weight * loss + df * math.log(count)
+        losses[at], dfs[at] = problem.misfit(solution.x), df
+        failures += not solution.reached
+        if is_overdispersed:
+            pearson[at] = pearson_dispersion(problem, solution.x, df)
+    count = problem.count / inflation
+    is_trusted = (dfs <= MOST_DF[criterion] * count) | (np.arange(len(lams)) == lams.argmax())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gcv = np.where(is_trusted & (dfs < count), losses / (1 - dfs / count) ** 2, np.inf)
+    if criterion == "gcv":
+        return Scores(gcv, None, failures)
+    if problem.loss.has_link:
+        # One dispersion for every lam, or a poor fit would excuse itself; GCV needs none.
+        dispersion = max(pearson[gcv.argmin()], NEGLIGIBLE) if is_overdispersed else 1.0
+        misfits = 2 * problem.total_weight * losses / (inflation * dispersion)
+    else:
+        misfits = count * np.log(np.maximum(losses, NEGLIGIBLE * problem.floor))
+    return Scores(np.where(is_trusted, misfits + dfs * math.log(count), np.inf), None, failures)
+
+
+def tempered_likelihood(problem: Problem, inflation: float, spent: float = 0.0) -> Likelihood:
+    """The restricted likelihood, if ``inflation`` rows tell as much as one independent row."""
+    likelihood = Likelihood(problem, spent)
+    likelihood.residual_df = max(likelihood.residual_df - problem.count * (1 - 1 / inflation), 1.0)
+    if likelihood.variance is not None:
+        likelihood.variance *= inflation
+    return likelihood
+
+
+def restricted_likelihood(fitter: Fitter, likelihood: Likelihood, lams: Array) -> Scores:
+    values, failures = np.empty(len(lams)), 0
+    for at, solution in fitter.sweep(lams, "lam", needs_gap=False):
+        values[at] = likelihood.score(float(lams[at]), solution)
+        failures += not solution.reached
     return Scores(values, None, failures)

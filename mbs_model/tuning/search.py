@@ -1,28 +1,68 @@
 """The search over lam."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.pose import pose
+from mbs_model.data.dependence import find_dependence
 from mbs_model.data.rows import Source
 from mbs_model.errors import ConvergenceWarning, warn
 from mbs_model.fitting import Fitter
+from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.results.tuning import Tuning
 from mbs_model.solvers.method import Method
-from mbs_model.tuning import criteria
+from mbs_model.tuning import criteria, resolution
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.cross_validation import cross_validate
 from mbs_model.tuning.folds import make_folds
 from mbs_model.tuning.grid import resolve
+from mbs_model.tuning.trial import Trial
 
-CRITERIA = "cv", "gcv", "bic"
+CRITERIA = "cv", "gcv", "bic", "reml"
 WIDENINGS = 4  # each adds a quarter to the grid, at its rough end
+
+
+class Search(NamedTuple):
+    """Each lam that was scored. Scores within ``tie`` of each other are equal."""
+
+    fitter: Fitter
+    lams: Array
+    scores: Scores
+    tie: float
+
+    def smoothest(self, limit: float) -> int:
+        return int(np.where(self.scores.values <= limit + self.tie, self.lams, -1).argmax())
+
+    @property
+    def best(self) -> int:
+        return self.smoothest(np.nanmin(self.scores.values))
+
+    @property
+    def end(self) -> str | None:
+        """The end of the range at which the best lam lies, if any."""
+        lam, (low, high) = self.lams[self.best], (self.lams.min(), self.lams.max())
+        return None if low == high else {high: "smooth", low: "rough"}.get(lam)
+
+    def warn_of_failures(self) -> None:
+        if self.scores.failures:
+            warn(
+                f"{self.scores.failures} of the fits that scored lam did not converge, so the "
+                f"choice may be off. {self.fitter.solver.advice}",
+                ConvergenceWarning,
+            )
+        if self.scores.unfitted:
+            warn(
+                f"{self.scores.unfitted} of the folds could not be scored, as the other rows "
+                "determine no finite fit, so the choice of lam may be off. Give lam, or use more "
+                "data."
+            )
 
 
 def tune(
@@ -35,44 +75,98 @@ def tune(
     seed: int,
     n_jobs: int | None,
 ) -> Tuning:
+    context = Context(term.declaration, term.mesh, data.labels)
+
+    def run(trial: Trial) -> Tuning:
+        search = search_lam(term, trial, solver, criterion, lams, n_jobs)
+        search.warn_of_failures()
+        _, grid, scores, _ = search
+        picks = [search.best]
+        if scores.errors is not None:
+            limit = scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])
+            picks.append(search.smoothest(limit))
+        is_whole = search.fitter.problem.count == data.summary.rows if trial.rows else True
+        fitter = search.fitter if is_whole else Fitter(pose(term, data), solver)
+        best, *one_se = fitter.fits(context, grid[picks])
+        return Tuning(best, next(iter(one_se), None), grid, scores.values, scores.errors, criterion)
+
+    trial = Trial.of(data, folds, seed)
+    tuning = run(trial)
+    if trial.rows is None:
+        return tuning
+    if retrial := in_light_of(trial, tuning.best):
+        trial, tuning = retrial, run(retrial)
+    _warn_of_mesh(term, trial, tuning.best, isinstance(lams, int))
+    return tuning
+
+
+def in_light_of(trial: Trial, fit: Fit) -> Trial | None:
+    """The trial with a dependence that only residuals show, as other predictors hide it in y."""
+    rows = trial.rows
+    if rows is None or trial.dependence or len(rows.columns) == 1:
+        return None
+    found = find_dependence(rows.columns, rows.y - fit.predict(np.column_stack(rows.columns)))
+    return replace(trial, dependence=found) if found else None
+
+
+def _warn_of_mesh(term: MeshTerm, trial: Trial, fit: Fit, is_free: bool) -> None:
+    assert trial.rows is not None
+    if resolution.warn_of_blind_mesh(term.mesh, trial.rows.columns):
+        return
+    # Otherwise the residuals have another cause: the user's lams, a constraint, or the noise.
+    if is_free and not term.declaration.constraints and not trial.dependence:
+        resolution.warn_of_missed_signal(term.mesh, trial.rows, fit.predict)
+
+
+def search_lam(
+    term: MeshTerm,
+    trial: Trial,
+    solver: Method,
+    criterion: str,
+    lams: int | Array,
+    n_jobs: int | None = None,
+) -> Search:
     score: Callable[[Array], Scores]
+    is_open = isinstance(lams, int)
     if criterion == "cv":
-        problem, parts = make_folds(term, data, folds, seed)
+        problem, parts = make_folds(term, trial.data, trial.dealt, trial.seed)
         fitter = Fitter(problem, solver)
         # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
-        prefer = "threads" if solver.is_compiled else "processes"
-        score = partial(
-            cross_validate,
-            parts,
-            solver,
-            {"n_jobs": n_jobs, "prefer": prefer},
-            may_skip=isinstance(lams, int),
-        )
+        jobs = {"n_jobs": n_jobs, "prefer": "threads" if solver.is_compiled else "processes"}
+        score = partial(cross_validate, parts, solver, jobs, may_skip=is_open)
     else:
-        fitter = Fitter(pose(term, data), solver)
+        fitter = Fitter(pose(term, trial.data), solver)
+        if criterion == "reml":
+            return _search_likelihood(fitter, trial.inflation, lams)
         criteria.require_df(fitter.problem, criterion)
-        score = partial(criteria.penalised_loss, fitter, criterion)
+        score = partial(criteria.penalised_loss, fitter, criterion, trial.inflation)
     grid = resolve(fitter, lams)
     fitter.require_solvable(bool(grid.all()))
-    scores, tie = score(grid), criteria.NEGLIGIBLE * fitter.problem.floor * (criterion != "bic")
-
-    def smoothest(limit: float) -> int:
-        return int(np.where(scores.values <= limit + tie, grid, -1).argmax())
-
-    for _ in range(WIDENINGS if isinstance(lams, int) and lams > 1 else 0):
-        more = grid[-1] * (grid[1] / grid[0]) ** np.arange(1, int(lams) // 4 + 2)
-        if smoothest(np.nanmin(scores.values)) < len(grid) - 1 or not more.all():
+    tie = criteria.NEGLIGIBLE * fitter.problem.floor * (criterion != "bic")
+    search, count = Search(fitter, grid, score(grid), tie), len(grid)
+    for _ in range(WIDENINGS if is_open and count > 1 else 0):
+        more = grid[-1] * (grid[1] / grid[0]) ** np.arange(1, count // 4 + 2)
+        if search.best < len(grid) - 1 or not more.all():
             break
-        grid, scores = np.append(grid, more), _joined(scores, score(more))
-    _warn_of(scores, solver)
+        grid = np.append(grid, more)
+        # BIC may estimate a dispersion from the whole grid.
+        scores = score(grid) if criterion == "bic" else _joined(search.scores, score(more))
+        search = Search(fitter, grid, scores, tie)
+    scores = search.scores
     visited = ~np.isnan(scores.values)
     errors = None if scores.errors is None else scores.errors[visited]
-    grid, scores = grid[visited], scores._replace(values=scores.values[visited], errors=errors)
-    picks = [smoothest(scores.values.min())]
-    if scores.errors is not None:
-        picks.append(smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])))
-    best, *one_se = fitter.fits(Context(term.declaration, term.mesh, data.labels), grid[picks])
-    return Tuning(best, next(iter(one_se), None), grid, scores.values, scores.errors, criterion)
+    scores = scores._replace(values=scores.values[visited], errors=errors)
+    return Search(fitter, grid[visited], scores, tie)
+
+
+def _search_likelihood(fitter: Fitter, inflation: float, lams: int | Array) -> Search:
+    """Given a count, the grid also gets the lam at which the likelihood is greatest."""
+    fitter.require_solvable(True)
+    likelihood = criteria.tempered_likelihood(fitter.problem, inflation)
+    grid = resolve(fitter, lams)
+    if isinstance(lams, int):
+        grid = np.unique(np.append(grid, likelihood.likeliest()[0]))[::-1]
+    return Search(fitter, grid, criteria.restricted_likelihood(fitter, likelihood, grid), 0.0)
 
 
 def _joined(first: Scores, second: Scores) -> Scores:
@@ -80,17 +174,3 @@ def _joined(first: Scores, second: Scores) -> Scores:
     if first.errors is not None and second.errors is not None:
         errors = np.append(first.errors, second.errors)
     return Scores(values, errors, first.failures + second.failures, first.unfitted)
-
-
-def _warn_of(scores: Scores, solver: Method) -> None:
-    if scores.failures:
-        warn(
-            f"{scores.failures} of the fits that scored lam did not converge, so the choice may "
-            f"be off. {solver.advice}",
-            ConvergenceWarning,
-        )
-    if scores.unfitted:
-        warn(
-            f"{scores.unfitted} of the folds could not be scored, as the other rows determine no "
-            "finite fit, so the choice of lam may be off. Give lam, or use more data."
-        )

@@ -14,7 +14,7 @@ from sklearn import model_selection
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
-from mbs_model.tuning.folds import deal
+from mbs_model.data.folds import deal
 
 MESH, RING = Mesh.regular(10, (0, 1)), Mesh.regular(10, (0, 1), periodic=True)
 CURVE = Model(MESH, Sobolev(2))

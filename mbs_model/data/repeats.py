@@ -1,0 +1,62 @@
+"""Rows that were given more than once. A held-out row is then predicted by its own copy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.data.neighbours import window
+
+LEAST_REPEATED = 5, 0.03  # of the distinct x: so many, and such a share, must have copies
+# Counts, classes and rounded numbers tie by chance, as often at neighbouring x as at one x. Copies
+# tie ten times as often as that, or all but always.
+ABOVE_CHANCE, ALWAYS = 10.0, 0.98
+IMPROBABLE = 1e-3  # the chance that all the rows at equal x agree by luck
+
+
+def merge_repeats(
+    columns: Sequence[Array], y: Array, weights: Array | None
+) -> tuple[Array, Array] | None:
+    """One row of each set of copies, and weights that keep the objective; None without copies.
+
+    Every weight must be positive. The new ones add up as the kept rows' did.
+    """
+    rows = window(columns[:1])
+    if not _has_copies([column[rows] for column in columns], y[rows]):
+        return None
+    order, _, is_new = _sorted(columns, y)
+    starts = np.flatnonzero(is_new)
+    own = np.ones(len(y)) if weights is None else weights
+    kept, merged = order[starts], np.add.reduceat(own[order], starts)
+    back = np.argsort(kept)
+    return kept[back], merged[back] * (own[kept].sum() / merged.sum())
+
+
+def _sorted(columns: Sequence[Array], y: Array) -> tuple[Array, Array, Array]:
+    """The rows by x and then y, whether each begins a new x, and whether a new (x, y)."""
+    order = np.lexsort([y, *reversed(columns)])
+    is_new_x = np.append(True, np.any([np.diff(column[order]) != 0 for column in columns], axis=0))
+    return order, is_new_x, is_new_x | np.append(True, np.diff(y[order]) != 0)
+
+
+def _has_copies(columns: Sequence[Array], y: Array) -> bool:
+    if np.diff(np.sort(columns[0])).all():
+        return False
+    order, is_new_x, is_new = _sorted(columns, y)
+    starts = np.flatnonzero(is_new)
+    places, copies = (np.cumsum(is_new_x) - 1)[starts], np.diff(starts, append=len(y))
+    sizes, equal_pairs = np.bincount(places, copies), np.bincount(places, copies * (copies - 1))
+    if np.count_nonzero(equal_pairs) < max(LEAST_REPEATED[0], LEAST_REPEATED[1] * len(sizes)):
+        return False
+    tied = sizes > 1
+    agreement = np.mean(equal_pairs[tied] / (sizes * (sizes - 1))[tied])
+    # In order of y and then x, the same y at the next x comes next.
+    by_y = np.lexsort([places, y[order[starts]]])
+    shares, places, values = (copies / sizes[places])[by_y], places[by_y], y[order[starts[by_y]]]
+    follows = (np.diff(places) == 1) & (np.diff(values) == 0)
+    chance = (shares[1:] * shares[:-1])[follows].sum() / (len(sizes) - 1)
+    if agreement >= ALWAYS:
+        return bool(chance ** tied.sum() < IMPROBABLE and chance < 1 - 2 * (1 - agreement))
+    return bool(
+        agreement > ABOVE_CHANCE * chance and len(starts) < (1 - LEAST_REPEATED[1]) * len(y)
+    )

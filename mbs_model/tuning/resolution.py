@@ -1,0 +1,84 @@
+"""Whether a mesh can see the data. If it cannot, no lam gives a good fit."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.data.neighbours import (
+    PROBE_ROWS,
+    along_line,
+    in_space,
+    order_by,
+    scatter,
+    window,
+)
+from mbs_model.data.rows import Chunk
+from mbs_model.errors import warn
+from mbs_model.spec.knots import BULK
+from mbs_model.spec.mesh import Mesh
+
+# A mesh is blind if the bulk of the values lie in so few cells, of so many, with so many to a cell.
+FEW_CELLS, MANY_CELLS, MANY_VALUES = 3, 6, 10
+LEAST_ROWS = 50
+CLEAR = 6.0  # over the root of n: about four standard errors of a ratio of variances
+MOST_MISSED = 0.5  # of the signal's variance; a fit that misses more is reported
+
+Predict = Callable[[Array], Array]
+
+
+def missed_variance(rows: Chunk, predict: Predict) -> tuple[float, float]:
+    """The variance of the residuals that neighbouring rows share, if clear, and the rest."""
+    near = window(rows.columns)
+    columns, y = [column[near] for column in rows.columns], rows.y[near]
+    if len(y) < LEAST_ROWS * len(columns):
+        return 0.0, np.inf
+    residuals = y - predict(np.column_stack(columns))
+    if len(columns) == 1:
+        order = order_by(columns)
+        noise = np.mean(along_line(columns[0][order], residuals[order], 1) ** 2)
+    else:
+        noise = np.mean(in_space(*scatter(columns, residuals)) ** 2)
+    missed = residuals.var() - noise
+    is_clear = missed > CLEAR / np.sqrt(min(len(y), PROBE_ROWS // 2)) * noise
+    return float(missed * is_clear), float(noise)
+
+
+def warn_of_blind_mesh(mesh: Mesh, columns: Sequence[Array]) -> bool:
+    """Warn if the rows crowd into a few cells, and say whether they do."""
+    for axis, (knots, period) in enumerate(zip(mesh.axes, mesh.periods, strict=True)):
+        values = np.unique(columns[axis][:: len(columns[axis]) // PROBE_ROWS | 1])
+        if period:
+            values = np.unique(knots[0] + (values - knots[0]) % period)
+        counts = np.sort(
+            np.diff(np.searchsorted(values, knots[1:-1]), prepend=0, append=len(values))
+        )
+        cells = int(np.searchsorted(counts[::-1].cumsum(), BULK * len(values))) + 1
+        if cells <= min(FEW_CELLS, len(counts) / MANY_CELLS, len(values) / MANY_VALUES):
+            share = counts[-cells:].sum() / len(values)
+            warn(
+                f"The mesh cannot see the data: {share:.1%} of the values of x"
+                f"{f' on axis {axis}' * (len(columns) > 1)} lie in {cells} of its {len(counts)} "
+                "cells, so the fit is too smooth there at any lam. Use Mesh.quantile(size), whose "
+                "knots follow the data; or transform x, or drop the rows that lie far out."
+            )
+            return True
+    return False
+
+
+def warn_of_missed_signal(mesh: Mesh, rows: Chunk, predict: Predict) -> None:
+    """Warn if the fit has missed most of what neighbouring rows agree on."""
+    missed, noise = missed_variance(rows, predict)
+    if missed < MOST_MISSED * noise:
+        return
+    # A window may hold the only jump, so the rows at large must bear it out.
+    spaced = slice(None, None, len(rows.y) // PROBE_ROWS | 1)
+    y, fitted = rows.y[spaced], predict(np.column_stack([c[spaced] for c in rows.columns]))
+    missed = min(missed, np.var(y - fitted) - noise)
+    if missed > MOST_MISSED * max(y.var() - noise, noise):
+        warn(
+            f"The fit misses most of what neighbouring rows have in common. If that is signal, "
+            f"the mesh of {' x '.join(map(str, mesh.shape))} knots is too coarse for it: use more "
+            "knots, or Mesh.quantile(size) if x is uneven. If it is correlated noise, pass folds "
+            "that are long blocks."
+        )
