@@ -49,6 +49,11 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
+def vector_kernel(function: Function) -> Function:
+    """A `summing_kernel` whose maxima use vector instructions too. They may then miss a NaN."""
+    return _compile(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nnan", "nsz"}})
+
+
 def helper(function: Function) -> Function:
     """Compile a step of other kernels: inlined by LLVM, and not callable from Python."""
     # A step allocates nothing. With the runtime on it would count references, atomically.

@@ -193,11 +193,25 @@ class Problem:
     def penalty(self, values):
         f, total = np.ravel(values), 0.0
         for term, blocks in zip(self.model.penalty.terms, self.blocks, strict=True):
-            if term.ell == math.inf:
+            if term.isotropic:
+                lengths = np.linalg.norm([rows @ f for rows in self._by_node(term, blocks)], axis=0)
+                total += lengths.max() if term.ell == math.inf else np.sum(lengths**term.ell)
+            elif term.ell == math.inf:
                 total += max(c * np.abs(d @ f).max() for c, d, _ in blocks)
             else:
                 total += sum(c * v @ np.abs(d @ f) ** term.ell for c, d, v in blocks)
         return total
+
+    def _by_node(self, term, blocks):
+        """For each multi-index, a scaled row for every node: the one that starts there, or 0."""
+        for orders, (c, d, v) in zip(term.orders, blocks, strict=True):
+            axes = zip(self.axes, self.periods, orders, strict=True)
+            place = functools.reduce(
+                np.kron, [np.eye(len(a), len(a) - (0 if p else q)) for a, p, q in axes]
+            )
+            yield place @ (
+                c * d if term.ell == math.inf else (c * v[:, None]) ** (1 / term.ell) * d
+            )
 
     def loss(self, values):
         return self.weights @ losses(self.model.loss, self.y, self.design @ np.ravel(values))
@@ -251,6 +265,12 @@ class Problem:
         total = self.weights @ _convex_losses(cp, self.model.loss, self.y, self.design @ f)
         for term, blocks in zip(self.model.penalty.terms, self.blocks, strict=True):
             ell = term.ell
+            if term.isotropic:
+                factor = lam if ell == math.inf else lam ** (1 / ell)
+                table = cp.vstack([(factor * rows) @ f for rows in self._by_node(term, blocks)])
+                lengths = cp.norm(table, 2, axis=0)
+                total += cp.max(lengths) if ell == math.inf else cp.sum(lengths**ell)
+                continue
             if ell == math.inf:
                 total += cp.norm_inf(np.vstack([lam * c * d for c, d, _ in blocks]) @ f)
                 continue

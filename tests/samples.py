@@ -42,5 +42,6 @@ def able(model):
     ells = {term.ell for term in model.penalty.terms}
     plain = not model.constraints and not isinstance(model.loss, mbs.Absolute | mbs.Quantile)
     is_qp = ells <= {1, 2, np.inf} and not isinstance(model.loss, mbs.Logistic | mbs.Poisson)
+    is_qp &= not any(term.isotropic and term.ell != 2 for term in model.penalty.terms)
     can = {"admm": plain and ells == {1}, "direct": plain and ells == {2}, "osqp": is_qp}
     return [name for name in ("admm", "direct", "clarabel", "osqp", "scs") if can.get(name, True)]

@@ -48,6 +48,14 @@ class Norm(ABC):
             return np.abs(vector)
         return np.sqrt(np.bincount(self.groups, vector * vector))
 
+    def places(self) -> Array:
+        """The place of each row within its group."""
+        assert self.groups is not None
+        order, counts = np.argsort(self.groups, kind="stable"), np.bincount(self.groups)
+        places = np.empty(len(order), int)
+        places[order] = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+        return places
+
     def per_row(self, per_group: Array) -> Array:
         return per_group if self.groups is None else per_group[self.groups]
 
@@ -83,12 +91,10 @@ class Norm(ABC):
 
         if self.groups is None:
             return self.atom_of_lengths(cp, scaled)
-        order, counts = np.argsort(self.groups, kind="stable"), np.bincount(self.groups)
-        places = np.empty(len(order), int)
-        places[order] = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-        shape = len(counts), int(counts.max())
-        where = self.groups * shape[1] + places, np.arange(len(order))
-        table = sparse.csr_array((np.ones(len(order)), where), (math.prod(shape), len(order)))
+        places = self.places()
+        shape = int(self.groups.max()) + 1, int(places.max()) + 1
+        where = self.groups * shape[1] + places, np.arange(len(places))
+        table = sparse.csr_array((np.ones(len(places)), where), (math.prod(shape), len(places)))
         return self.atom_of_lengths(cp, cp.norm((table @ scaled).reshape(shape, order="C"), 2, 1))
 
     @abstractmethod

@@ -109,10 +109,10 @@ class Problem(ABC):
 
         :meta private:
         """
-        return self._transpose @ (self.weights * slopes)
+        return self.design_transpose @ (self.weights * slopes)
 
     @cached_property
-    def _transpose(self) -> Sparse:
+    def design_transpose(self) -> Sparse:
         return self.design.T
 
     def penalty(self, z: Array, lam: Array) -> float:
@@ -206,7 +206,9 @@ class Quadratic(Problem):
 
     def gradient(self, x: Array, about_zero: bool = False) -> Array:
         """The gradient of the loss; or, ``about_zero``, of the loss for a response of zeros."""
-        return self._transpose @ (2 * (self.design @ x - (0.0 if about_zero else self.response)))
+        return self.design_transpose @ (
+            2 * (self.design @ x - (0.0 if about_zero else self.response))
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "null"}  # holds an LU

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,12 @@ class Newton(Workspace):
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
         problem, aim = self.problem, goal.aim / 10 if goal.aim >= LOOSE else AIM
-        inner_goal = Goal(INNER_SHARE * goal.aim, max(goal.accept, goal.aim), goal.max_iter)
+        inner_goal = Goal(
+            INNER_SHARE * goal.aim,
+            max(goal.accept, goal.aim),
+            goal.max_iter,
+            needs_gap=goal.needs_gap,
+        )
         inner = goal.start or self._first(lam, inner_goal)
         here = self._point(problem.eta(inner.x), inner.z, lam)
         damping, gained, iterations = DAMPING[1], math.inf, 0 if goal.start else inner.iterations
@@ -71,12 +76,13 @@ class Newton(Workspace):
             model.fixed_scale, workspace = scale / unit, self.prepare(model)
             inner = workspace.solve(lam / unit, inner_goal._replace(start=inner, max_iter=left))
             iterations, used_rho = iterations + inner.iterations, used_rho or inner.used_rho
+            inner.reached = unit * inner.gap <= inner_goal.accept * scale
             there = self._point(problem.eta(inner.x), inner.z, lam)
             goal.record(iterations, there.value)
             # The model's slopes at its optimum are stationary: they are the loss's duals.
             change = there.eta - here.eta
             slopes, inner_gap, mismatch = slope + curvature * change, unit * inner.gap, math.nan
-            if iterations >= goal.max_iter or not inner_gap <= inner_goal.accept * scale:
+            if iterations >= goal.max_iter or not inner.reached:
                 break
             # Until the decrement is small the slopes cannot match, and need not be compared.
             if np.einsum("i,i,i,i", problem.weights, curvature, change, change) <= 1e-2 * scale:
@@ -91,8 +97,11 @@ class Newton(Workspace):
             damping *= 0.1 if length == 1 else 3 / max(length, 1e-3)
             damping = min(max(damping, DAMPING[0]), DAMPING[2])
         gap, proven = self._gap(lam, inner, there, slopes, mismatch, workspace, goal)
-        changed = {"iterations": iterations, "used_rho": used_rho, "proven": proven}
-        return replace(inner, objective=there.value, gap=gap, df=None, **changed)  # type: ignore[arg-type]
+        changed: dict[str, Any] = {"iterations": iterations, "used_rho": used_rho, "proven": proven}
+        for name in ("u", "multipliers"):
+            if (duals := getattr(inner, name)) is not None:
+                changed[name] = unit * duals
+        return replace(inner, objective=there.value, gap=gap, df=None, **changed)
 
     def _gap(
         self,

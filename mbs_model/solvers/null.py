@@ -18,13 +18,25 @@ def unpenalised(problem: Problem, x: Array) -> Solution:
     return Solution(x, z=z, objective=problem.misfit(x), gap=0.0, support=support)
 
 
-def null_duals(block: Block, system: System, gradient: Array) -> Array:
-    """The least u, in the scales of the rows, that cancels a gradient at the null fit."""
+def has_null_fit(problem: Problem) -> bool:
+    """Whether the constraints leave any x whose penalty is zero."""
+    keeps_constants = problem.stacked.constant is not None
+    return not problem.constrained or keeps_constants or problem.constraints[1].max() <= 0
+
+
+def holding_weights(block: Block, system: System) -> Array:
+    """Weights that hold z at zero, and give the least duals in the scales of the rows."""
     weights = np.full(block.rows, OVERWHELMING * system.extremes()[1].max())
     parts = [part.rows for part in (block.lattice.operators if block.lattice else block.norms)]
     sizes = [block.scales[rows].mean() for rows in parts]
     for rows, size in zip(parts, sizes, strict=True):
         weights[rows] *= (size / min(sizes)) ** 2
+    return weights
+
+
+def null_duals(block: Block, system: System, gradient: Array) -> Array:
+    """The least u that cancels a gradient at the null fit."""
+    weights = holding_weights(block, system)
     return 2 * weights * system.factor(weights).solve(gradient).z
 
 

@@ -1,4 +1,6 @@
-"""The best fit whose penalty is zero, under a smooth loss and no constraints."""
+"""The best fit whose penalty is zero, under any loss and constraints."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,20 +8,36 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
-from mbs_model.solvers.certificate import slopes_at
+from mbs_model.solvers.certificate import Duals, slopes_at
+from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Workspace
-from mbs_model.solvers.null import unpenalised
+from mbs_model.solvers.null import holding_duals, unpenalised
+
+
+class NullSolution(NamedTuple):
+    x: Array
+    duals: Duals  # stationary, with the least u
 
 
 class _Confined(Workspace):
     problem: Quadratic
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
-        return unpenalised(self.problem, self.problem.null_fit)
+        problem = self.problem
+        if not problem.constrained:
+            return unpenalised(problem, problem.null_fit)
+        x, duals = Interior(problem).held()
+        solution = unpenalised(problem, x)
+        solution.multipliers = duals.multipliers
+        return solution
 
 
-def smooth_null_fit(problem: Problem) -> tuple[Array, Array]:
-    """The best free x, and the loss's slopes there."""
-    goal = Goal(EXACT, EXACT, newton.MAX_STEPS, needs_gap=False)
-    x = newton.around(_Confined, problem).solve(np.zeros(len(problem.blocks)), goal).x
-    return x, slopes_at(problem, x)
+def null_solution(problem: Problem) -> NullSolution:
+    if problem.loss.is_smooth:
+        goal = Goal(EXACT, EXACT, newton.MAX_STEPS, needs_gap=False)
+        found = newton.around(_Confined, problem).solve(np.zeros(len(problem.blocks)), goal)
+        x, slopes = found.x, slopes_at(problem, found.x)
+        multipliers = np.empty(0) if found.multipliers is None else found.multipliers
+    else:
+        x, (slopes, _, multipliers) = Interior(problem).held()
+    return NullSolution(x, holding_duals(problem, problem.proxy.system(), slopes, multipliers))

@@ -2,18 +2,17 @@
 
 import math
 
-import numpy as np
-
 from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.errors import SpecError
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.active_set.solver import exact_workspace
 from mbs_model.solvers.admm.lines import Lines
-from mbs_model.solvers.cvxpy.solver import CVXPY
-from mbs_model.solvers.null import holding_duals, threshold
-from mbs_model.solvers.null_fit import smooth_null_fit
+from mbs_model.solvers.null import has_null_fit, threshold
+from mbs_model.solvers.null_fit import null_solution
 
 PAST_TIES = 1.001  # at the very threshold of a linear programme, other fits tie with the null fit
+
+__all__ = ["has_null_fit", "lam_max"]
 
 
 def lam_max(problem: Problem) -> float:
@@ -35,16 +34,7 @@ def lam_max(problem: Problem) -> float:
             return exact_workspace(problem).lam_max
         if Lines.suits(problem):
             return Lines(problem, None).lam_max
-    if problem.constrained or not problem.loss.is_smooth:
-        _, duals = CVXPY("clarabel").prepare(problem)._null_fit  # type: ignore[attr-defined]
-    else:
-        x, slopes = smooth_null_fit(problem)
-        if problem.is_explained_by(x):
-            return 0.0
-        duals = holding_duals(problem, problem.proxy.system(), slopes, np.empty(0))
+    x, duals = null_solution(problem)
+    if problem.loss.is_smooth and problem.is_explained_by(x):
+        return 0.0
     return threshold(block, duals.u) * (1.0 if problem.loss.is_smooth else PAST_TIES)
-
-
-def has_null_fit(problem: Problem) -> bool:
-    keeps_constants = problem.stacked.constant is not None
-    return not problem.constrained or keeps_constants or problem.constraints[1].max() <= 0

@@ -107,12 +107,32 @@ TABLE = {
     "cube, local": (Model(CUBE, Sobolev.bounded_variation(3), k=1, interpolation="local"), 3e-3),
     "cube, ell 2": (Model(CUBE, Sobolev.total(2, 3, ell=2), k=2, interpolation="spline"), 1e-3),
     "cube, ell 1.5": (Model(CUBE, Sobolev.axial(1, 3, ell=1.5), k=1), 1e-2),
+    "isotropic": (Model(SKEW, Sobolev.axial(1, 2, isotropic=True)), 2e-2),
+    "isotropic hessian": (Model(CYLINDER, Sobolev.total(2, 2, isotropic=True)), 1e-3),
+    "isotropic, ell 1.5": (Model(SKEW, Sobolev.total(2, 2, 1.5, isotropic=True)), 1e-3),
+    "isotropic, ell 2": (Model(PLANE, Sobolev.axial(1, 2, 2, isotropic=True)), 1e-2),
+    "isotropic, ell inf": (Model(CUBE, Sobolev.axial(1, 3, inf, isotropic=True)), 1e-2),
+    "isotropic line": (Model(UNEVEN, Sobolev([(1,), (2,)], 1, [3, 0.2], isotropic=True)), 3e-3),
+    "isotropic, shaped quantile": (
+        Model(
+            PLANE,
+            Sobolev.axial(1, 2, isotropic=True),
+            loss=QUARTILE,
+            constraints=[mbs.Increasing(1)],
+        ),
+        1e-2,
+    ),
+    "two maxima": (Model(UNEVEN, Sobolev(1, ell=inf) + 0.1 * Sobolev(2, ell=inf)), 1e-2),
     "cube, ell inf": (Model(CUBE, Sobolev.axial(2, 3, ell=inf)), 1e-3),
 }
 PAPER = mbs.ADMM(variant="paper", max_iter=100_000)
 BY_PAPER = "steps", "lines", "ring", "sum, ell 1", "logistic", "bounded variation", "cube, local"
 NAMES = "admm", "direct", "clarabel", "osqp", "scs"
-RUNS = [(row, name) for row, (model, _) in TABLE.items() for name in ("auto", *able(model))]
+RUNS = [
+    (row, name)
+    for row, (model, _) in TABLE.items()
+    for name in ("auto", "interior_point", *able(model))
+]
 ROUNDING = 1e-9  # of the divisor: differencing rounded values again adds this much noise
 
 
@@ -140,11 +160,11 @@ def test_solver_reaches_the_optimum(row, solver):
     objective, divisor = dense.objective(fit.values, lam), dense.divisor(optimum)
 
     assert fit.converged and fit.lam == lam and fit.values.shape == fit.mesh.shape
-    assert fit.solver == (able(model)[0] if solver == "auto" else getattr(solver, "name", solver))
+    own = able(model)[0].replace("clarabel", "interior_point")
+    assert fit.solver == (own if solver == "auto" else getattr(solver, "name", solver))
     assert abs(objective - optimum) <= promised_excess(fit) * divisor
     assert abs(fit.objective - objective) <= promised_excess(fit) * divisor / 10
-    if fit.gap is not None:
-        assert fit.gap >= 0 and fit.objective - optimum <= fit.gap + ROUNDING * divisor
+    assert fit.gap >= 0 and fit.objective - optimum <= fit.gap + ROUNDING * divisor
     for rows, limit in dense.cone():
         assert (rows @ fit.values.ravel() - limit).min() >= -promised_excess(fit)
     eta = dense.design @ fit.values.ravel()
@@ -204,6 +224,7 @@ CAPPED = [
     *((row, mbs.ADMM(variant="paper", max_iter=30)) for row in TABLE),
 ]
 CAPPED = [(row, solver) for row, solver in CAPPED if "admm" in able(TABLE[row][0])]
+CAPPED += [(row, mbs.InteriorPoint(max_iter=cap)) for row in TABLE for cap in (1, 4)]
 CAPPED += [
     (row, solver)
     for row in list(TABLE)[1::5]

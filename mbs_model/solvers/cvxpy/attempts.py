@@ -19,7 +19,7 @@ from mbs_model.solvers.cvxpy.running import Runner
 from mbs_model.solvers.method import Goal, Workspace, better, judge
 from mbs_model.solvers.newton import Newton
 from mbs_model.solvers.null import holding_duals
-from mbs_model.solvers.null_fit import smooth_null_fit
+from mbs_model.solvers.null_fit import null_solution
 
 # Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
 # smooth and very rough fits.
@@ -97,7 +97,7 @@ class Attempts(Workspace):
             self.runner.run(flat.problem, "No fit within the bounds has a penalty of zero.")
             (x, *_), (slopes, _, multipliers), _ = flat.read()
         else:
-            (x, slopes), multipliers = smooth_null_fit(problem), np.empty(0)
+            x, (slopes, _, multipliers) = null_solution(problem)
         duals = holding_duals(problem, self.system, slopes, multipliers)
         return Step(x, np.zeros(problem.stacked.rows)), duals
 

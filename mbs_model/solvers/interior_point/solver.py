@@ -1,22 +1,27 @@
 """The `InteriorPoint` solver."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
-from mbs_model.solvers import lasso, newton
+from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
-from mbs_model.solvers.interior_point.iteration import interior_point
-from mbs_model.solvers.lasso import LassoWorkspace
+from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Iterative, Workspace
-from mbs_model.solvers.null import unpenalised
+from mbs_model.solvers.null import has_null_fit, threshold
+from mbs_model.solvers.null_fit import NullSolution, null_solution
 
-AIM = 1e-10  # a step or two more than the promise needs, and the zeros are then clear
+AIM = 1e-9  # a step or two more than the promise needs, and the zeros are then clear
+NEARLY_FLAT = 1e-3  # the share of the objective below which a penalty may be one of exactly zero
 
 
 @dataclass(frozen=True, repr=False)
 class InteriorPoint(Iterative):
-    """A primal-dual interior-point method of the library's own. It never loads CVXPY.
+    """A primal-dual interior-point method for every ℓ, loss and constraint. It needs no CVXPY.
 
     Parameters
     ----------
@@ -28,18 +33,43 @@ class InteriorPoint(Iterative):
 
     name = "interior_point"
 
-    def refusal(self, problem: Problem) -> str | None:
-        return lasso.refusal(problem) if problem.stacked.is_lasso else "it needs ell=1"
-
     def accuracy(self, problem: Problem) -> tuple[float, float]:
         return AIM, EXACT
 
     def prepare(self, problem: Problem) -> Workspace:
-        return newton.around(_Interior, problem)
+        return _Flattening(problem)
 
 
-class _Interior(LassoWorkspace):
-    def solve_penalised(self, lam: Array, goal: Goal) -> Solution:
-        if self.is_flat(lam):
-            return unpenalised(self.problem, self.problem.null_fit)
-        return interior_point(self.problem, self.system, lam, goal)
+class _Flattening(Workspace):
+    """Iterates stay off the boundary, so a fit past lam_max is put there: in the null space."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        smooth = problem.loss.is_smooth
+        self.inner = newton.around(Interior, problem) if smooth else Interior(problem)
+        ells = problem.stacked.ells
+        self.can_flatten = bool(ells) and ells <= {1, math.inf} and len(problem.blocks) == 1
+        self.can_flatten &= has_null_fit(problem)
+
+    @cached_property
+    def null(self) -> NullSolution:
+        return null_solution(self.problem)
+
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        problem, found = self.problem, self.inner.solve(lam, goal)
+        if not (self.can_flatten and lam.all() and found.z.any()):
+            return found
+        scale = problem.scale(found.objective)
+        if not found.gap <= goal.accept * scale:
+            return found
+        if problem.penalty(found.z, lam) > NEARLY_FLAT * (found.objective - problem.rss):
+            return found
+        objective = problem.misfit(self.null.x)
+        is_past = lam[0] >= threshold(problem.stacked, self.null.duals.u) * (1 - 1e-12)
+        gap = max(found.gap + objective - found.objective, 0.0)
+        if not (objective <= found.objective or (is_past and gap <= goal.accept * scale)):
+            return found
+        support = None if found.support is None else np.empty(0, np.int64)
+        flat = replace(found, x=self.null.x, z=np.zeros(len(found.z)), support=support)
+        flat.objective, flat.gap = objective, gap
+        return flat

@@ -1,0 +1,133 @@
+"""The system of a periodic curve or a spline, by a banded QR factorisation on its coefficients.
+
+A ring is a band too, if its knots are taken alternately from both ends. The error is the rounding
+times the square root of the condition, and under weights where that is too much, `Saddle` is used.
+"""
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+from mbs_model.basis.chain import Chain
+from mbs_model.linalg.base import Factor, Pair, Squares, Step, System, chain_extremes
+from mbs_model.linalg.saddle import Saddle
+from mbs_model.linalg.sweep import spread_weights
+
+STIFFEST = 1e21  # a row's weight over the data's; a solve then keeps five digits, and is refined
+RIGID_ENOUGH = 1e6  # the least by which a weight that holds z at zero must outweigh the data
+
+
+class Rows(NamedTuple):
+    """Banded rows, on the coefficients in the band's order."""
+
+    starts: Array
+    entries: Array
+
+
+class Layout(NamedTuple):
+    expansion: Sparse
+    rows: Rows
+    sizes: Array  # the squared length of each row
+    width: tuple[int, ...]
+
+
+@lru_cache(maxsize=2)
+def _layout(chain: Chain) -> Layout:
+    """The map from the coefficients to x, in the band's order."""
+    expansion, width = chain.expansion, max(chain.bandwidth[0], chain.depth) + 1
+    if not chain.nodal:
+        width = chain.degree + chain.depth + 1
+    if chain.axis.period:
+        nodes, width = np.arange(chain.size), min(2 * width - 1, chain.size)
+        places = np.minimum(2 * nodes, 2 * (chain.size - nodes) - 1)
+        parts = expansion.data, places[expansion.indices], expansion.indptr
+        expansion = sparse.csr_array(parts, expansion.shape)
+    rows = _banded(expansion, width)
+    return Layout(expansion, rows, np.einsum("ij,ij->i", rows.entries, rows.entries), (0,) * width)
+
+
+def _banded(matrix: Sparse, width: int) -> Rows:
+    counts = np.diff(matrix.indptr)
+    owner, starts = np.repeat(np.arange(len(counts)), counts), np.zeros(len(counts), np.int64)
+    starts[counts > 0] = np.minimum.reduceat(matrix.indices, matrix.indptr[:-1][counts > 0])
+    entries = np.zeros((len(counts), width))
+    entries[owner, matrix.indices - starts[owner]] = matrix.data
+    return Rows(starts, entries)
+
+
+class Band(System):
+    def __init__(self, chain: Chain, cone: Sparse, squares: Squares) -> None:
+        self.chain, self.cone, self.size = chain, cone, chain.size
+        self.design, self.null = squares.design, squares.null
+        self.layout, self.density = _layout(chain), 1 / chain.size
+        read = chain.adjoint(np.ones(chain.rows))
+        read[cone.indices] = 1
+        self.read = np.flatnonzero(read)  # the entries of x that can have a weight
+        self.sorted = self.sorted_rows(self.design)
+
+    def sorted_rows(self, design: Sparse) -> tuple[Array, Array, Array]:
+        """The starts, entries and sources of all the rows, for the kernel."""
+        data, own = (
+            _banded(design @ self.layout.expansion, len(self.layout.width)),
+            self.layout.rows,
+        )
+        starts = np.concatenate([own.starts[self.read], data.starts])
+        order = np.argsort(starts, kind="stable")
+        sources = np.append(self.read, np.full(len(data.starts), -1))
+        return (
+            starts[order],
+            np.vstack([own.entries[self.read], data.entries])[order],
+            sources[order],
+        )
+
+    @cached_property
+    def saddle(self) -> Saddle:
+        return Saddle(self.chain, self.cone, self.design, self.null)
+
+    def factor(
+        self, weights: Array, cone_weights: Array | None = None, squares: Squares | None = None
+    ) -> Factor:
+        spread = spread_weights(self.chain, self.cone, weights, cone_weights)
+        if (spread * self.layout.sizes).max() > STIFFEST * self.density:
+            return self.saddle.factor(weights, cone_weights, squares)
+        return _BandFactor(self, spread, self.design if squares is None else squares.design)
+
+    def extremes(self) -> Pair:
+        loose, rigid = chain_extremes(self.chain, self.density)
+        most = STIFFEST * self.density / self.layout.sizes.max() / len(self.chain.operators)
+        smooth = self.density * float(self.size) ** (2 * self.chain.reach[0])
+        return loose, np.minimum(rigid, most / 2) if most > RIGID_ENOUGH * smooth else rigid
+
+    def trace(self, weights: Array) -> float:
+        return self.saddle.trace(weights)
+
+
+class _BandFactor(Factor):
+    def __init__(self, system: Band, weights: Array, design: Sparse) -> None:
+        from mbs_model.linalg import band_kernels
+
+        self.system, self.weights, self.design, self.kernels = system, weights, design, band_kernels
+        rows = system.sorted if design is system.design else system.sorted_rows(design)
+        self.parts = band_kernels.factor(system.layout.width, system.size, *rows, weights)
+
+    def _solve(self, gradient: Array) -> Array:
+        layout = self.system.layout
+        return self.kernels.solve(layout.width, *self.parts, *layout.rows, gradient)
+
+    def solve(self, gradient: Array, refine: bool = True) -> Step:
+        chain, x = self.system.chain, self._solve(gradient)
+        if not refine:
+            return Step(x, chain.differentiate(x))
+        x += self._solve(self._residual(gradient, x))
+        residual = np.zeros(len(x))  # only its effect on the coefficients is an error
+        residual[: chain.size] = self._residual(gradient, x) @ chain.expansion
+        return Step(x, chain.differentiate(x), residual)
+
+    def _residual(self, gradient: Array, x: Array) -> Array:
+        return gradient + 2 * (self.weights * x + (self.design @ x) @ self.design)
+
+    def log_determinant(self) -> float:
+        return float(np.log(self.parts[1]).sum())

@@ -1,0 +1,57 @@
+"""The last step on a curve with ell = 1: fixing the signs, so that zeros are exact."""
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Quadratic
+from mbs_model.linalg.base import Factor, System
+from mbs_model.solvers.base import Solution
+
+CROSSOVER_ROUNDS = 12
+
+
+def cross_over(problem: Quadratic, system: System, lam: Array, best: Solution) -> None:
+    """Move to a point as good whose z is exactly zero off its support, if one is near."""
+    block, bounds, (loose, rigid) = (
+        problem.stacked,
+        problem.stacked.row_lams(lam) * problem.stacked.scales,
+        system.extremes(),
+    )
+    signs, noise = np.zeros(block.rows), 1e-14 * problem.scale(best.objective)
+    signs[best.support] = np.sign(best.z[best.support])
+    for _ in range(CROSSOVER_ROUNDS):
+        weights = np.where(signs, loose, rigid)
+        x, z = _on_support(problem, system.factor(weights), weights, bounds * signs, best)
+        wrong = (signs != 0) & (z * signs <= 0)
+        excess = np.where(signs, 0, np.abs(2 * weights * z) / bounds - 1)
+        padded = np.pad(excess, 1)
+        peaks = (excess > 1e-9) & (excess >= padded[:-2]) & (excess > padded[2:])
+        exact = z * (signs != 0)
+        objective = problem.objective(x, lam, exact)
+        if not wrong.any() and objective <= best.objective + noise:
+            best.gap = max(best.gap + objective - best.objective, 0.0)
+            best.x, best.z, best.objective, best.support = (
+                x,
+                exact,
+                objective,
+                np.flatnonzero(signs),
+            )
+            return
+        if wrong.any():
+            signs[wrong] = 0
+        elif peaks.any():
+            signs[peaks] = np.sign(z[peaks])
+        else:
+            return
+
+
+def _on_support(
+    problem: Quadratic, factor: Factor, weights: Array, duals: Array, near: Solution
+) -> tuple[Array, Array]:
+    """Minimise with fixed duals on the support. The loose weights pull towards ``near``."""
+    block, anchor = problem.stacked, near.z * (duals != 0)
+    x, z = np.zeros(block.unknowns), np.zeros(block.rows)
+    for _ in range(2):
+        step = factor.solve(problem.gradient(x) + block.adjoint(duals + 2 * weights * (z - anchor)))
+        x, z = x + step.x, z + step.z
+    return x, z
