@@ -8,11 +8,14 @@ from mbs_model.comparing import compare
 from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
 from mbs_model.model import Model
 from mbs_model.program import Program
+from mbs_model.results.check import Check
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
-from mbs_model.results.files.fits import load
+from mbs_model.results.files.reading import load
 from mbs_model.results.fit import Fit
+from mbs_model.results.intervals import Interval
 from mbs_model.results.path import Path
+from mbs_model.results.summary import Summary
 from mbs_model.results.tuning import Tuning
 from mbs_model.solvers.active_set.solver import ActiveSet
 from mbs_model.solvers.auto import ADMM
@@ -34,6 +37,7 @@ __all__ = [
     "ActiveSet",
     "Basis",
     "Bounded",
+    "Check",
     "Comparison",
     "Concave",
     "ConvergenceWarning",
@@ -45,6 +49,7 @@ __all__ = [
     "Huber",
     "Increasing",
     "InteriorPoint",
+    "Interval",
     "Logistic",
     "Loss",
     "MbsError",
@@ -62,6 +67,7 @@ __all__ = [
     "SolverError",
     "SpecError",
     "Squared",
+    "Summary",
     "Tuning",
     "compare",
     "load",

@@ -12,6 +12,8 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
 from mbs_model.errors import ConvergenceWarning, SolverError, SpecError, warn
 from mbs_model.inference.df import deferred_df
+from mbs_model.inference.evidence import constant_loss, gather
+from mbs_model.inference.working import equivalent_squares
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.solvers.base import Request, Solution
@@ -45,6 +47,10 @@ class Fitter:
     @cached_property
     def workspace(self) -> Workspace:
         return self.solver.prepare(self.problem)
+
+    @cached_property
+    def null_loss(self) -> float:
+        return constant_loss(self.problem)
 
     def require_solvable(self, penalised: bool) -> None:
         if penalised not in self._checked:
@@ -83,6 +89,8 @@ class Fitter:
         if lam == 0 and chain and problem.stacked.is_lasso:
             rounding = 1e-11 * 2 ** chain.reach[0] * problem.proxy.spread
             support = np.flatnonzero(np.abs(solution.z) > rounding)
+        lams, working = np.array([lam], float), equivalent_squares(problem, solution.x)
+        model = working[0] if problem.loss.has_link and not isinstance(working, str) else None
         return Fit(
             values,
             float(lam),
@@ -93,8 +101,9 @@ class Fitter:
             fit_gap(problem, solution),
             context,
             support,
-            deferred_df(problem, np.array([lam], float), solution),
+            deferred_df(problem, lams, solution, model),
             solution.method,
+            gather(problem, lams, solution, self.null_loss, working),
         )
 
     def fits(self, context: Context, lams: Array) -> list[Fit]:

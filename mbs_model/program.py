@@ -1,6 +1,5 @@
 """A model and its data as a CVXPY problem."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -97,7 +96,7 @@ class Program:
         self._formulation.show(solution.x)
         fit = fitter.result(self._context, self.lam, solution)
         fitter.warn_of([fit])
-        return replace(fit, _df=None) if extra else fit
+        return fit.under_own_constraints() if extra else fit
 
     def __reduce__(self) -> Any:
         return Program, (self._source, self._context, self.lam)

@@ -191,6 +191,7 @@ class Quadratic(Problem):
         self.set_moments(mean, variance)
 
     def set_moments(self, mean: float, variance: float) -> None:
+        self.variance = variance
         self.mean, self.floor = mean, FLOOR * (variance or mean**2 or 1.0)
         self.spread = math.sqrt(self.floor / FLOOR)
         # The loss that the rounding of y explains, capped where it would be a visible excess.

@@ -80,15 +80,6 @@ class AxisDifferences:
             new /= np.linalg.norm(values[:, degree])
         return chains
 
-    def centres(self, order: int, rows: Array) -> Array:
-        """The x at the centre of these rows of D[order]: the median of the knots in each."""
-        turns, middle = np.divmod(rows + np.array([[order // 2], [(order + 1) // 2]]), self.size)
-        below, above = self.knots[middle] + turns * (self.period or 0.0)
-        centres = below + (above - below) / 2
-        if self.period:
-            centres = np.sort(centres - self.period * (centres >= self.knots[0] + self.period))
-        return centres
-
 
 def kronecker(matrices: Iterable[Sparse]) -> Sparse:
     return sparse.csr_array(functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices))

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.inference.working import working_model, working_unit
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.direct import quadratic_weights
-from mbs_model.solvers.newton import LEAST_CURVATURE
 
 
 def why_no_df(problem: Problem) -> str | None:
@@ -25,19 +23,18 @@ def why_no_df(problem: Problem) -> str | None:
 
 
 def deferred_df(
-    problem: Problem, lam: Array, solution: Solution
+    problem: Problem, lam: Array, solution: Solution, model: Quadratic | None = None
 ) -> Callable[[], float] | float | None:
-    """The degrees of freedom, or a way to find them that holds nothing of the data's size."""
+    """The degrees of freedom, or a way to find them that holds nothing of the data's size.
+
+    ``model`` is the `working_model` about the solution, if that is at hand.
+    """
     if solution.df is not None or why_no_df(problem) or not problem.is_factorable:
         return solution.df
     if not lam.any():
         return float(problem.size)
-    if isinstance(problem, Rowwise):
-        eta = problem.eta(solution.x)
-        curvature = problem.loss.derivatives(problem.response, eta)[1]
-        curvature = np.maximum(curvature, LEAST_CURVATURE * (curvature.mean() or 1.0))
-        problem = problem.quadratic(eta, np.zeros(len(eta)), curvature)
-        lam = lam / problem.total_weight
+    model = model or working_model(problem, solution.x)
+    problem, lam = model, lam / working_unit(problem, model)
     if problem.stacked.ells == {2}:
         return partial(smoothing_df, problem.proxy, lam)
     if solution.support is None:

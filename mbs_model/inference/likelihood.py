@@ -19,11 +19,11 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.inference.df import smoothing_df
+from mbs_model.inference.working import pearson_dispersion, working_model, working_unit
 from mbs_model.linalg.base import System
 from mbs_model.solvers.base import Request, Solution
 from mbs_model.solvers.direct import Direct, quadratic_weights
 from mbs_model.solvers.method import Workspace
-from mbs_model.solvers.newton import LEAST_CURVATURE
 
 TIE = 0.01  # scores this close say nothing, and the smoother fit is taken
 STRIDE = 2.5  # the factor in the width of smoothing from one lam of the first scan to the next
@@ -41,28 +41,6 @@ def why_no_reml(problem: Problem) -> str | None:
     if problem.stacked.ells != {2}:
         return "a penalty whose ell is not 2 throughout"
     return None if problem.is_factorable else "a mesh too large to factor"
-
-
-def working_model(problem: Problem, x: Array) -> Quadratic:
-    """The loss's quadratic model about x. Its lam is the problem's over `working_unit`."""
-    if not isinstance(problem, Rowwise):
-        return problem.proxy
-    eta = problem.eta(x)
-    slope, curvature = problem.loss.derivatives(problem.response, eta)
-    least = LEAST_CURVATURE * (curvature.mean() or 1.0)
-    return problem.quadratic(eta, slope, np.maximum(curvature, least))
-
-
-def working_unit(problem: Problem, model: Quadratic) -> float:
-    """The loss of a problem, over that of its quadratic model."""
-    return 1.0 if model is problem else model.total_weight
-
-
-def pearson_dispersion(problem: Problem, x: Array, df: float) -> float:
-    """Pearson's statistic over the residual degrees of freedom, for a loss with a link."""
-    slope, curvature = problem.loss.derivatives(problem.response, problem.eta(x))
-    squares = problem.weights @ (slope**2 / np.maximum(curvature, np.finfo(float).tiny))
-    return float(problem.total_weight * squares / max(problem.count - df, 1.0))
 
 
 class Likelihood:

@@ -85,15 +85,26 @@ class _SweepFactor(Factor):
         start = np.linalg.inv(self.root)
         return markov_kernels.moves(self.rows, start @ start.T, self.system.steps, nodes)
 
+    def _jump_variances(self, nodes: Array, covariances: Array) -> Array:
+        """Of the differences at these nodes, given the covariances of the states there."""
+        steps, reads = self.system.steps[:, nodes].T, self.rows[nodes, :-1]
+        lead, pivot = reads[:, -1].copy(), reads[:, -1] ** 2 + self.rows[nodes, -1]
+        reads[:, 1:] += reads[:, :-1] * steps[:, :-1]  # the row reads the state after its step
+        pulled = np.einsum("ia,iab,ib->i", reads, covariances, reads) * (lead / pivot) ** 2
+        return (1 / pivot + pulled) / steps[:, -1] ** 2
+
     def inverse_entries(self, rows: Array, columns: Array, unknowns: int) -> Array:
-        """The pattern is the pairs of entries of one node's state."""
+        """The pattern is the pairs of entries of one node's state, and each jump with itself."""
         from mbs_model.linalg import markov_kernels
 
         (first, nodes), (second, others) = self._locate(rows), self._locate(columns)
-        inside = (nodes == others) & (np.maximum(first, second) < len(self.root))
-        distinct, which = np.unique(nodes[inside], return_inverse=True)
+        is_jump = (rows == columns) & (first == len(self.root))
+        in_state = (nodes == others) & (np.maximum(first, second) < len(self.root))
+        inside, which = is_jump | in_state, np.zeros(len(rows), np.int64)
+        distinct, which[inside] = np.unique(nodes[inside], return_inverse=True)
         covariances, entries = markov_kernels.spread(*self._moves(distinct)), np.empty(len(rows))
-        entries[inside] = covariances[which, first[inside], second[inside]]
+        entries[in_state] = covariances[which[in_state], first[in_state], second[in_state]]
+        entries[is_jump] = self._jump_variances(nodes[is_jump], covariances[which[is_jump]])
         entries[~inside] = super().inverse_entries(rows[~inside], columns[~inside], unknowns)
         return entries
 

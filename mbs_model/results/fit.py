@@ -3,17 +3,27 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.basis.differences import AxisDifferences
 from mbs_model.data import inputs
+from mbs_model.errors import SpecError, interruptible
+from mbs_model.inference.changes import Segmentation
+from mbs_model.inference.evidence import Evidence, no_band, notes_on
+from mbs_model.inference.mesh_posterior import MeshInference
+from mbs_model.inference.posterior import Posterior
+from mbs_model.results.breaks import Breaks, change_points, require_breakpoints
+from mbs_model.results.check import Check, Smoothed, read_rows
+from mbs_model.results.files import writing
+from mbs_model.results.intervals import Band, Estimates, Interval
 from mbs_model.results.plots import functions as plots
-from mbs_model.results.prediction import Context, Predictor
+from mbs_model.results.prediction import Context, Predictor, like, read_offset
+from mbs_model.results.summary import Smoothness, Summary, explained
+from mbs_model.spec.loss import Squared
 from mbs_model.spec.mesh import Mesh
 
 
@@ -39,6 +49,8 @@ class Fit:
         The solver's own count.
     gap : float or None
         A bound on ``objective`` less the optimum, if one was proven.
+    lam_at_end : {"smooth", "rough", None}
+        If ``lam`` was chosen from the data and lay at an end of the range that was tried, which.
     """
 
     values: Array
@@ -48,10 +60,12 @@ class Fit:
     converged: bool
     iterations: int
     gap: float | None
-    _context: Context
-    _support: Array | None  # of a curve with ell = 1: the non-zero rows of its differences
+    context: Context
+    support: Array | None  # of a curve with ell = 1: the non-zero rows of its differences
     _df: Callable[[], float] | float | None
     method: str | None = None
+    evidence: Evidence | None = None  # None if the fit was saved in format 1
+    lam_at_end: str | None = None
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -59,7 +73,7 @@ class Fit:
     @property
     def mesh(self) -> Mesh:
         """The mesh, with its knots placed."""
-        return self._context.mesh
+        return self.context.mesh
 
     @property
     def df(self) -> float | None:
@@ -74,25 +88,77 @@ class Fit:
     @property
     def breakpoints(self) -> Array | None:
         """For a curve with ℓ = 1, the x at the centre of each non-zero difference; else None."""
-        if self._support is None:
+        return None if self.support is None else Breaks.of(self.context, self.support).places()
+
+    @property
+    def jumps(self) -> Array | None:
+        """At each of the `breakpoints`, the step in derivative q - 1, for a penalty of order q.
+
+        They are in the units of x and η: a change of level for q = 1, and of slope for q = 2.
+        """
+        if self.support is None:
             return None
-        ruler, start, centres = (
-            AxisDifferences(self.mesh.axes[0], self.mesh.periods[0], False),
-            0,
-            [],
+        return Breaks.of(self.context, self.support).jumps(self.values)
+
+    def changes(self) -> Array:
+        """The x at which a curve with ℓ = 1 changes by more than noise would explain.
+
+        Neighbouring `breakpoints` are merged, and each must hold its own in a fit without the
+        penalty. On pure noise the array is empty in about 19 samples of 20.
+        """
+        support, inference = require_breakpoints(self.support), self._inference
+        variance, inflation = lambda: self._posterior.variance, inference.evidence.inflation
+        return change_points(
+            self.context, support, Segmentation(inference.model, variance, inflation)
         )
-        for term in self._context.declaration.penalty.terms:
-            for (order,) in (q for q, scale in zip(term.orders, term.scales, strict=True) if scale):
-                rows, start = self._support - start, start + ruler.rows(order)
-                centres.append(ruler.centres(order, rows[(rows >= 0) & (rows < ruler.rows(order))]))
-        return np.unique(np.concatenate(centres))
+
+    @property
+    def dispersion(self) -> float | None:
+        """For `Squared`, the estimated variance of a y of weight 1.
+
+        It is 1 for `Logistic` and `Poisson`, and Pearson's estimate for overdispersed counts. It is
+        None for other losses, and where nothing is left to estimate it from.
+        """
+        loss = self.context.declaration.loss
+        if not loss.has_dispersion:
+            return 1.0
+        if not (loss.has_link or loss == Squared()):
+            return None
+        try:
+            noise = self._posterior.noise if self.df is None else self._inference.own_noise(self.df)
+        except SpecError:
+            return None
+        return noise.dispersion if noise else None
+
+    @cached_property
+    def _inference(self) -> MeshInference:
+        if self.evidence is None or self.evidence.squares is None:
+            raise no_band(self.evidence)
+        declaration = self.context.declaration
+        return MeshInference(declaration, self.mesh, self.evidence, self.values, self.lam)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        if self._inference.evidence.refusal:
+            raise no_band(self.evidence)
+        return self._inference.posterior(self.df)
+
+    @property
+    def _context(self) -> Context:
+        return self.context
 
     @cached_property
     def _prepared(self) -> Array:
-        return self._context.stencil.prepare(self.values)
+        return self.context.stencil.prepare(self.values)
 
     def predict(
-        self, x: Any, derivative: Any = 0, extrapolate: str = "constant", link: bool = False
+        self,
+        x: Any,
+        derivative: Any = 0,
+        extrapolate: str = "constant",
+        link: bool = False,
+        *,
+        offset: Any = None,
     ) -> Any:
         """Evaluate the fit.
 
@@ -106,19 +172,103 @@ class Fit:
             Outside the mesh: hold the nearest value, follow its slope, give NaN, or raise.
         link : bool
             Under `Logistic` or `Poisson`, give η and its derivatives in place of the mean.
+        offset : float or array_like, optional
+            Added to η. By default 0, whatever offset the fit was given.
 
         Returns
         -------
         ndarray
             One value per point; a float for a single number, and a Dask array for Dask input.
         """
-        predictor = Predictor(self._context, self._prepared, derivative, extrapolate, link)
+        predictor = Predictor(self.context, self._prepared, derivative, extrapolate, link)
+        if offset is not None and not any(predictor.derivative):
+            eta = self.predict(x, derivative, extrapolate, link=True)
+            if inputs.is_dask(x):
+                eta = eta + (offset if inputs.is_dask(offset) else read_offset(offset, len(eta)))
+            else:
+                eta = like(x, np.atleast_1d(eta) + read_offset(offset, np.size(eta)))
+            return eta if predictor.link else self.context.declaration.loss.mean(eta)
         if inputs.is_dask(x):
             from mbs_model.data.dask.rows import map_points
 
             return map_points(predictor, x)
-        values = predictor(x)
-        return values if hasattr(x, "__len__") and getattr(x, "ndim", 1) > 0 else values[0]
+        return like(x, predictor(x))
+
+    def _estimates(self, predictor: Predictor, x: Any) -> Estimates:
+        values, rows = predictor.estimates(x, self._inference.rows)
+        return Estimates(values, rows, self._posterior, predictor.limits())
+
+    @interruptible
+    def standard_error(self, x: Any, derivative: Any = 0, *, extrapolate: str = "constant") -> Any:
+        """The standard error of η, or of its derivative. The arguments are those of `predict`.
+
+        It allows for the bias that smoothing brings, on average along the curve.
+
+        Raises
+        ------
+        SpecError
+            If no honest band is known for this model.
+        """
+        predictor = Predictor(self.context, self._prepared, derivative, extrapolate, True)
+        return like(x, self._estimates(predictor, x).errors())
+
+    @interruptible
+    def interval(
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "confidence",
+        derivative: Any = 0,
+        link: bool = False,
+        *,
+        offset: Any = None,
+        extrapolate: str = "constant",
+    ) -> Interval:
+        """A band: the named pair ``(lower, upper)``. Other arguments are those of `predict`.
+
+        Parameters
+        ----------
+        level : float
+            The chance that it holds the truth, strictly between 0 and 1.
+        kind : {"confidence", "simultaneous", "prediction"}
+            For the mean at each x; for the mean at all these x at once; or for a new y of weight 1.
+
+        Raises
+        ------
+        SpecError
+            If no honest band is known for this model.
+        """
+        predictor = Predictor(self.context, self._prepared, derivative, extrapolate, link)
+        loss, is_derivative = self.context.declaration.loss, any(predictor.derivative)
+        band = Band.checked(loss, level, kind, predictor.link, is_derivative)
+        ends = band.interval(self._estimates(predictor, x), offset)
+        return Interval(*(like(x, end) for end in ends))
+
+    def summary(self) -> Summary:
+        """A table of the fit: its df and λ, n, the dispersion and the deviance explained."""
+        evidence, labels = self.evidence, self.context.labels
+        count = share = None
+        if evidence is not None:
+            loss = self._inference.misfit if evidence.loss is None else evidence.loss
+            count, share = evidence.count, explained(loss, evidence.null_loss)
+        title = f"Fit of {labels.response or 'y'} under {self.context.declaration.loss!r}"
+        smooths = {self._name: Smoothness(self.df, self.lam)}
+        return Summary(title, self, count, share, {}, smooths, notes_on(evidence))
+
+    @property
+    def _name(self) -> str:
+        return ":".join(self.context.labels.names or ["x"])
+
+    def check(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Check:
+        """Examine the residuals on these data, which are usually the training data.
+
+        The report has their serial correlation, whether the mesh is too coarse, whether λ lay at
+        an end of its range, and a ``plot()``.
+        """
+        context, loss = self.context, self.context.declaration.loss
+        kept, rows = read_rows(self.predict(x, link=True, offset=offset), y, weights, loss)
+        smooth = Smoothed.at(self._name, context, x, kept, self.df, self.lam_at_end)
+        return Check(loss, *rows, [smooth], self.converged)
 
     def plot(
         self,
@@ -130,6 +280,7 @@ class Fit:
         along: Any = None,
         at: dict[Any, Any] | None = None,
         link: bool = False,
+        band: float | None = 0.95,
         **style: Any,
     ) -> Any:
         """Draw the fit: a curve with its breakpoints, a map, a surface, or slices.
@@ -149,6 +300,8 @@ class Fit:
             By default the first has three, and any other is held at its median knot.
         link : bool
             Under `Logistic` or `Poisson`, draw η in place of the mean.
+        band : float or None
+            The level of the confidence band about a curve, which is drawn if the fit has one.
         **style
             Passed to matplotlib's ``plot``, ``pcolormesh`` or ``plot_surface``.
 
@@ -157,29 +310,43 @@ class Fit:
         matplotlib.axes.Axes
             ``ax``. With several maps, it holds the first.
         """
-        return plots.plot_fit(self, x, y, ax, kind, along, at, link, style)
+        return plots.plot_fit(self, x, y, ax, kind, along, at, link, band, style)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to exactly ``path``, as an ``.npz`` archive that `load` reads.
 
         An existing file is replaced whole or not at all. A fit with a `Basis` cannot be saved.
         """
-        from mbs_model.results.files import fits as files
+        writing.save_fit(self, path)
 
-        files.save(self, path)
+    def occupied(self) -> Array | None:
+        # Which windows of the mesh held any training rows, if that is known.
+        squares = self.evidence and self.evidence.squares
+        return np.asarray(squares.roots.any(axis=(1, 2))) if squares else None
+
+    def as_tuned(self, lam_at_end: str | None, inflation: float = 1.0) -> "Fit":
+        # With what the search for lam found out. See `Evidence` for the inflation.
+        evidence = self.evidence and replace(self.evidence, inflation=inflation)
+        return replace(self, lam_at_end=lam_at_end, evidence=evidence)
+
+    def under_own_constraints(self) -> "Fit":
+        # What is left of a fit that met constraints of the user's own.
+        reason = "a fit under constraints of your own"
+        evidence = self.evidence and replace(self.evidence, refusal=reason)
+        return replace(self, _df=None, evidence=evidence)
 
     def __reduce__(self) -> Any:
-        public = self.values, self.lam, self.objective, self.solver, self.converged, self.iterations
-        return Fit, (*public, self.gap, self._context, self._support, self.df, self.method)
+        known = replace(self, _df=self.df)
+        return Fit, tuple(getattr(known, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
-        declaration = self._context.declaration
+        declaration = self.context.declaration
         state = "converged" if self.converged else "NOT converged"
         facts = [f"lam={self.lam:.4g}", f"objective={self.objective:.8g}"]
         if self.gap is not None and math.isfinite(self.gap):
             facts.append(f"gap={self.gap:.1e}")
-        if self._support is not None:
-            facts.append(f"{len(self._support)} breakpoints")
+        if self.support is not None:
+            facts.append(f"{len(self.support)} breakpoints")
         return (
             f"<Fit of {declaration.penalty!r}, k={declaration.k}, "
             f"on {' x '.join(map(str, self.mesh.shape))} knots\n  {', '.join(facts)}\n"

@@ -1,12 +1,14 @@
 """Evaluating a fit, and its derivatives, inside the mesh and beyond it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from mbs_model._types import Array, MultiIndex
+from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.basis.stencil import Stencil, make_stencil
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
@@ -37,6 +39,14 @@ class Context:
         return Context, (self.declaration, self.mesh, self.labels)
 
 
+class _Extension(NamedTuple):
+    """What turns the interpolant at the nearest points of the mesh into its extension."""
+
+    is_missing: Array
+    is_zero: Array
+    slopes: list[tuple[Array, MultiIndex]]  # add each way out times this derivative
+
+
 class Predictor:
     """One request to ``Fit.predict``, checked, and ready for any number of points."""
 
@@ -47,7 +57,7 @@ class Predictor:
         self.extrapolate = checks.choice(extrapolate, "extrapolate", EXTRAPOLATIONS)
         self.derivative = _multi_index(derivative, self.dimension)
         loss = context.declaration.loss
-        self.link = checks.flag(link, "link") or type(loss).mean is Loss.mean
+        self.link = is_of_eta(loss, link)
         if any(self.derivative) and not self.link:
             raise SpecError(f"Under {loss!r} derivatives are those of eta. Pass link=True.")
         if (
@@ -75,11 +85,52 @@ class Predictor:
             fill(slice(0, len(out)))
         return out
 
+    def estimates(
+        self, x: Any, rows_at: Callable[[list[Array], MultiIndex], Sparse]
+    ) -> tuple[Array, Sparse]:
+        """η or its derivative at x; and the same as a linear map, given that inside the mesh."""
+        if inputs.is_dask(x):
+            raise DataError("A band takes points in memory. Pass a grid, or call .compute().")
+        if max(self.derivative) > self.context.declaration.k:
+            raise SpecError(
+                f"With k={self.context.declaration.k} that derivative of the fit is 0 whatever the "
+                "data, so it has no band. Fit with a higher order of penalty, and so a higher k."
+            )
+        columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
+        columns = [as_floats(column) for column in columns]
+        if not len(columns[0]):
+            knots = [axis[:1].copy() for axis in self.context.mesh.axes]
+            return np.empty(0), rows_at(knots, self.derivative)[:0]
+        eta, extension = self._extended(list(columns), 0), self._extension(columns, 0)
+        columns = [frozen(column) for column in columns]
+        rows = rows_at(columns, self.derivative)
+        if extension:
+            rows = sparse.diags_array(1.0 - extension.is_zero) @ rows
+            for way, steeper in extension.slopes:
+                way = sparse.diags_array(np.where(np.isfinite(way), way, 0.0))
+                rows = rows + way @ rows_at(columns, steeper)
+        return eta, sparse.csr_array(rows)
+
     def _inside(self, columns: list[Array], derivative: MultiIndex) -> Array:
         return self.context.stencil.evaluate(self.prepared, list(map(frozen, columns)), derivative)
 
     def _extended(self, columns: list[Array], first_row: int) -> Array:
         """The interpolant at the nearest point of the mesh, plus its slope times the way out."""
+        extension = self._extension(columns, first_row)
+        eta = self._inside(columns, self.derivative)
+        if extension is None:
+            return eta
+        eta[extension.is_zero] = 0.0
+        for way, steeper in extension.slopes:
+            rows = way != 0
+            slopes = self._inside([column[rows] for column in columns], steeper)
+            with np.errstate(over="ignore", invalid="ignore"):
+                eta[rows] += np.where(slopes, way[rows], 0.0) * slopes
+        eta[extension.is_missing] = np.nan
+        return eta
+
+    def _extension(self, columns: list[Array], first_row: int) -> _Extension | None:
+        """Replace the columns by the nearest points of the mesh; None if they were all inside."""
         mesh, derivative = self.context.mesh, self.derivative
         missing, beyond = np.zeros(len(columns[0]), bool), {}
         for axis, (knots, period) in enumerate(zip(mesh.axes, mesh.periods, strict=True)):
@@ -91,9 +142,8 @@ class Predictor:
                 missing, knots[0], x if period else x.clip(knots[0], knots[-1])
             )
             beyond[axis] = np.where(((x < low) | (x > high)) & ~missing, x - columns[axis], 0.0)
-        eta = self._inside(columns, derivative)
         if not beyond:
-            return eta
+            return None
         outside = np.any(list(beyond.values()), axis=0)
         if self.extrapolate == "raise" and outside.any():
             raise DataError(
@@ -101,17 +151,41 @@ class Predictor:
                 "mesh, or pass extrapolate='constant', 'linear' or 'nan'."
             )
         # Along an axis on which a point is outside, the extension is constant or linear.
-        lost = sum(derivative[axis] * (way != 0) for axis, way in beyond.items())
-        eta[lost > (self.extrapolate == "linear")] = 0.0
-        for axis, way in beyond.items() if self.extrapolate == "linear" else ():
-            rows = (way != 0) & (lost == 0)
-            if rows.any():
-                steeper = tuple(order + (a == axis) for a, order in enumerate(derivative))
-                slopes = self._inside([column[rows] for column in columns], steeper)
-                with np.errstate(over="ignore", invalid="ignore"):
-                    eta[rows] += np.where(slopes, way[rows], 0.0) * slopes
-        eta[missing | outside if self.extrapolate == "nan" else missing] = np.nan
-        return eta
+        lost = np.sum([derivative[axis] * (way != 0) for axis, way in beyond.items()], axis=0)
+        slopes = [
+            (np.where(lost, 0.0, way), tuple(q + (a == axis) for a, q in enumerate(derivative)))
+            for axis, way in beyond.items()
+            if self.extrapolate == "linear" and way[lost == 0].any()
+        ]
+        missing = missing | outside if self.extrapolate == "nan" else missing
+        return _Extension(missing, lost > (self.extrapolate == "linear"), slopes)
+
+    def limits(self) -> tuple[float, float]:
+        """What the constraints allow this derivative of η to be."""
+        low, high = -np.inf, np.inf
+        for constraint in self.context.declaration.constraints * (self.extrapolate != "linear"):
+            if constraint.orders(self.dimension) == self.derivative:
+                for sign, limit in constraint.sides():
+                    low, high = (max(low, limit), high) if sign > 0 else (low, min(high, limit))
+        return low, high
+
+
+def like(x: Any, values: Array) -> Any:
+    """The values at x; a float if x was a single number."""
+    return values if hasattr(x, "__len__") and getattr(x, "ndim", 1) > 0 else values[0]
+
+
+def read_offset(offset: Any, length: int) -> Array | float:
+    """A number for every row, or one for each."""
+    if offset is None:
+        return 0.0
+    if not checks.is_sequence(offset):
+        return checks.real(offset, "offset")
+    return as_floats(inputs.read_numbers(offset, "offset", length))
+
+
+def is_of_eta(loss: Loss, link: Any) -> bool:
+    return checks.flag(link, "link") or type(loss).mean is Loss.mean
 
 
 def _multi_index(derivative: Any, dimension: int) -> MultiIndex:

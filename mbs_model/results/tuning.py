@@ -23,7 +23,7 @@ class Tuning:
     errors : ndarray or None
         The standard error of each score over the folds; None without folds.
     criterion : str
-        ``"cv"``, ``"gcv"`` or ``"bic"``.
+        ``"cv"``, ``"gcv"``, ``"bic"`` or ``"reml"``.
     """
 
     best: Fit
@@ -38,7 +38,9 @@ class Tuning:
 
         ``style`` is passed to matplotlib's ``errorbar``.
         """
-        return plots_scores.plot_tuning(self, ax, style)
+        picks = {"best": self.best.lam} | ({"one_se": self.one_se.lam} if self.one_se else {})
+        curve = self.lams, self.scores, self.errors
+        return plots_scores.plot_tuning(*curve, self.criterion, picks, ax, style)
 
     def __repr__(self) -> str:
         one_se = "" if self.one_se is None else f", one_se at lam={self.one_se.lam:.4g}"

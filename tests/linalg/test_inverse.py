@@ -44,6 +44,8 @@ def test_a_factor_knows_its_determinant_and_inverse(name):
     assert factor.solve_many(rights) == pytest.approx(inverse @ rights, **close)
     pairs = rng.integers(block.unknowns, size=(2, 200))
     assert factor.inverse_entries(*pairs, block.unknowns) == pytest.approx(inverse[*pairs], **close)
+    each = sparse.eye_array(block.unknowns, format="csr")
+    assert factor.variances(each) == pytest.approx(inverse.diagonal(), **close)
     covariance = rows @ inverse @ rows.T
     assert factor.variances(rows) == pytest.approx(covariance.diagonal(), **close)
     assert factor.variances(rows[:3]) == pytest.approx(covariance.diagonal()[:3], **close)

@@ -153,7 +153,7 @@ def test_a_compressed_copy_loads(saved):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"version": 2}, "newer.*Upgrade"),
+        ({"version": 3}, "newer.*Upgrade"),
         ({"version": "one"}, "version"),
         ({"format": None}, "something else"),
         ({"header": "{"}, "damaged"),

@@ -1,10 +1,12 @@
 """An ``.npz`` archive that is written atomically, and read without trusting it."""
 
 import contextlib
+import errno
 import math
 import os
 import secrets
 import shutil
+import stat
 import zipfile
 from typing import IO
 
@@ -20,6 +22,7 @@ COMPRESSIONS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
 def write(path: str, arrays: dict[str, Array]) -> None:
     """Replace ``path`` by a whole archive, or leave it as it was."""
     target = os.path.realpath(path)  # through a link, as open() would write
+    _require_writable(path)
     draft = os.path.join(os.path.dirname(target), f".mbs-{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -36,6 +39,21 @@ def write(path: str, arrays: dict[str, Array]) -> None:
     finally:
         with contextlib.suppress(OSError):
             os.unlink(draft)
+
+
+def _require_writable(path: str) -> None:
+    """Refuse what a rename would replace, though it is no file that may be written."""
+    if os.path.basename(path) in ("", os.curdir, os.pardir) or os.path.isdir(path):
+        raise OSError(errno.EISDIR, "This names a folder; give the name of a file", path)
+    try:
+        mode = os.stat(path).st_mode
+    except FileNotFoundError:
+        return
+    if not stat.S_ISREG(mode):
+        raise OSError(errno.EINVAL, "Not a regular file; give another name", path)
+    # The superuser has access to everything, so look at the file's own permissions too.
+    if not (os.access(path, os.W_OK) and mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH)):
+        raise OSError(errno.EACCES, "The file is write-protected", path)
 
 
 class Archive:
@@ -72,3 +90,9 @@ class Archive:
         if array.shape != shape or array.itemsize != 8:
             raise ValueError(f"{name!r} should be float64 of shape {shape}")
         return array.astype(float, order="C")
+
+    def finite(self, name: str, shape: tuple[int, ...]) -> Array:
+        array = self.floats(name, shape)
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name!r} is not all finite")
+        return array

@@ -25,7 +25,7 @@ def axes(ax: Any, solid: bool = False, panels: int = 1) -> Any:
         size = (PANEL_INCHES * columns + 1, PANEL_INCHES * rows + 0.3) if panels > 1 else None
         figure = matplotlib("pyplot").figure(figsize=size, layout="constrained")
         return figure.add_subplot(projection="3d" if solid else None)
-    if not isinstance(ax, matplotlib("axes").Axes):
+    if not is_axes(ax):
         raise SpecError(f"ax must be one matplotlib Axes; got {ax!r:.60}.")
     if solid != (ax.name == "3d"):
         raise SpecError(
@@ -40,7 +40,7 @@ def _layout(panels: int) -> tuple[int, int]:
     return rows, math.ceil(panels / rows)
 
 
-def split(ax: Any, count: int) -> list[Any]:
+def split(ax: Any, count: int, shared: bool = True) -> list[Any]:
     """Share the room of ``ax`` among ``count`` panels, of which it becomes the first."""
     if count == 1:
         return [ax]
@@ -52,7 +52,7 @@ def split(ax: Any, count: int) -> list[Any]:
         )
         grid = ax.figure.add_gridspec(*_layout(count), **edges)
     ax.set_subplotspec(grid[0])
-    options = {"sharex": ax, "sharey": ax}
+    options = {"sharex": ax, "sharey": ax} if shared else {}
     options |= {"projection": "3d", "sharez": ax} if ax.name == "3d" else {}
     return [ax, *(ax.figure.add_subplot(grid[at], **options) for at in range(1, count))]
 
@@ -74,6 +74,30 @@ def label(ax: Any, view: View) -> None:
             ruler.axis_date()
             ruler.set_major_locator(locator)
             ruler.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def dots(count: int) -> dict[str, Any]:
+    """Markers that shrink as they crowd."""
+    size = float(np.clip(500 / np.sqrt(count), 2, 24))
+    return {"s": size, "rasterized": count > 5000, "label": "data"}
+
+
+def scatter(ax: Any, x: Array, y: Array, **style: Any) -> None:
+    colour = {} if "c" in style else {"color": "0.55"}
+    ax.scatter(x, y, **colour | {"alpha": 0.5, "linewidths": 0} | dots(len(x)) | style)
+
+
+def legend(ax: Any, lines: list[Any]) -> None:
+    """Of all but bands. Left alone, matplotlib drops a label that begins with an underscore."""
+    others = [h for h in ax.get_legend_handles_labels()[0] if not h.get_label().endswith("% band")]
+    handles = [*others, *(line for line in lines if line not in others)]
+    texts = ax.legend(handles, ["entry"] * len(handles)).get_texts()
+    for text, handle in zip(texts, handles, strict=True):
+        text.set_text(handle.get_label())
+
+
+def is_axes(value: Any) -> bool:
+    return isinstance(value, matplotlib("axes").Axes)
 
 
 def styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:

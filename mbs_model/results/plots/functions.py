@@ -1,20 +1,18 @@
 """Plots of fitted functions: curves, maps, surfaces, slices and paths."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.errors import SpecError
+from mbs_model.errors import DataError, SolverError, SpecError
+from mbs_model.results.intervals import Interval, check_level
 from mbs_model.results.plots import canvas
+from mbs_model.results.plots.reach import opacity
 from mbs_model.results.plots.view import STEP_WIDTH, View
+from mbs_model.results.prediction import Context
 from mbs_model.spec import checks
-
-if TYPE_CHECKING:
-    from mbs_model.results.fit import Fit
 
 KINDS = "auto", "curve", "map", "surface"
 # Points along an axis: about one for each pixel of a curve, and one for every two of a map. A
@@ -23,13 +21,40 @@ CURVE_POINTS = 1001
 MAP_POINTS = 240
 SURFACE_POINTS = 80
 MAX_MAP_POINTS = 1200  # a finer mesh than this shows no more on a screen
+BAND_POINTS = 4000
+BAND_OPACITY = 0.25
+LARGEST = 1e100  # matplotlib draws no polygon with an infinite corner
+
+
+class Function(Protocol):
+    """What is drawn: a fit, or a term of one."""
+
+    @property
+    def context(self) -> Context: ...
+    @property
+    def lam(self) -> float: ...
+    @property
+    def breakpoints(self) -> Array | None: ...
+    def occupied(self) -> Array | None: ...
+    def predict(self, x: Any, *, link: bool) -> Any: ...
+    def interval(self, x: Any, level: float, *, link: bool) -> Interval: ...
 
 
 def plot_fit(
-    fit: Fit, x: Any, y: Any, ax: Any, kind: str, along: Any, at: Any, link: bool, style: Any
+    fit: Function,
+    x: Any,
+    y: Any,
+    ax: Any,
+    kind: str,
+    along: Any,
+    at: Any,
+    link: bool,
+    band: Any,
+    style: Any,
 ) -> Any:
     checks.choice(kind, "kind", KINDS)
-    view = View(fit._context, along, at, 1 if kind == "curve" else 2)
+    band = check_band(band)
+    view = View(fit.context, along, at, 1 if kind == "curve" else 2)
     if kind != "auto" and (kind == "curve") != (len(view.along) == 1):
         raise SpecError(
             f"kind={kind!r} does not suit {len(view.along)} varying predictor(s): a curve has one, "
@@ -37,17 +62,24 @@ def plot_fit(
         )
     rows, y = _data(view, x, y, link)
     if len(view.along) == 1:
-        return _curves(canvas.axes(ax), fit, view, rows, y, link, style)
+        return _curves(canvas.axes(ax), fit, view, rows, y, link, band, style)
     solid = kind == "surface" or (kind == "auto" and getattr(ax, "name", None) == "3d")
     return _sheets(canvas.axes(ax, solid, len(view.slices)), fit, view, rows, y, link, style)
 
 
+def check_band(band: Any) -> float | None:
+    """The level of a band, or None for none."""
+    if band is None or isinstance(band, bool):
+        return 0.95 if band else None
+    return check_level(band, "band")
+
+
 def plot_path(
-    fits: Sequence[Fit], x: Any, y: Any, ax: Any, along: Any, at: Any, link: bool, style: Any
+    fits: Sequence[Function], x: Any, y: Any, ax: Any, along: Any, at: Any, link: bool, style: Any
 ) -> Any:
     if not fits:
         raise SpecError("This path has no fits to plot. Take a longer slice of it.")
-    view = View(fits[0]._context, along, at, 1)
+    view = View(fits[0].context, along, at, 1)
     if len(view.along) > 1 or (at and len(view.slices) > 1):
         raise SpecError(
             "A path is drawn along one predictor, in one slice. For more, plot one of its fits."
@@ -77,17 +109,11 @@ def _data(view: View, x: Any, y: Any, link: bool) -> tuple[Array, Array | None]:
     return rows, None if off_scale else y
 
 
-def _dots(count: int) -> dict[str, Any]:
-    """Markers that shrink as they crowd."""
-    size = float(np.clip(500 / np.sqrt(count), 2, 24))
-    return {"s": size, "rasterized": count > 5000, "label": "data"}
-
-
 def _backdrop(ax: Any, view: View, rows: Array, y: Array | None, link: bool) -> None:
     """The labels of a curve, and its data: points, or with no y a rug."""
     x = canvas.position(view, view.along[0], rows[:, view.along[0]])
     if len(x) and y is not None:
-        ax.scatter(x, y, color="0.55", alpha=0.5, linewidths=0, **_dots(len(x)))
+        canvas.scatter(ax, x, y)
     elif len(x):
         foot = ax.get_xaxis_transform()
         ax.plot(x, np.full(len(x), 0.02), "|", color="0.55", transform=foot, label="data")
@@ -95,34 +121,66 @@ def _backdrop(ax: Any, view: View, rows: Array, y: Array | None, link: bool) -> 
     ax.set_ylabel(view.response(link))
 
 
-def _trace(fit: Fit, view: View, held: Array, grid: Array, link: bool) -> tuple[Array, Array]:
+def _trace(fit: Function, view: View, held: Array, grid: Array, link: bool) -> tuple[Array, Array]:
     heights = fit.predict(view.points(held, grid), link=link)
     return canvas.position(view, view.along[0], grid), heights
 
 
 def _curves(
-    ax: Any, fit: Fit, view: View, rows: Array, y: Array | None, link: bool, style: Any
+    ax: Any,
+    fit: Function,
+    view: View,
+    rows: Array,
+    y: Array | None,
+    link: bool,
+    band: float | None,
+    style: Any,
 ) -> Any:
     _backdrop(ax, view, rows, y, link)
-    grid = view.line(view.along[0], CURVE_POINTS)
+    grid, lines = view.line(view.along[0], CURVE_POINTS), []
     for held in view.slices:
         options = canvas.styled(style, linewidth=2, label=view.caption(held) or "fit")
         (line,) = ax.plot(*_trace(fit, view, held, grid, link), **options)
+        lines.append(line)
+        if band:
+            _shade(ax, fit, view, held, link, band, line.get_color())
     if view.rest:
-        ax.legend()
+        canvas.legend(ax, lines)
     breaks = fit.breakpoints
     if breaks is not None and len(breaks):
         # A mean of both sides puts the mark of a jump halfway up it.
-        nudge = STEP_WIDTH * np.diff(fit.mesh.axes[0]).max()
+        nudge = STEP_WIDTH * np.diff(view.mesh.axes[0]).max()
         heights = sum(fit.predict(breaks + side, link=link) for side in (-nudge, nudge)) / 2
         places = canvas.position(view, 0, breaks)
         look = {"facecolors": "white", "edgecolors": line.get_color(), "zorder": 3}
-        ax.scatter(places, heights, **look, **_dots(4 * len(breaks)) | {"label": "breakpoints"})
+        ax.scatter(
+            places, heights, **look, **canvas.dots(4 * len(breaks)) | {"label": "breakpoints"}
+        )
     return ax
 
 
+def _shade(
+    ax: Any, fit: Function, view: View, held: Array, link: bool, level: float, colour: Any
+) -> None:
+    grid = view.line(view.along[0], CURVE_POINTS)
+    grid = grid[np.unique(np.linspace(0, len(grid) - 1, BAND_POINTS).astype(int))]
+    try:
+        ends = fit.interval(view.points(held, grid), level, link=link)
+    except (SpecError, DataError, SolverError):  # it has none, and its interval() says why
+        return
+    # Where data are few a band for counts can be vast. It must not flatten the curve.
+    low, high = ax.dataLim.intervaly
+    look = {"color": colour, "alpha": BAND_OPACITY, "linewidth": 0}
+    places = canvas.position(view, view.along[0], grid)
+    ends = np.clip(ends, -LARGEST, LARGEST)
+    ax.fill_between(places, *ends, label=f"{100 * level:g}% band", **look)
+    if view.context.declaration.loss.has_link and high > low:
+        ax.dataLim.y1 = min(ax.dataLim.y1, high + 2 * (high - low))
+        ax.autoscale_view()
+
+
 def _sheets(
-    ax: Any, fit: Fit, view: View, rows: Array, y: Array | None, link: bool, style: Any
+    ax: Any, fit: Function, view: View, rows: Array, y: Array | None, link: bool, style: Any
 ) -> Any:
     """A map or a surface for each slice, all on one scale of colours."""
     solid = ax.name == "3d"
@@ -131,8 +189,10 @@ def _sheets(
         fit.predict(view.points(held, *grids), link=link).reshape(grids[0].shape)
         for held in view.slices
     ]
+    seen = np.ones(sheets[0].shape) if solid else opacity(view, fit.occupied(), grids)
     if "norm" not in style:
-        limits = style.pop("vmin", np.min(sheets)), style.pop("vmax", np.max(sheets))
+        near = np.array(sheets)[:, seen == seen.max()]
+        limits = style.pop("vmin", near.min()), style.pop("vmax", near.max())
         style["norm"] = canvas.matplotlib("colors").Normalize(*limits)
     places = [canvas.position(view, *pair) for pair in zip(view.along, grids, strict=True)]
     panels, nearest = canvas.split(ax, len(sheets)), view.nearest_slice(rows)
@@ -140,6 +200,8 @@ def _sheets(
         dots = [canvas.position(view, axis, rows[nearest == at, axis]) for axis in view.along]
         draw = _surface if solid else _map
         artist = draw(panel, places, sheet, dots, None if y is None else y[nearest == at], style)
+        if seen.min() < 1:
+            _veil(panel, places, seen)
         canvas.label(panel, view)
         if solid:
             panel.set_zlabel(view.response(link))
@@ -162,12 +224,24 @@ def _samples(view: View, axis: int, solid: bool) -> Array:
 def _map(
     ax: Any, places: list[Array], sheet: Array, dots: list[Array], y: Array | None, style: Any
 ) -> Any:
-    artist = ax.pcolormesh(*places, sheet, **{"shading": "nearest", "rasterized": True} | style)
+    artist = ax.pcolormesh(
+        *places, sheet, **{"shading": "nearest", "rasterized": True, "zorder": 0.9} | style
+    )
     if count := len(dots[0]):
         fill = {"c": "black"} if y is None else {"c": y, "cmap": artist.cmap, "norm": artist.norm}
-        ax.scatter(*dots, edgecolors="white", linewidths=0.3, **fill, **_dots(count))
+        ax.scatter(
+            *dots, edgecolors="white", linewidths=0.3, zorder=1.1, **fill, **canvas.dots(count)
+        )
     ax.set(xlim=places[0][0, [0, -1]], ylim=places[1][[0, -1], 0])
     return artist
+
+
+def _veil(ax: Any, places: list[Array], seen: Array) -> None:
+    """Fade a map into the background, under its data."""
+    colours = np.empty((*seen.shape, 4))
+    colours[:], colours[..., 3] = ax.get_facecolor(), 1 - seen
+    ends = *places[0][0, [0, -1]], *places[1][[0, -1], 0]
+    ax.imshow(colours, extent=ends, origin="lower", aspect=ax.get_aspect(), zorder=1, label="far")
 
 
 def _surface(
@@ -178,6 +252,6 @@ def _surface(
     artist = ax.plot_surface(*places, sheet, **defaults | colours | style)
     if count := len(dots[0]):
         heights = np.full(count, sheet.min()) if y is None else y
-        ax.scatter(*dots, heights, color="0.3", linewidths=0, **_dots(4 * count))
+        ax.scatter(*dots, heights, color="0.3", linewidths=0, **canvas.dots(4 * count))
     ax.set_box_aspect(None, zoom=0.82)  # or the label of z falls outside the figure
     return artist

@@ -18,6 +18,18 @@ DAYS_WITHOUT_HOURS = 30  # on a longer axis, the hour of a slice is clutter
 STEP_WIDTH = 1e-6  # of a cell: invisible, yet wider than a tie between two knots
 
 
+def literal(text: str) -> str:
+    """Text that matplotlib draws as it is, and does not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def thinned(length: int) -> Any:
+    """The rows to draw."""
+    if length <= MAX_POINTS:
+        return slice(None)
+    return np.random.default_rng(0).choice(length, MAX_POINTS, replace=False)
+
+
 class View:
     """The predictors ``along`` vary. ``slices`` has a row of every predictor's value per slice."""
 
@@ -86,11 +98,11 @@ class View:
 
     def name(self, axis: int) -> str:
         if self.labels.names:
-            return self.labels.names[axis]
+            return literal(self.labels.names[axis])
         return "x" if self.dimension == 1 else f"x[{axis}]"
 
     def response(self, link: bool) -> str:
-        name, loss = self.labels.response or "y", self.context.declaration.loss
+        name, loss = literal(self.labels.response or "y"), self.context.declaration.loss
         return f"η of {name}" if link and loss.has_link else name
 
     def caption(self, held: Array, separator: str = ", ") -> str:
@@ -110,14 +122,14 @@ class View:
             if y is not None:
                 raise DataError("y was given without x. Pass both to show the data.")
             return np.empty((0, self.dimension)), None
+        if type(x).__module__.startswith(("matplotlib", "mpl_toolkits")):
+            raise SpecError("The first argument of plot is the data x. Pass axes as plot(ax=ax).")
         if inputs.is_dask(x) or inputs.is_dask(y):
             raise DataError(
                 "A plot takes data in memory. Pass a sample, as in x[::1000].compute()."
             )
         columns, _ = inputs.read_points(x, self.dimension, self.labels.names)
-        length, kept = len(columns[0]), slice(None)
-        if length > MAX_POINTS:
-            kept = np.random.default_rng(0).choice(length, MAX_POINTS, replace=False)  # type: ignore
+        length, kept = len(columns[0]), thinned(len(columns[0]))
         rows = np.column_stack([as_floats(column[kept]) for column in columns])
         rows[~np.isfinite(rows)] = np.nan
         for axis, (knots, period) in enumerate(zip(self.mesh.axes, self.mesh.periods, strict=True)):

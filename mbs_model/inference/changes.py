@@ -1,0 +1,117 @@
+"""Change points: the breakpoints of an ell = 1 curve that a least-squares refit cannot do without.
+
+The penalty spreads one change over several breakpoints, shrinks them all, and adds some for noise.
+So the curve is refitted, free of penalty, with differences only at its breakpoints. Those whose t
+statistics fall short of Bonferroni's bound are dropped, the weakest of each neighbourhood first.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Quadratic
+from mbs_model.inference.posterior import Noise
+
+# Bonferroni's level. Changes also come in pairs, which it does not count; with them, noise alone
+# gave a change in about 3% of simulated samples.
+FALSE_ALARM = 0.01
+FEW = 0.1  # a refit with breakpoints at a smaller share of the rows estimates the noise fairly
+RELOCATIONS = 20  # steps of Muggeo's (2003) iteration, which takes about five
+
+
+class _Refit(NamedTuple):
+    support: Array
+    z: Array
+    misfit: float
+    statistics: Callable[[], Array]  # the misfit that the loss of each difference would add
+
+
+class Segmentation:
+    """Least squares on a chain, with differences allowed only on a support.
+
+    ``variance`` gives that of the model's response, by some other way than a refit.
+    """
+
+    def __init__(self, model: Quadratic, variance: Callable[[], float], inflation: float) -> None:
+        assert model.chain is not None
+        self.model, self.chain, self.system = model, model.chain, model.system()
+        self.variance, self.inflation = variance, inflation
+        self.gradient = model.gradient(np.zeros(self.chain.unknowns))
+        tests = min(self.chain.rows, model.count)
+        self.bound = Noise(1.0, max(model.count - 2, 1)).quantile(FALSE_ALARM / tests) ** 2
+
+    def changes(self, support: Array) -> tuple[Array, Array]:
+        """The rows of z that noise does not explain, and their sizes."""
+        refit, (order, *others) = self._pruned(self._refit(support)), self.chain.orders
+        # A step is found where it lies, but a kink is often missed by a little, or straddled.
+        while order > (1,) and not others and len(refit.support):
+            simpler = self._pruned(self._merged(self._relocated(refit)))
+            refit, before = simpler, refit
+            if len(refit.support) == len(before.support):
+                break
+        return refit.support, refit.z[refit.support]
+
+    def _refit(self, support: Array) -> _Refit:
+        loose, weights = self.system.extremes()
+        weights[support] = loose[support]
+        factor = self.system.factor(weights)
+        x, z, _ = factor.solve(self.gradient)
+
+        def statistics() -> Array:
+            return z[support] ** 2 / factor.variances(self.chain.differences[support])
+
+        return _Refit(support, z, self.model.misfit(x), statistics)
+
+    def _threshold(self, refit: _Refit) -> float:
+        """The gain in misfit that a change must bring."""
+        count, used = self.model.count, len(refit.support) + self.model.null.dimension
+        own = self.inflation * refit.misfit / max(count - used, 1)
+        variance = own if used < FEW * count else self.variance()
+        return self.bound * max(variance, 1e-13 * self.model.spread**2, self.model.rounding)
+
+    def _pruned(self, refit: _Refit) -> _Refit:
+        while len(refit.support):
+            gains = refit.statistics()
+            around = np.pad(gains, 2, constant_values=np.inf)
+            is_weakest = gains < np.minimum(around[:-4], around[1:-3])
+            is_weakest &= gains <= np.minimum(around[3:-1], around[4:])
+            if not (dropped := is_weakest & (gains < self._threshold(refit))).any():
+                break
+            refit = self._refit(refit.support[~dropped])
+        return refit
+
+    def _relocated(self, refit: _Refit) -> _Refit:
+        """Free each row's neighbour too. Their shares of the kink say where it really lies."""
+        last = self.chain.rows - 1
+        for _ in range(RELOCATIONS):
+            here = refit.support
+            beside = np.where(here < last, here + 1, here - 1)
+            z = self._refit(np.union1d(here, beside)).z
+            with np.errstate(all="ignore"):
+                step = np.nan_to_num((beside - here) * z[beside] / (z[here] + z[beside]))
+            step = np.clip(step, -last, last)
+            while np.round(step).any():
+                moved = self._refit(np.unique(np.clip(here + np.round(step), 0, last).astype(int)))
+                if moved.misfit < refit.misfit:
+                    break
+                step /= 2
+            else:
+                break
+            refit = moved
+        return refit
+
+    def _merged(self, refit: _Refit) -> _Refit:
+        """Put one kink at the centre of two of the same sign, wherever that fits as well."""
+        at = 0
+        while at + 1 < len(refit.support):
+            pair = refit.support[at : at + 2]
+            if refit.z[pair].prod() > 0 and pair[1] > pair[0] + 1:
+                # A kink between two knots takes both of them.
+                below = min(int(np.average(pair, weights=refit.z[pair])), pair[1] - 1)
+                merged = self._refit(np.union1d(np.setdiff1d(refit.support, pair), [below, below + 1]))
+                if merged.misfit - refit.misfit < self._threshold(refit):
+                    refit = merged
+            at += 1
+        return refit

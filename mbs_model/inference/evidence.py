@@ -1,0 +1,119 @@
+"""What a fit remembers of its rows: sums, whose size does not grow with their number."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem, Rowwise
+from mbs_model.errors import SpecError
+from mbs_model.inference.working import Working, working_unit
+from mbs_model.solvers.base import Solution
+
+FAR = 80.0  # a constant this far from the first guess gives no mean that a float can tell from 0
+
+
+class WindowSquares(NamedTuple):
+    """Least squares on one mesh, for the fit less ``shift``. See `WindowQuadratic`."""
+
+    roots: Array
+    targets: Array
+    rss: float
+    shift: float
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """All that bands and summaries need, besides the fit.
+
+    Attributes
+    ----------
+    count : int
+        The number of rows of positive weight.
+    null_loss, loss : float
+        The mean loss of the best constant, and of the fit. The second is None for squared loss,
+        where ``squares`` give it.
+    squares : WindowSquares or None
+        The least squares that are equivalent to the loss; None if ``refusal`` says why not.
+    precision : float
+        The sum of their weights. That of a row is the dispersion over its variance.
+    unit : float or None
+        What the fit's lam is divided by in the squares, if the fit solves them with ell = 2.
+    inflation : float
+        How many rows tell as much as an independent one.
+    """
+
+    count: int
+    null_loss: float
+    loss: float | None
+    squares: WindowSquares | None = None
+    precision: float = 0.0
+    unit: float | None = None
+    refusal: str | None = None
+    inflation: float = 1.0
+
+
+def no_band(evidence: Evidence | None) -> SpecError:
+    if evidence is None:
+        return SpecError(
+            "This fit was saved in format 1, which kept nothing of the data, so it has no band. "
+            "Fit the model again, and save that."
+        )
+    return SpecError(
+        f"No honest band is known for {evidence.refusal}. Refit to resamples of the rows, and "
+        "look at how the fits vary."
+    )
+
+
+def notes_on(evidence: Evidence | None) -> list[str]:
+    """What a summary should say of a fit's bands."""
+    if evidence is None or evidence.refusal:
+        return [str(no_band(evidence))]
+    if evidence.inflation > 1:
+        return [
+            f"The rows are not independent: {evidence.inflation:.2g} of them tell as much as one. "
+            "Standard errors allow for that."
+        ]
+    return []
+
+
+def gather(
+    problem: Problem, lam: Array, solution: Solution, null_loss: float, working: Working
+) -> Evidence:
+    """The evidence of a problem on one mesh, given its `equivalent_squares`."""
+    loss = None
+    if isinstance(problem, Rowwise):
+        loss = max(solution.objective - problem.penalty(solution.z, lam), 0.0)
+    if isinstance(working, str):
+        return Evidence(problem.count, null_loss, loss, refusal=working)
+    model, precision = working
+    squares = WindowSquares(model.roots, model.targets, model.rss, problem.shift)
+    unit = working_unit(problem, model) if is_gaussian(problem, lam) else None
+    return Evidence(problem.count, null_loss, loss, squares, precision, unit)
+
+
+def is_gaussian(problem: Problem, lam: Array) -> bool:
+    """Whether the fit is the mode of a posterior that is normal, or that Laplace makes so."""
+    has_likelihood = problem.loss.has_link or not isinstance(problem, Rowwise)
+    is_quadratic = all(norm.ell == 2 or not lam[norm.block] for norm in problem.norms)
+    return has_likelihood and is_quadratic and not problem.constrained
+
+
+def constant_loss(problem: Problem) -> float:
+    """The mean loss of the best constant, beside the offset."""
+    if not isinstance(problem, Rowwise):
+        return problem.proxy.variance
+    y, weights, loss = problem.response, problem.weights, problem.loss
+    eta = np.full(len(y), problem.level - problem.shift) + problem.offset
+    if np.ndim(problem.offset) and loss.of_residual:
+        eta += loss.best_constant(y - eta, weights)
+    elif np.ndim(problem.offset):
+        from scipy.optimize import brentq
+
+        def slope(step: float) -> float:
+            return float(weights @ loss.derivatives(y, eta + step)[0])
+
+        if slope(-FAR) < 0 < slope(FAR):
+            eta += brentq(slope, -FAR, FAR, xtol=1e-8)
+    return float(weights @ loss.value(y, eta))

@@ -1,0 +1,21 @@
+"""What the writer and the reader of a file agree on. docs/files.md describes the format."""
+
+import os
+from typing import Any
+
+from mbs_model.errors import SpecError
+from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
+from mbs_model.spec.loss import Absolute, Huber, Logistic, Poisson, Quantile, Squared
+
+FORMAT = "mbs_model.Fit"
+VERSION = 2
+
+# A file can name these classes and no others, so loading it runs nothing of its own.
+LOSSES = Squared, Absolute, Quantile, Huber, Logistic, Poisson
+CONSTRAINTS = Increasing, Decreasing, Convex, Concave, Bounded
+
+
+def path_name(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise SpecError(f"path must be a str or a pathlib.Path; got {path!r:.60}.")
+    return os.fsdecode(path)

@@ -1,0 +1,56 @@
+"""Jumps and change points."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mbs_model as mbs
+from mbs_model import Mesh, Model, Sobolev
+
+STEPS, KINKS = (Model(Mesh.at_data(), Sobolev(order)) for order in (1, 2))
+
+
+def test_jumps_are_in_the_users_units():
+    assert_allclose(STEPS.fit([0, 10, 20, 30], [0, 0, 3, 3], 0.5).jumps, [2])
+    x = np.array([0, 10, 25, 30, 50, 70, 100])
+    fit = KINKS.fit(x, 2 * np.abs(x - 30) - np.abs(x - 70), 0)
+    assert_allclose([fit.breakpoints, fit.jumps], [[30, 70], [4, -2]])
+    ring = Model(Mesh.regular(4, (0, 4), periodic=True), Sobolev(1)).fit(range(4), [5, 0, 0, 1], 0)
+    assert_allclose([ring.breakpoints, ring.jumps], [[0.5, 2.5, 3.5], [-5, 1, 4]])
+
+
+def test_two_steps_in_much_noise():
+    x = np.arange(12_000)
+    y = 15 * ((x > 4000) & (x < 7000)) + np.random.default_rng(0).normal(0, 6, len(x))
+    assert_allclose(STEPS.fit(x, y).changes(), [4000, 7000], atol=3)
+
+
+@pytest.mark.parametrize("mesh", [Mesh.at_data(), Mesh.regular(40)])
+@pytest.mark.parametrize("noise", [1e-3, 0.05])
+def test_kinks(mesh, noise):
+    x, rng = np.linspace(0, 1, 1000), np.random.default_rng(0)
+    y = np.abs(x - 0.3) - 2 * np.abs(x - 0.71) + rng.normal(0, noise, 1000)
+    assert_allclose(Model(mesh, Sobolev(2)).fit(x, y).changes(), [0.3, 0.71], atol=0.02)
+
+
+@pytest.mark.parametrize("model", [STEPS, KINKS])
+def test_noise_has_no_changes_though_it_has_breakpoints(model):
+    x, found = np.arange(300), 0
+    for y in np.random.default_rng(0).normal(size=(30, 300)):
+        found += bool(len(model.fit(x, y, model.lam_max(x, y) / 10).changes()))
+    assert found <= 3
+
+
+def test_a_change_in_counts_across_the_seam_of_a_period():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 24, 20_000)
+    model = Model(Mesh.regular(24, (0, 24), periodic=True), Sobolev(1), loss=mbs.Poisson())
+    changes = model.fit(x, rng.poisson(np.where(x < 9.2, 9, 2)), 1e-3).changes()
+    assert_allclose(np.sort((changes + 1) % 24 - 1), [0, 9.2], atol=0.2)
+
+
+def test_other_penalties_have_none():
+    fit = Model(Mesh.at_data(), Sobolev(1, ell=2)).fit([0, 1, 2], [0, 1, 1], 1)
+    assert fit.jumps is None
+    with pytest.raises(mbs.SpecError, match="ell=1"):
+        fit.changes()
