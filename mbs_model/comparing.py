@@ -48,6 +48,7 @@ def compare(
     solvers: Any = None,
     *,
     weights: Any = None,
+    offset: Any = None,
     tol: Any = None,
 ) -> Comparison:
     """Solve one problem with each of several solvers.
@@ -58,9 +59,9 @@ def compare(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Additive
         What to fit.
-    x, y, lam, weights
+    x, y, lam, weights, offset
         As in `Model.fit`; ``lam`` is required.
     solvers : "all", or iterable of str or Solver, optional
         By default ``"admm"``, ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``. ``"all"``
@@ -83,7 +84,7 @@ def compare(
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
     chosen, tols = _solvers(solvers), _tols(tol)
     posed: Posed
-    posed, data_seconds = _timed(lambda: model.pose(x, y, lam, weights=weights))
+    posed, data_seconds = _timed(lambda: model.pose(x, y, lam, weights=weights, offset=offset))
     problem = copy.deepcopy(posed.problem)
     require_solvable(problem, bool(posed.lam.any()))
     asked = [(solver, tol) for solver in chosen for tol in tols]

@@ -1,7 +1,7 @@
 """The facade: a declaration, and everything that can be done with it and data."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Penalty
+from mbs_model.spec.value import no_attribute
 from mbs_model.tuning import grid, search
 
 
@@ -81,6 +82,7 @@ class Model(Declaration):
         lam: float | None = None,
         *,
         weights: Any = None,
+        offset: Any = None,
         solver: str | Solver = "auto",
     ) -> Fit:
         """Fit the model.
@@ -96,14 +98,16 @@ class Model(Declaration):
         weights : array_like, of shape (n,), optional
             The loss is their weighted mean, so an integer weight is that many copies of the row.
             Rows of weight zero are ignored, even if they hold NaN.
+        offset : array_like of shape (n,), or float, optional
+            A known part of η, such as the log of an exposure. The fit does not include it.
         solver : str or Solver
             ``"auto"`` takes the fastest method that suits, and moves on if that one does not
             converge. The other names are ``"admm"``, ``"active_set"``, ``"interior_point"``,
             ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``.
         """
         if lam is None:
-            return self.tune(x, y, weights=weights, solver=solver).best
-        return self.path(x, y, [check_lam(lam)], weights=weights, solver=solver)[0]
+            return self.tune(x, y, weights=weights, offset=offset, solver=solver).best
+        return self.path(x, y, [check_lam(lam)], weights=weights, offset=offset, solver=solver)[0]
 
     @interruptible
     def path(
@@ -113,6 +117,7 @@ class Model(Declaration):
         lams: Any = 50,
         *,
         weights: Any = None,
+        offset: Any = None,
         solver: str | Solver = "auto",
     ) -> Path:
         """Fit at many values of λ, with one pass over the data and warm starts.
@@ -124,7 +129,7 @@ class Model(Declaration):
             one; or the values themselves, whose order is kept.
         """
         chosen, lams = as_solver(solver), check_lams(lams)
-        problem, context = pose_model(self, x, y, weights)
+        problem, context = pose_model(self, x, y, weights, offset)
         fitter = Fitter(problem, chosen)
         return Path(fitter.fits(context, grid.resolve(fitter, lams)))
 
@@ -141,18 +146,20 @@ class Model(Declaration):
         solver: str | Solver = "auto",
         *,
         weights: Any = None,
+        offset: Any = None,
     ) -> Tuning:
         """Choose λ from the data.
 
         Parameters
         ----------
-        criterion : {"cv", "gcv", "bic"}
+        criterion : {"cv", "gcv", "bic", "reml"}
             Cross-validation takes every model, and scores the weighted mean loss of the held-out
-            rows. The other two need ``Fit.df``, and no folds. With L the mean loss above that of a
+            rows. GCV and BIC need ``Fit.df``, and no folds. With L the mean loss above that of a
             perfect fit and n the number of rows of positive weight, GCV is L / (1 - df/n)² and BIC
             is n log L + df log n. Under `Logistic` or `Poisson`, BIC is 2 L Σw + df log n: there a
             weight counts trials or exposure. A fit with df above 0.9 n (GCV) or 0.5 n (BIC) scores
             infinity, since both formulas fail near interpolation.
+            ``"reml"`` is the restricted marginal likelihood, for ℓ = 2 with a smooth loss.
         lams : int or sequence of float
             As in `path`. Given a count, the grid grows while its roughest value scores best.
         folds : int, scikit-learn splitter, or array_like of shape (n,)
@@ -167,24 +174,24 @@ class Model(Declaration):
         seed = checks.integer(seed, "seed", 0)
         if n_jobs is not None and not (checks.is_integer(n_jobs) and n_jobs):
             raise SpecError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
-        data = posing.read(self, x, y, weights)
+        data = posing.read(self, x, y, weights, offset)
         term = posing.lay_out(self, data)
         return search.tune(term, data, chosen, criterion, lams, folds, seed, n_jobs)
 
     @interruptible
-    def lam_max(self, x: Any, y: Any, *, weights: Any = None) -> float:
+    def lam_max(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> float:
         """For ℓ = 1 or ∞, the least λ at which the penalty of the fit is zero.
 
         Exact for one order on one ordinary axis with a smooth loss; elsewhere an upper bound.
         """
-        problem, _ = pose_model(self, x, y, weights)
+        problem, _ = pose_model(self, x, y, weights, offset)
         require_solvable(problem, penalised=True)
         return threshold.lam_max(problem)
 
-    def compile(self, x: Any, y: Any, lam: float, *, weights: Any = None) -> Program:
+    def compile(self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None) -> Program:
         """Build the CVXPY problem, to which you can add constraints of your own."""
         lam = check_lam(lam)
-        return Program(*pose_model(self, x, y, weights, keep_coefficients=True), lam)
+        return Program(*pose_model(self, x, y, weights, offset, keep_coefficients=True), lam)
 
     def discretize(self, x: Any) -> Discretization:
         """The interpolation matrix and the differences on the mesh that these points give."""
@@ -193,16 +200,21 @@ class Model(Declaration):
         data.require_inside(term.mesh)
         return Discretization(term, data.whole().columns)
 
-    def pose(self, x: Any, y: Any, lam: float, *, weights: Any = None) -> Posed:
+    if not TYPE_CHECKING:  # a type checker would take every misspelt name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            raise no_attribute(self, name)
+
+    def pose(self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None) -> Posed:
         # What `compare` needs of a model.
         lam = check_lam(lam)
-        problem, context = pose_model(self, x, y, weights)
+        problem, context = pose_model(self, x, y, weights, offset)
         return Posed(problem, np.array([lam]), lam, lambda by, at: by.result(context, lam, at))
 
 
 def pose_model(
-    model: Model, x: Any, y: Any, weights: Any, keep_coefficients: bool = False
+    model: Model, x: Any, y: Any, weights: Any, offset: Any, keep_coefficients: bool = False
 ) -> tuple[Problem, Context]:
-    data = posing.read(model, x, y, weights)
+    data = posing.read(model, x, y, weights, offset)
     term = posing.lay_out(model, data, keep_coefficients)
     return posing.pose(term, data), Context(model, term.mesh, data.labels)

@@ -10,23 +10,31 @@ from mbs_model.data import inputs
 from mbs_model.data.rows import Data, Source
 from mbs_model.errors import SpecError
 from mbs_model.spec.declaration import Declaration
-from mbs_model.spec.loss import Squared
+from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
 
 
-def read(declaration: Declaration, x: Any, y: Any, weights: Any) -> Source:
-    if not any(map(inputs.is_dask, (x, y, weights))):
-        data = Data.read(x, y, weights, declaration.dimension)
+def read(declaration: Declaration, x: Any, y: Any, weights: Any, offset: Any = None) -> Source:
+    if not is_partitioned(declaration.loss, x, y, weights, offset):
+        data = Data.read(x, y, weights, declaration.dimension, offset)
+        data = data.less_offset() if declaration.loss.of_residual else data
         data.summary.require_rows()
         return data
-    if declaration.loss != Squared():
-        raise SpecError(
-            f"Dask data need the Squared loss, whose statistics add up; got {declaration.loss!r}. "
-            "Use that, or call .compute() on x and y first."
-        )
     from mbs_model.data.dask.rows import Partitioned
 
-    return Partitioned.read(x, y, weights, declaration.dimension)
+    return Partitioned.read(x, y, weights, declaration.dimension, offset)
+
+
+def is_partitioned(loss: Loss, *arguments: Any) -> bool:
+    """Whether any argument is a Dask collection. Raises if the loss cannot take one."""
+    if not any(map(inputs.is_dask, arguments)):
+        return False
+    if loss != Squared():
+        raise SpecError(
+            f"Dask data need the Squared loss, whose statistics add up; got {loss!r}. "
+            "Use that, or call .compute() on x and y first."
+        )
+    return True
 
 
 def lay_out(declaration: Declaration, data: Source, keep_coefficients: bool = False) -> MeshTerm:
@@ -46,4 +54,4 @@ def pose(term: MeshTerm, data: Source, shift: float | None = None) -> Problem:
     assert isinstance(data, Data)
     data.summary.require_rows()
     require_suitable(data, term)
-    return WindowRowwise(term, data.whole(), shift)
+    return WindowRowwise(term, data.whole(), shift, data.checked_offset())

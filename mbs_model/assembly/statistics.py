@@ -12,6 +12,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.data.rows import CHUNK_ROWS, PART_ROWS, Data, RowSummary, Source, frozen
 from mbs_model.errors import DataError, SpecError
+from mbs_model.spec.loss import Loss
 
 MAX_ENTRIES = 2**28  # 2 GB
 EVEN = 1e-11  # of a cell; knots that lie this near their places are even but for rounding
@@ -97,8 +98,11 @@ def entries(term: MeshTerm, groups: int) -> int:
 
 def require_suitable(data: Data, term: MeshTerm, least: float = Y_SIZE[0]) -> None:
     """Refuse an x outside the mesh, and a y that the loss cannot take."""
-    loss = term.declaration.loss
     data.require_inside(term.mesh)
+    require_response(data, term.declaration.loss, least)
+
+
+def require_response(data: Data, loss: Loss, least: float = Y_SIZE[0]) -> None:
     low, high = loss.y_range
     what = f"outside the range [{low:g}, {high:g}] of {loss!r}"
     remedy = "Recode y (classes as 0 and 1, counts or rates from 0 up), or choose another loss."
@@ -125,11 +129,16 @@ def summarise(data: Source, term: MeshTerm, groups: int = 1) -> Statistics:
     """Check the rows, wherever they lie, and reduce them to their statistics."""
     entries(term, groups)
     statistics, summary = data.add_up(partial(_of_partition, term, groups))
+    require_totals(summary)
+    return statistics
+
+
+def require_totals(summary: RowSummary) -> None:
+    """The checks that only all the rows together can pass."""
     summary.require_rows()
     if not np.isfinite(summary.weight):
         raise DataError("The sum of the weights overflows. Divide them by a constant.")
     _require_squarable(summary, least=Y_SIZE[0])
-    return statistics
 
 
 def _of_partition(term: MeshTerm, groups: int, data: Data) -> tuple[Statistics, RowSummary]:

@@ -1,5 +1,6 @@
 """Reading the arguments x, y and weights into columns, without copying them."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,7 @@ def is_frame(value: Any) -> bool:
 
 
 def name_of(column: Any) -> str | None:
-    name = _names(column)[0] if is_frame(column) else getattr(column, "name", None)
+    name = frame_names(column)[0] if is_frame(column) else getattr(column, "name", None)
     is_array = is_dask(column) and not hasattr(column, "index")  # its name is a token
     return None if name is None or name == "" or is_array else str(name)
 
@@ -41,9 +42,9 @@ def read_points(
         raise DataError("x is None. Pass the predictors, a row for each point.")
     names: tuple[str, ...] | None
     if is_frame(x):
-        names = _names(x)
+        names = frame_names(x)
         picks = range(len(names)) if wanted is None else _positions(names, wanted)
-        columns = [read_column(_column(x, at), f"Column {names[at]!r} of x") for at in picks]
+        columns = [read_column(frame_column(x, at), f"Column {names[at]!r} of x") for at in picks]
         shape = (len(x), len(columns))
         names = names if len(set(names)) == len(names) else None
     else:
@@ -64,7 +65,7 @@ def read_points(
 def read_column(values: Any, name: str) -> Array:
     """One value per row, from anything of shape (n,) or (n, 1)."""
     if is_frame(values) and len(values.columns) == 1:
-        values = _column(values, 0)
+        values = frame_column(values, 0)
     array = as_array(values, name)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
@@ -88,13 +89,20 @@ def read_numbers(values: Any, name: str, length: int) -> Array:
     return array
 
 
-def _names(frame: Any) -> tuple[str, ...]:
+def read_offset(offset: Any, length: int) -> Array:
+    """A number for each row, from that or from one number for all."""
+    if isinstance(offset, numbers.Real) or getattr(offset, "ndim", None) == 0:
+        return np.broadcast_to(as_array(offset, "offset"), length)
+    return read_numbers(offset, "offset", length)
+
+
+def frame_names(frame: Any) -> tuple[str, ...]:
     is_arrow = hasattr(type(frame), "column_names")  # its ``columns`` are the data
     return tuple(map(str, frame.column_names if is_arrow else frame.columns))
 
 
-def _column(frame: Any, position: int) -> Any:
-    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame[_names(frame)[position]]
+def frame_column(frame: Any, position: int) -> Any:
+    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame[frame_names(frame)[position]]
 
 
 def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:

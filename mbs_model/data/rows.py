@@ -91,16 +91,50 @@ class Data:
     labels: Labels
     groups: Array | None = None
     place: str = ""  # says in errors where these rows lie in a larger whole
+    offset: Array | None = None
 
     @classmethod
-    def read(cls, x: Any, y: Any, weights: Any, dimension: int) -> Data:
+    def read(cls, x: Any, y: Any, weights: Any, dimension: int, offset: Any = None) -> Data:
         columns, names = inputs.read_points(x, dimension)
+        dates = tuple(column.dtype.kind == "M" for column in columns)
+        return cls.beside(columns, Labels(names, dates, inputs.name_of(y)), y, weights, offset)
+
+    @classmethod
+    def beside(
+        cls, columns: list[Array], labels: Labels, y: Any, weights: Any, offset: Any
+    ) -> Data:
+        """Columns that have been read, with the user's other arguments."""
         length = len(columns[0])
         response = inputs.read_numbers(y, "y", length)
         if weights is not None:
             weights = inputs.read_numbers(weights, "weights", length)
-        dates = tuple(column.dtype.kind == "M" for column in columns)
-        return cls(columns, response, weights, Labels(names, dates, inputs.name_of(y)))
+        if offset is not None:
+            offset = inputs.read_offset(offset, length)
+        return cls(columns, response, weights, labels, offset=offset)
+
+    def counted(self, column: Array) -> Array:
+        """A column as floats, on the rows of positive weight."""
+        return as_floats(column if self.weights is None else column[as_floats(self.weights) != 0])
+
+    def checked_offset(self) -> Array | float:
+        """The offset on the rows of positive weight. Raises if it is not finite there."""
+        if self.offset is None:
+            return 0.0
+        row = self.first(self.offset, lambda values: ~np.isfinite(values))
+        if row < len(self):
+            raise DataError(
+                f"offset is {self.offset[row]} at row {row}{self.place}. Drop such rows, or give "
+                "them weight 0. (The log of an exposure of 0 is infinite.)"
+            )
+        return self.counted(self.offset)
+
+    def less_offset(self) -> Data:
+        """The rows with the offset taken out of y, which is the same for a loss of the residual."""
+        if self.offset is None:
+            return self
+        self.checked_offset()
+        with np.errstate(invalid="ignore"):  # on rows of weight zero
+            return replace(self, y=as_floats(self.y) - as_floats(self.offset), offset=None)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -112,6 +146,7 @@ class Data:
             y=self.y[rows],
             weights=None if self.weights is None else self.weights[rows],
             groups=None if self.groups is None else self.groups[rows],
+            offset=None if self.offset is None else self.offset[rows],
         )
 
     def chunks(self, size: int | None = None) -> Iterator[Chunk]:

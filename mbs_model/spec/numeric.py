@@ -99,6 +99,7 @@ def _from_objects(array: Array, name: str) -> Array:
             raise DataError(
                 f"{name} holds {what} at row {row}: {found!r:.60}. Pass a list or an array of "
                 "real numbers or dates; parse text first, as with pandas.to_numeric or to_datetime."
+                + (" For categories in x, use Additive with a Factor." if what == "text" else "")
             )
     present = [entry for entry in entries if entry == entry]
     if present and all(isinstance(entry, np.datetime64) for entry in present):

@@ -37,6 +37,18 @@ class Formula:
         return rf"$\displaystyle {self.latex()}$"
 
 
+def no_attribute(model: object, name: str) -> AttributeError:
+    """The error for a name that a model lacks. Users of other libraries ask it for a fit's."""
+    kind = type(model).__name__
+    message = f"{kind!r} object has no attribute {name!r}"
+    if name in ("predict", "interval", "standard_error", "summary", "plot", "save", "values"):
+        message += (
+            ". A model holds no data; its fit method returns the fit, which has that: "
+            f"fit = model.fit(x, y), then fit.{name}."
+        )
+    return AttributeError(message)
+
+
 def latex_number(number: float) -> str:
     mantissa, _, exponent = f"{number:g}".partition("e")
     return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else mantissa

@@ -36,13 +36,10 @@ class Partitioned:
     grouping: Grouping | None = None
 
     @classmethod
-    def read(cls, x: Any, y: Any, weights: Any, dimension: int) -> Partitioned:
-        if y is None:
-            raise DataError("y is None. Pass one number for each row of x.")
+    def read(cls, x: Any, y: Any, weights: Any, dimension: int, offset: Any = None) -> Partitioned:
         if not (inputs.is_dask(x) or inputs.is_frame(x) or inputs.name_of(x)):
             x = np.atleast_1d(as_array(x, "x"))
-        arguments = [Blocks.of("x", x), _column("y", y)]
-        arguments += [] if weights is None else [_column("weights", weights)]
+        arguments = [Blocks.of("x", x), *beside_x(y, weights, offset)]
         empty = {"weights": None} | {a.name: no_rows(a.source) for a in arguments}
         labels = _on_no_rows(partial(Data.read, **empty, dimension=dimension)).labels
         return cls(Partitions(arguments), replace(labels, response=inputs.name_of(y)))
@@ -61,24 +58,12 @@ class Partitioned:
         return self._overview[0]
 
     def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
-        return self._reduce(job, _add_each)
+        return self._reduce(job, add_each)
 
     def with_folds(self, folds: Any, seed: int) -> tuple[Partitioned, int]:
         """These rows with a fold for each, from a count or from labels, and the number of folds."""
-        if checks.is_integer(folds):
-            return replace(self, grouping=partial(_dealt, int(folds), seed)), int(folds)
-        if not inputs.is_dask(folds) and checks.is_sequence(folds):
-            folds = folds if hasattr(folds, "dtype") else np.array(folds, dtype=object)
-        if not hasattr(type(folds), "dtype") or folds.ndim != 1:
-            raise SpecError(
-                "With Dask data, folds is a count or a label for each row; a splitter would need "
-                f"every row in memory. Got {folds!r:.60}."
-            )
-        partitions = Partitions([*self.partitions.arguments, Blocks.of("folds", folds)])
-        names = partitions.reduce(_fold_names, _merge_names)
-        if len(names) < 2:
-            raise SpecError("folds has only one distinct label. Give it at least two.")
-        return Partitioned(partitions, self.labels, partial(_labelled, names)), len(names)
+        partitions, grouping, count = deal_folds(self.partitions, folds, seed)
+        return replace(self, partitions=partitions, grouping=grouping), count
 
     def lies_on(self, mesh: Mesh) -> bool:
         """False, which is always safe; to find out would take a pass."""
@@ -108,6 +93,35 @@ def map_points(predictor: Callable[[Any], Array], x: Any) -> Any:
     return blocks.map(predictor, _on_no_rows(partial(predictor, no_rows(blocks.source))))
 
 
+def deal_folds(partitions: Partitions, folds: Any, seed: int) -> tuple[Partitions, Grouping, int]:
+    """The partitions with any labels of folds, the way to each row's fold, and their number."""
+    if checks.is_integer(folds):
+        return partitions, partial(_dealt, int(folds), seed), int(folds)
+    if not inputs.is_dask(folds) and checks.is_sequence(folds):
+        folds = folds if hasattr(folds, "dtype") else np.array(folds, dtype=object)
+    if not hasattr(type(folds), "dtype") or folds.ndim != 1:
+        raise SpecError(
+            "With Dask data, folds is a count or a label for each row; a splitter would need "
+            f"every row in memory. Got {folds!r:.60}."
+        )
+    partitions = Partitions([*partitions.arguments, Blocks.of("folds", folds)])
+    names = partitions.reduce(_fold_names, _merge_names)
+    if len(names) < 2:
+        raise SpecError("folds has only one distinct label. Give it at least two.")
+    return partitions, partial(_labelled, names), len(names)
+
+
+def beside_x(y: Any, weights: Any, offset: Any) -> list[Blocks]:
+    """The blocks of the arguments that have a number for each row."""
+    if y is None:
+        raise DataError("y is None. Pass one number for each row of x.")
+    if offset is not None and not inputs.is_dask(offset) and not checks.is_sequence(offset):
+        y = y if inputs.is_dask(y) else as_floats(inputs.read_column(y, "y"))
+        y, offset = y - checks.real(offset, "offset"), None
+    given = {"y": y, "weights": weights, "offset": offset}
+    return [_column(name, values) for name, values in given.items() if values is not None]
+
+
 def _column(name: str, values: Any) -> Blocks:
     return Blocks.of(name, values if inputs.is_dask(values) else inputs.read_column(values, name))
 
@@ -131,14 +145,15 @@ def _apply(
     blocks: dict[str, Any],
 ) -> Any:
     try:
-        data = Data.read(blocks["x"], blocks["y"], blocks.get("weights"), len(labels.dates))
+        others = blocks.get("weights"), len(labels.dates), blocks.get("offset")
+        data = Data.read(blocks["x"], blocks["y"], *others)
     except DataError as error:
         raise DataError(f"In partition {number}: {error}") from None
-    groups = grouping(number, data, blocks) if grouping else None
-    return job(replace(data, groups=groups, place=f" of partition {number}"))
+    data = replace(data, place=f" of partition {number}").less_offset()
+    return job(replace(data, groups=grouping(number, data, blocks) if grouping else None))
 
 
-def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(a + b for a, b in zip(first, second, strict=True))
 
 

@@ -1,0 +1,267 @@
+"""The terms of an additive model, and their sum."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from mbs_model.errors import SpecError
+from mbs_model.spec import checks
+from mbs_model.spec.constraints import Constraint
+from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.interpolation import Basis
+from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.penalty import Penalty, Sobolev
+from mbs_model.spec.value import Formula, Value
+
+Column = str | int
+
+MAX_TERMS = 500
+
+
+class Term(Value, Formula):
+    """The base of the terms."""
+
+    columns: tuple[Column, ...]
+    name: str
+    is_penalised: bool
+
+    def _declare(self, columns: Iterable[Any], name: Any) -> None:
+        checked = tuple(_column(column) for column in columns)
+        if name is not None and not (isinstance(name, str) and name):
+            raise SpecError(f"The name of a term must be text; got {name!r:.60}.")
+        self.set_fields(columns=checked, name=name or _joined(checked))
+
+    def _show(self, *arguments: str) -> str:
+        columns = self.columns[0] if len(self.columns) == 1 else list(self.columns)
+        name = [] if self.name == _joined(self.columns) else [f"name={self.name!r}"]
+        return f"{type(self).__name__}({', '.join([repr(columns), *arguments, *name])})"
+
+
+class Smooth(Term):
+    """A curve in one column, or a surface in several.
+
+    Parameters
+    ----------
+    columns : str or int, or a list of them
+        Names or positions in x.
+    mesh : Mesh, optional
+        By default the knots follow the column's distinct values, and there are more of them for
+        a penalty with ℓ = 1.
+    penalty : Sobolev, or a sum of them, optional
+        By default the squared second derivatives. On the default mesh of a curve they count for
+        less where the knots are close, so that the bulk of a skewed column is not oversmoothed.
+    k, interpolation, rescale, constraints
+        As in `Model`, but ``rescale`` is on, and `Bounded` is refused.
+    by : str or int, optional
+        A numeric column multiplies the term. Text, categories or booleans give a curve for each
+        level, all with one λ.
+    name : str, optional
+        By default the columns, joined by ``":"``.
+
+    Examples
+    --------
+    >>> Smooth("year", Mesh.at_data(), Sobolev(1), by="region")
+    Smooth('year', mesh=Mesh.at_data(), penalty=Sobolev(1), by='region')
+    """
+
+    mesh: Mesh | None
+    penalty: Penalty | None
+    k: int | None
+    interpolation: str | Basis
+    rescale: bool
+    constraints: tuple[Constraint, ...]
+    by: Column | None
+    is_penalised = True
+
+    def __init__(
+        self,
+        columns: Any,
+        mesh: Mesh | None = None,
+        penalty: Penalty | None = None,
+        k: int | None = None,
+        *,
+        interpolation: str | Basis = "auto",
+        rescale: bool = True,
+        constraints: Constraint | Iterable[Constraint] = (),
+        by: Column | None = None,
+        name: str | None = None,
+    ) -> None:
+        self._declare(columns if checks.is_sequence(columns) else [columns], name)
+        count = checks.predictors(len(self.columns))
+        if len(set(self.columns)) < count:
+            raise SpecError(f"Smooth lists a column twice: {list(self.columns)}. List each once.")
+        if isinstance(mesh, str):
+            raise SpecError(f"Several columns go in a list: Smooth({[*self.columns, mesh]}).")
+        if isinstance(penalty, Penalty) and penalty.dimension != count:
+            raise SpecError(
+                f"Smooth {self.name!r} has {count} column(s), but its penalty is for "
+                f"{penalty.dimension}. Give each multi-index an order per column, as in "
+                f"Sobolev.total(2, {count})."
+            )
+        self.set_fields(mesh=mesh, penalty=penalty, k=k, interpolation=interpolation)
+        self.set_fields(rescale=rescale, constraints=constraints)
+        trial = self.declaration(Mesh.at_data() if mesh is None else mesh)
+        if any(not constraint.order for constraint in trial.constraints):
+            raise SpecError(
+                f"Bounded binds all of eta, so the term {self.name!r} cannot take it. Use a Model, "
+                "or a loss whose link keeps the mean in range, such as Logistic or Poisson."
+            )
+        trial.warn_of_high_k()
+        self.set_fields(k=None if k is None else trial.k, rescale=trial.rescale)
+        self.set_fields(constraints=trial.constraints, by=None if by is None else _column(by))
+
+    def declaration(self, mesh: Mesh) -> Declaration:
+        # The term as a model of its own on this mesh, with the default penalty filled in.
+        penalty, count = self.penalty, len(self.columns)
+        if penalty is None:
+            sizes = mesh.sizes(count) if isinstance(mesh, Mesh) else None
+            penalty = _curvature(count) if min(sizes or [3]) > 2 else Sobolev.axial(1, count, 2)
+        options = self.k, self.interpolation, self.rescale, Squared(), self.constraints
+        return Declaration(mesh, penalty, *options)
+
+    def key(self) -> Hashable:
+        parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.by
+        return "smooth", self.columns, self.name, *parts, frozenset(self.constraints)
+
+    def __repr__(self) -> str:
+        defaults = dict.fromkeys(["mesh", "penalty", "k"])
+        others = {"interpolation": "auto", "rescale": True, "constraints": (), "by": None}
+        pairs = ((name, getattr(self, name), usual) for name, usual in (defaults | others).items())
+        return self._show(*(f"{name}={value!r}" for name, value, usual in pairs if value != usual))
+
+    def latex(self) -> str:
+        by = "" if self.by is None else rf" \mid {_text(self.by)}"
+        return f"f({', '.join(map(_text, self.columns))}{by})"
+
+
+class Linear(Term):
+    """One unpenalised coefficient, per unit of a column. Dates count in days.
+
+    Parameters
+    ----------
+    column : str or int
+        A name or a position in x.
+    name : str, optional
+        By default the column.
+    """
+
+    is_penalised = False
+
+    def __init__(self, column: Column, name: str | None = None) -> None:
+        self._declare([column], name)
+
+    @property
+    def column(self) -> Column:
+        return self.columns[0]
+
+    def key(self) -> Hashable:
+        return "linear", self.columns, self.name
+
+    def __repr__(self) -> str:
+        return self._show()
+
+    def latex(self) -> str:
+        return rf"\beta \, {_text(self.column)}"
+
+
+class Factor(Term):
+    """An effect for each level of a column of text, categories, booleans or integers.
+
+    Parameters
+    ----------
+    column : str or int
+        A name or a position in x.
+    random : bool
+        If false, the first level (in the category's order, else sorted) has effect 0, and a level
+        that was not seen in training is an error. If true, the penalty is the sum of squares of
+        all the effects, and an unseen level has effect 0.
+    name : str, optional
+        By default the column.
+    """
+
+    random: bool
+
+    def __init__(self, column: Column, random: bool = False, name: str | None = None) -> None:
+        self._declare([column], name)
+        self.set_fields(random=checks.flag(random, "random"), is_penalised=bool(random))
+
+    @property
+    def column(self) -> Column:
+        return self.columns[0]
+
+    def key(self) -> Hashable:
+        return "factor", self.columns, self.name, self.random
+
+    def __repr__(self) -> str:
+        return self._show(*(["random=True"] if self.random else []))
+
+    def latex(self) -> str:
+        return ("b" if self.random else r"\alpha") + f"_{{{_text(self.column)}}}"
+
+
+class Sum(Value, Formula):
+    """The fields of an `Additive`, for the layers below it."""
+
+    terms: tuple[Term, ...]
+    loss: Loss
+
+    def __init__(self, terms: tuple[Any, ...], loss: Loss) -> None:
+        if len(terms) == 1 and isinstance(terms[0], list | tuple):
+            terms = tuple(terms[0])
+        if not 0 < len(terms) <= MAX_TERMS:
+            raise SpecError(f"Additive takes from 1 to {MAX_TERMS} terms; got {len(terms)}.")
+        for term in terms:
+            if not isinstance(term, Term):
+                hint = " Pass the loss as loss=." if isinstance(term, Loss) else ""
+                raise SpecError(
+                    f"A term is a Smooth, Linear or Factor, as in Smooth('age'); "
+                    f"got {term!r:.60}.{hint}"
+                )
+        if not isinstance(loss, Loss):
+            raise SpecError(f"loss must be a declaration such as Poisson(); got {loss!r:.80}.")
+        name, count = Counter(term.name for term in terms).most_common(1)[0]
+        if count > 1:
+            raise SpecError(f"{count} terms are called {name!r}. Tell them apart with name=.")
+        self.set_fields(terms=terms, loss=loss)
+
+    def key(self) -> Hashable:
+        return "additive", self.terms, self.loss
+
+    def __repr__(self) -> str:
+        loss = [] if self.loss == Squared() else [f"loss={self.loss!r}"]
+        return f"Additive({', '.join([*map(repr, self.terms), *loss])})"
+
+    def latex(self) -> str:
+        penalty = r" + \sum_j \lambda_j P_j" if any(t.is_penalised for t in self.terms) else ""
+        return (
+            rf"\min \; \operatorname{{mean}} \left[ {self.loss.latex()} \right]{penalty}, \quad "
+            rf"\eta = \beta_0 + {' + '.join(term.latex() for term in self.terms)}"
+        )
+
+
+def _curvature(count: int) -> Sobolev:
+    """The thin-plate penalty, in which a mixed derivative counts twice."""
+    orders = Sobolev.total(2, count).orders
+    return Sobolev(orders, 2, [1 if 2 in index else 2 for index in orders])
+
+
+def _column(column: Any) -> Column:
+    if isinstance(column, str):
+        return str(column)
+    if checks.is_integer(column) and column >= 0:
+        return int(column)
+    raise SpecError(
+        f"A column is a name, or a position from 0 up; got {column!r:.60}. The data go to fit."
+    )
+
+
+def _joined(columns: tuple[Column, ...]) -> str:
+    return ":".join(map(str, columns))
+
+
+def _text(column: Column) -> str:
+    if isinstance(column, int):
+        return f"x_{{{column}}}"
+    kept = (" " if c in "\\^~" else "\\" + c if c in "_$%&#{}" else c for c in column)
+    return rf"\texttt{{{''.join(kept)}}}"
