@@ -3,12 +3,14 @@
 Declare a `Model` from a `Mesh` and a `Sobolev` penalty, and call its ``fit``.
 """
 
+from mbs_model.additive import Additive
 from mbs_model.assembly.problem import Problem
 from mbs_model.comparing import compare
 from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
 from mbs_model.model import Model
 from mbs_model.program import Program
 from mbs_model.results.check import Check
+from mbs_model.results.additive import AdditiveFit
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.files.reading import load
@@ -27,6 +29,7 @@ from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Absolute, Huber, Logistic, Loss, Poisson, Quantile, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Sobolev
+from mbs_model.spec.terms import Factor, Linear, Smooth
 
 __version__ = "0.1.0"
 
@@ -35,6 +38,8 @@ __all__ = [
     "CVXPY",
     "Absolute",
     "ActiveSet",
+    "Additive",
+    "AdditiveFit",
     "Basis",
     "Bounded",
     "Check",
@@ -45,11 +50,13 @@ __all__ = [
     "DataError",
     "Decreasing",
     "Discretization",
+    "Factor",
     "Fit",
     "Huber",
     "Increasing",
     "InteriorPoint",
     "Interval",
+    "Linear",
     "Logistic",
     "Loss",
     "MbsError",
@@ -61,6 +68,7 @@ __all__ = [
     "Program",
     "Quantile",
     "Request",
+    "Smooth",
     "Sobolev",
     "Solution",
     "Solver",

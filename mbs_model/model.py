@@ -188,7 +188,9 @@ class Model(Declaration):
         require_solvable(problem, penalised=True)
         return threshold.lam_max(problem)
 
-    def compile(self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None) -> Program:
+    def compile(
+        self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None
+    ) -> Program:
         """Build the CVXPY problem, to which you can add constraints of your own."""
         lam = check_lam(lam)
         return Program(*pose_model(self, x, y, weights, offset, keep_coefficients=True), lam)

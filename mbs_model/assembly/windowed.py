@@ -74,12 +74,16 @@ class WindowQuadratic(Quadratic):
 class WindowRowwise(Rowwise):
     """Any other loss. Its quadratic models are sums over windows, so they are small."""
 
-    def __init__(self, term: MeshTerm, rows: Chunk, shift: float | None = None, offset: Array | float = 0.0) -> None:
+    def __init__(
+        self, term: MeshTerm, rows: Chunk, shift: float | None = None, offset: Array | float = 0.0
+    ) -> None:
         self._term, (self._window, self._features) = term, term.features(rows.columns)
         entries = term.lattice.entries(self._window)
         design = rows_to_sparse(self._features.T, entries, term.lattice.unknowns)
         weights = rows.weights if len(rows.weights) else np.ones(len(rows.y))
-        super().__init__([term.block], term.declaration.loss, design, rows.y, weights, offset, shift)
+        super().__init__(
+            [term.block], term.declaration.loss, design, rows.y, weights, offset, shift
+        )
 
     def least_squares(self, weights: Array, y: Array, total_weight: float) -> Quadratic:
         centre = float(np.einsum("i,i", weights, y)) / total_weight

@@ -102,7 +102,9 @@ def frame_names(frame: Any) -> tuple[str, ...]:
 
 
 def frame_column(frame: Any, position: int) -> Any:
-    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame[frame_names(frame)[position]]
+    return (
+        frame.iloc[:, position] if hasattr(frame, "iloc") else frame[frame_names(frame)[position]]
+    )
 
 
 def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:

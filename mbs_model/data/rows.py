@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
 from mbs_model.errors import DataError
+from mbs_model.spec.checks import MAX_PREDICTORS
 from mbs_model.spec.mesh import Mesh, Sample
 from mbs_model.spec.numeric import as_floats
 
@@ -255,8 +256,8 @@ class Data:
         name = "y" if axis == -1 else self._name(axis)
         raise DataError(f"{name} is {column[row]} at row {row}{self.place}, {what}. {remedy}")
 
-    def require_inside(self, mesh: Mesh) -> None:
-        for axis, (knots, period) in enumerate(zip(mesh.axes, mesh.periods, strict=True)):
+    def require_inside(self, mesh: Mesh, axes: Sequence[int] = range(MAX_PREDICTORS)) -> None:
+        for axis, knots, period in zip(axes, mesh.axes, mesh.periods, strict=False):
             if period is None:
                 what = f"outside the mesh, which runs from {knots[0]} to {knots[-1]}"
                 remedy = "Widen the mesh, leave its bounds to the data, or drop such rows."
@@ -294,9 +295,9 @@ class Data:
         return weighted_quantiles(self.summary, axis, levels, whole, at_weights)
 
 
-def in_threads(length: int, work: Callable[[slice], Summary]) -> list[Summary]:
-    """The results of ``work`` on parts of so many rows, in order."""
-    count = min(length // PART_ROWS, MAX_PARTS)
+def in_threads(length: int, work: Callable[[slice], Summary], cost: int = 1) -> list[Summary]:
+    """The results of ``work`` on parts of so many rows, in order. ``cost`` is that of a row."""
+    count = min(length * cost // PART_ROWS, MAX_PARTS)
     if count < 2:
         return [work(slice(0, length))]
     parts = [slice(length * part // count, length * (part + 1) // count) for part in range(count)]

@@ -43,7 +43,9 @@ class PartitionedTable:
     def sample(self, slots: Sequence[Slot]) -> Sample:
         x, *others = self.partitions.arguments
         positions = [slot.position for slot in slots]
-        picked = getattr(x.source, "iloc", x.source)[:, positions] if x.source.ndim > 1 else x.source
+        picked = (
+            getattr(x.source, "iloc", x.source)[:, positions] if x.source.ndim > 1 else x.source
+        )
         given = {argument.name: argument.source for argument in others}
         return Partitioned.read(picked, given["y"], given.get("weights"), len(slots))
 

@@ -1,0 +1,1 @@
+"""Terms and a table, to a problem of several blocks."""

@@ -1,0 +1,47 @@
+"""The mesh of a `Smooth` that declares none, and how its default penalty follows that mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.mesh import Mesh
+
+# Knots on each axis, for 1, 2, ... columns. A penalty that is not quadratic places jumps and kinks,
+# and can only place them at knots.
+KNOTS = 30, 12, 7, 5, 3, 3, 3, 3
+SHARP_KNOTS = 200, 30, 10, 5, 3, 3, 3, 3
+FOLLOWING = 0.75  # the share of the knots that follow the data; the rest keep the gaps covered
+CLOSEST = 1e-7  # of two knots, as a share of the range
+# The default penalty weighs f'' squared by this power of the local spacing of the knots. At 0 it is
+# the integral in x, and at 3 the integral in the ranks of x.
+SKEW = 2.0
+
+
+def default_mesh(declaration: Declaration, distinct: Sequence[Array]) -> Mesh:
+    """``distinct`` holds the sorted values of each column, at least two."""
+    wanted = (KNOTS if declaration.ells == {2} else SHARP_KNOTS)[len(distinct) - 1]
+    pairs = zip(distinct, declaration.penalty.reach, strict=True)
+    step = declaration.k if declaration.kind == "rising" else 1
+    return Mesh(*(_knots(values, wanted, max(q, declaration.k) + 1, step) for values, q in pairs))
+
+
+def _knots(values: Array, most: int, least: int, step: int) -> Array:
+    """The values themselves if they are few; else knots that are closer where the values are."""
+    span = values[-1] - values[0]
+    apart = np.unique(np.round((values - values[0]) / (CLOSEST * span)), return_index=True)[1]
+    values = np.append(values[apart[:-1]], values[-1])
+    size = max(min(len(values), most), least)
+    size += (1 - size) % step
+    if size == len(values):
+        return values
+    gaps = np.diff(values)
+    shares = np.append(0, np.cumsum(FOLLOWING / len(gaps) + (1 - FOLLOWING) * gaps / span))
+    return np.interp(np.linspace(0, shares[-1], size), shares, values)
+
+
+def default_stiffness(knots: Array) -> Array:
+    """The factor of each squared second difference. On even knots it is 1."""
+    cells = np.diff(knots) * (len(knots) - 1) / (knots[-1] - knots[0])
+    return np.minimum(cells[1:], cells[:-1]) ** SKEW

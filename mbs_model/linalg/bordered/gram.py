@@ -1,0 +1,91 @@
+"""A Gram matrix whose first columns are dense, and whose last are sparse among themselves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+
+
+@dataclass(frozen=True)
+class Gram:
+    """The symmetric matrix [[dense, cross.T], [cross, corner]]. The last two may be None."""
+
+    dense: Array
+    cross: Sparse = None
+    corner: Sparse = None
+
+    @classmethod
+    def of(cls, rows: Sparse, weights: Array, border: int) -> Gram:
+        """rows.T @ diag(weights) @ rows, with ``border`` dense columns."""
+        dense = dense_gram(rows, weights, border)
+        if border == rows.shape[1]:
+            return cls(dense)
+        lower = sparse.csr_array(rows[:, border:].T.multiply(weights)) @ rows
+        return cls(dense, lower[:, :border], lower[:, border:])
+
+    @property
+    def border(self) -> int:
+        return len(self.dense)
+
+    def __add__(self, other: Gram) -> Gram:
+        if self.corner is None:
+            return Gram(self.dense + other.dense)
+        return Gram(self.dense + other.dense, self.cross + other.cross, self.corner + other.corner)
+
+    def __mul__(self, factor: float) -> Gram:
+        if self.corner is None:
+            return Gram(self.dense * factor)
+        return Gram(self.dense * factor, self.cross * factor, self.corner * factor)
+
+    def __matmul__(self, x: Array) -> Array:
+        if self.corner is None:
+            return self.dense @ x
+        first, last = x[: self.border], x[self.border :]
+        above = self.dense @ first + self.cross.T @ last
+        return np.concatenate([above, self.cross @ first + self.corner @ last])
+
+    def diagonal(self) -> Array:
+        first = self.dense.diagonal()
+        return first if self.corner is None else np.append(first, self.corner.diagonal())
+
+    def select(self, kept: Array) -> Gram:
+        """The rows and columns at these increasing places."""
+        first, last = kept[kept < self.border], kept[kept >= self.border] - self.border
+        dense = self.dense[np.ix_(first, first)]
+        if not len(last):
+            return Gram(dense)
+        return Gram(dense, self.cross[last][:, first], self.corner[last][:, last])
+
+    def filled(self) -> Gram:
+        """The same matrix, with no corner."""
+        if self.corner is None:
+            return self
+        cross = self.cross.toarray()
+        return Gram(np.block([[self.dense, cross.T], [cross, self.corner.toarray()]]))
+
+    def part(self, block: slice) -> Array | Sparse:
+        """A block of the diagonal."""
+        return self.dense[block, block] if block.stop <= self.border else self.corner
+
+    def within(self, basis: Sparse) -> Array:
+        """basis.T @ self @ basis."""
+        if self.corner is None:
+            return basis.T @ (basis.T @ self.dense).T
+        first, last = basis[: self.border], basis[self.border :]
+        mixed = (last.T @ self.cross @ first).toarray()
+        own = (last.T @ self.corner @ last).toarray()
+        return first.T @ (first.T @ self.dense).T + mixed + mixed.T + own
+
+
+def dense_gram(rows: Sparse, weights: Array, border: int) -> Array:
+    """The weighted Gram matrix of the first ``border`` columns of CSR rows."""
+    from mbs_model.linalg.bordered.gram_kernels import add_half
+
+    half, indices = np.zeros((border, border)), (rows.indptr, rows.indices)
+    arrays = *(np.asarray(a, np.int32) for a in indices), rows.data, weights
+    add_half(half, *(np.require(array, requirements="CW") for array in arrays))
+    return half + half.T
