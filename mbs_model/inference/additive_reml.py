@@ -1,8 +1,8 @@
 """Restricted maximum likelihood (REML) for several blocks, by average-information Newton steps.
 
-`likelihood` gives the score. Its slope in the log of a block's lam is penalty / variance - df, where
-df counts the block's penalised degrees of freedom. A penalty with another ell is replaced by the
-squares of the same differences.
+`likelihood` gives the score. Its slope in the log of a block's lam is penalty / variance - df,
+where df counts the block's penalised degrees of freedom. A penalty with another ell is replaced by
+the squares of the same differences.
 """
 
 from __future__ import annotations

@@ -308,7 +308,7 @@ class AdditiveFit:
         Parameters
         ----------
         x : table
-            As in ``Additive.fit``. A frame's columns are matched by name. A missing value gives NaN.
+            As in ``Additive.fit``. A frame's columns are matched by name. NaN gives NaN.
         extrapolate : {"constant", "linear", "nan", "raise"}
             What each `Smooth` does outside its mesh, as in `Fit.predict`.
         link : bool

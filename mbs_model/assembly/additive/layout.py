@@ -203,7 +203,8 @@ def _require_within_limits(layout: Layout) -> None:
         remedy = "Give it random=True, or merge levels" if is_fixed else "Use fewer knots or levels"
         raise SpecError(
             f"Beside its largest penalised term the model has {layout.border:,} coefficients; the "
-            f"limit is {MAX_BORDER:,}. The term {largest.term.name!r} has {largest.size:,}. {remedy}."
+            f"limit is {MAX_BORDER:,}. The term {largest.term.name!r} has {largest.size:,}. "
+            f"{remedy}."
         )
     if layout.large is None:
         return
@@ -216,5 +217,5 @@ def _require_within_limits(layout: Layout) -> None:
     if large.size > MAX_LARGE or entries > MAX_CROSS:
         raise SpecError(
             f"The term {large.term.name!r} has {large.size:,} coefficients, too many. The limit is "
-            f"{MAX_LARGE:,}, and for a Smooth, a factor of 2**27 numbers. Use fewer knots or levels."
+            f"{MAX_LARGE:,}, and for a Smooth, a factor of 2**27 numbers. Use a coarser mesh."
         )

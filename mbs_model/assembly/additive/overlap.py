@@ -66,7 +66,7 @@ class Reduced(NamedTuple):
 
 
 def reduce(layout: Layout, blocks: Sequence[Block], gram: Gram, count: int) -> Reduced:
-    """``blocks`` are the terms', and ``gram`` is that of all the coefficients, on ``count`` rows."""
+    """``blocks`` are the terms', and ``gram`` is that of all coefficients, on ``count`` rows."""
     overlap = _Overlap(layout, blocks, gram, list(range(len(blocks))))
     if bound := overlap.bound():
         # Giving up a slope would undo a constraint, so such terms have the first claim.
@@ -74,9 +74,9 @@ def reduce(layout: Layout, blocks: Sequence[Block], gram: Gram, count: int) -> R
         overlap = _Overlap(layout, blocks, gram, order)
         if bound := overlap.bound():
             raise DataError(
-                f"Another term with constraints spans the slope of {layout.bases[bound[0]].term.name!r}, "
-                "or the data do not fix it, so its constraint would mean nothing. Drop one of "
-                "the terms, or penalise a first derivative too."
+                f"The slope of {layout.bases[bound[0]].term.name!r} is spanned by another term "
+                "with constraints, or not fixed by the data, so its constraint would mean "
+                "nothing. Drop one of the terms, or penalise a first derivative too."
             )
     given_up = overlap.given_up()
     if overlap.is_kept.sum() >= count > 1 and any(given_up):
@@ -205,7 +205,7 @@ class _Overlap:
         return tests
 
     def _pays_for_constants(self, number: int) -> bool:
-        """Whether the term has the constants but penalises them, so that it is yet to be centred."""
+        """Whether the term has the constants but penalises them, and so is yet to be centred."""
         basis = self.layout.bases[number]
         is_plain = isinstance(basis, SmoothBasis) and basis.term.by is None
         return is_plain and basis.stencil.is_local and not len(self._lost(number))  # type: ignore[attr-defined]
