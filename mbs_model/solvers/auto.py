@@ -8,11 +8,14 @@ from typing import NamedTuple
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
 from mbs_model.errors import MbsError, SolverError
+from mbs_model.linalg.dissection import factor_entries
+from mbs_model.linalg.normal import grid_of
 from mbs_model.solvers import lasso
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.active_set.solver import CURVE_AIM, ActiveSet
 from mbs_model.solvers.admm.lines import Lines
-from mbs_model.solvers.admm.solver import PaperADMM, SplitADMM
+from mbs_model.solvers.admm.solver import LineADMM, PaperADMM, RowADMM, SpectralADMM
+from mbs_model.solvers.admm.spectral import Spectral
 from mbs_model.solvers.base import EXACT, SURFACE, Recorder, Request, Solution
 from mbs_model.solvers.cvxpy.solver import LastResort
 from mbs_model.solvers.direct import Direct
@@ -21,7 +24,10 @@ from mbs_model.solvers.method import Goal, Iterative, Method, Workspace, better
 from mbs_model.spec import checks
 
 ACTIVE_ROUNDS = 1000
-LINE_ITERATIONS = 400  # about what the interior-point method costs
+# The iterations that cost about as much as a solve by the interior-point method. Those of the
+# spectral ADMM are for each entry that a node has in the factor; timed at 40^2, 128^2 and 16^3.
+LINE_ITERATIONS, SPECTRAL_ITERATIONS = 400, 12
+SPECTRAL_NODES = 500  # on a smaller mesh the interior-point method is as quick, and more accurate
 SHORT = 10  # an exact method that ends this many times above its aim has broken down
 
 
@@ -34,17 +40,31 @@ def candidates(
     problem: Problem, tol: float | None = None, rho: float | None = None
 ) -> list[Candidate]:
     """The methods that suit a problem, from the fastest to the surest."""
+    unfactored = _unfactored(problem, tol, rho)
+    is_quick = problem.size >= SPECTRAL_NODES or Lines.suits(problem)
     listed = [
         (Pieces.suits(problem), Candidate(ActiveSet(tol), ACTIVE_ROUNDS)),
-        (
-            Lines.suits(problem),
-            Candidate(SplitADMM(tol, rho=rho), LINE_ITERATIONS if problem.is_factorable else None),
-        ),
+        *((is_quick, entry) for entry in unfactored),
         (True, Candidate(Direct())),
         (True, Candidate(InteriorPoint(tol))),
         (True, Candidate(LastResort())),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
+
+
+def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[Candidate]:
+    """The splitting of ADMM that needs no factorisation, if there is one for this problem."""
+    if problem.lattice is None or lasso.refusal(problem):
+        return []
+    method: type[LineADMM | SpectralADMM]
+    if Lines.suits(problem):
+        method, budget = LineADMM, LINE_ITERATIONS
+    elif Spectral.suits(problem):
+        entries = factor_entries(grid_of(problem.lattice))
+        method, budget = SpectralADMM, SPECTRAL_ITERATIONS * entries // problem.size
+    else:
+        return []
+    return [Candidate(method(tol, rho=rho), budget if problem.is_factorable else None)]
 
 
 class InTurn(Workspace):
@@ -63,8 +83,9 @@ class InTurn(Workspace):
             own = method.goal(
                 self.problem, Request(tol=goal.asked, max_iter=min(budget or left, left))
             )
+            start = (best or goal.start) if isinstance(method, RowADMM) else goal.start
             own = own._replace(
-                start=goal.start, recorder=_after(spent, goal.recorder), needs_gap=goal.needs_gap
+                start=start, recorder=_after(spent, goal.recorder), needs_gap=goal.needs_gap
             )
             try:
                 if number not in self._prepared:
@@ -78,7 +99,7 @@ class InTurn(Workspace):
             spent += found.iterations
             best = found if best is None else better(self.problem, best, found, goal)
             scale = self.problem.scale(best.objective)
-            is_exact = budget != ACTIVE_ROUNDS or best.gap <= SHORT * goal.aim * scale
+            is_exact = not isinstance(method, ActiveSet) or best.gap <= SHORT * goal.aim * scale
             if best.reached and is_exact:
                 break
         if best is None:
@@ -124,7 +145,8 @@ class ADMM(_Dispatcher, Iterative):
         The most iterations of one solve, over all its methods.
     rho : float, optional
         The weight of the augmented term. If no ADMM iteration runs, giving it is a warning. The
-        default of the paper's variant is λ, for plain differences and a standardised y.
+        default of the paper's variant is λ, for plain differences and a standardised y. The other
+        variants adapt theirs as they go; where they give each row its own, this is the central one.
     variant : {"fast", "split", "paper"}
         ``"fast"`` picks the quickest of the library's own methods, which may be no ADMM at all.
         ``"split"`` runs ADMM iterations and nothing else. ``"paper"`` is the paper's plain
@@ -142,17 +164,16 @@ class ADMM(_Dispatcher, Iterative):
         super().__post_init__()
 
     def refusal(self, problem: Problem) -> str | None:
-        return lasso.refusal(problem) if self.variant == "fast" else self._alone.refusal(problem)
-
-    @property
-    def _alone(self) -> Method:
-        kind = SplitADMM if self.variant == "split" else PaperADMM
-        return kind(self.tol, self.max_iter, self.rho)
+        return lasso.refusal(problem)
 
     def prepare(self, problem: Problem) -> InTurn:
-        if self.variant != "fast":
-            return InTurn(problem, [Candidate(self._alone)])
-        own = [c for c in candidates(problem, self.tol, self.rho) if c.method.is_compiled]
+        if self.variant == "paper":
+            own = [Candidate(PaperADMM(self.tol, rho=self.rho))]
+        elif self.variant == "split":
+            own = _unfactored(problem, self.tol, self.rho)
+            own.append(Candidate(RowADMM(self.tol, rho=self.rho)))
+        else:
+            own = [c for c in candidates(problem, self.tol, self.rho) if c.method.is_compiled]
         limit = {"max_iter": self.max_iter}
         return InTurn(problem, [c._replace(method=_with(c.method, **limit)) for c in own])
 

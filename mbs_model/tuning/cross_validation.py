@@ -1,27 +1,83 @@
 """Scores of a range of lam by held-out loss."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
+from mbs_model.solvers.active_set.pieces import Pieces
+from mbs_model.solvers.base import LOOSEST, Request
 from mbs_model.solvers.method import Method
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.folds import Fold
+
+# Below these, a search of every lam takes about a second, and is worth it for the whole curve.
+FEW_LAMS, FEW_NODES, FEW_ROWS = 20, 100, 2000
+# An excess e moves a score by at most 2 sqrt(e * behind), and in trials by under a tenth of that.
+SLACK, ROUGHEST = 0.1, 1e-2
 
 
 def cross_validate(
     folds: list[Fold], solver: Method, jobs: dict[str, Any], lams: Array, may_skip: bool = False
 ) -> Scores:
-    """``may_skip`` allows a score of NaN, for a lam that the search had no need to visit."""
+    """``may_skip`` allows a score of NaN, for a lam that the search had no need to visit.
+
+    The lams must then fall. The others' scores may come from fits that are less accurate.
+    """
+    is_thrifty = may_skip and bool(folds) and _is_costly(folds[0])
+    score = partial(_score, folds, solver, jobs, is_thrifty)
+    return _coarse_to_fine(score, lams) if is_thrifty and len(lams) >= FEW_LAMS else score(lams)
+
+
+def _is_costly(fold: Fold) -> bool:
+    try:
+        problem, _ = fold()
+    except DataError:
+        return False
+    if not isinstance(problem, Quadratic):
+        return problem.size >= FEW_NODES or problem.count >= FEW_ROWS
+    is_exact = problem.stacked.ells == {2} or (problem.stacked.is_lasso and Pieces.suits(problem))
+    is_plain_curve = problem.chain and is_exact and not problem.constrained
+    return problem.size >= FEW_NODES and not is_plain_curve
+
+
+def _coarse_to_fine(score: Callable[[Array], Scores], lams: Array) -> Scores:
+    """Score lams a stride apart, from end to end; then fill in where a choice could change.
+
+    That is on each side of the best, and just before the smoothest within a standard error of it.
+    """
+    values, errors = np.full((2, len(lams)), np.nan)
+    stride, failures, unfitted = round(math.sqrt(len(lams) / 3)), 0, 0  # the fewest in all
+    wanted = np.union1d(np.arange(0, len(lams), stride), [len(lams) - 1])
+    while len(wanted):
+        found = score(lams[wanted])
+        values[wanted], errors[wanted] = found.values, found.errors
+        failures, unfitted = failures + found.failures, max(unfitted, found.unfitted)
+        seen = np.flatnonzero(~np.isnan(values))
+        best = int(values[seen].argmin())
+        near = int(
+            (values[seen] <= values[seen[best]] + np.nan_to_num(errors[seen[best]])).argmax()
+        )
+        gaps = [(seen[at - 1], seen[at]) for at in {near, best, best + 1} if 0 < at < len(seen)]
+        wanted = np.array([at for low, high in gaps for at in range(low + 1, high)], int)
+    return Scores(values, errors, failures, unfitted)
+
+
+def _score(
+    folds: list[Fold], solver: Method, jobs: dict[str, Any], is_thrifty: bool, lams: Array
+) -> Scores:
     from joblib import Parallel, delayed
 
     run = Parallel(**jobs, return_as="generator")
-    results = progress(run(delayed(_hold_out)(f, solver, lams) for f in folds), len(folds), "folds")
-    usable = [result for result in results if result is not None]
+    tasks = (delayed(_hold_out)(fold, solver, lams, is_thrifty) for fold in folds)
+    usable = [result for result in progress(run(tasks), len(folds), "folds") if result is not None]
     if not usable:
         raise DataError(
             "No fold leaves enough rows to determine a fit, so lam cannot be cross-validated. "
@@ -36,15 +92,43 @@ def cross_validate(
     return Scores(values, errors, int(failures.sum()), len(folds) - len(usable))
 
 
-def _hold_out(fold: Fold, solver: Method, lams: Array) -> tuple[Array, float, int] | None:
+def _hold_out(
+    fold: Fold, solver: Method, lams: Array, is_thrifty: bool
+) -> tuple[Array, float, int] | None:
     """A fold's test loss at each lam, its weight and its failures; None if it has no fit."""
     losses, failures = np.full(len(lams), np.inf), 0
     try:
         train, test = fold()
-        for at, solution in Fitter(train, solver).sweep(lams, needs_gap=False):
+        fitter, solution = Fitter(train, solver), None
+        # Large lams are the slow ones. Coming to them last shows how little their accuracy matters.
+        rises = is_thrifty and isinstance(train, Quadratic)
+        for at in np.argsort(lams if rises else -lams, kind="stable").tolist():
+            tol = _enough(fitter, _behind(losses[at + 1 :], test) * rises) if is_thrifty else None
+            solution = fitter.solve(float(lams[at]), Request(solution, tol, needs_gap=False))
             losses[at] = test.misfit(solution.x) + test.saturated
             failures += not solution.reached
     except DataError:  # at lam = 0, which comes last, or at every lam
         if np.isinf(losses).all():
             return None
     return losses, test.total_weight, failures
+
+
+def _behind(losses: Array, test: Problem) -> float:
+    """The share by which the first of these losses is above the least, beyond its noise."""
+    if not len(losses) or not 0 < losses[0] < math.inf:
+        return 0.0
+    return max(1 - losses.min() / losses[0] - test.count**-0.5, 0.0)
+
+
+def _enough(fitter: Fitter, behind: float) -> float | None:
+    """The excess that a score can bear; None for the solver's own.
+
+    An excess of 1 / n moves the fit by at most one degree of freedom's worth of noise. A lam that
+    is far behind the best can bear more. Another library's engine is left alone: at a loose
+    tolerance it proves little, and is run again.
+    """
+    problem, solver = fitter.problem, fitter.solver
+    if solver.tol is not None or not solver.is_compiled:
+        return None
+    tol = max(min(1 / problem.count, LOOSEST), min(SLACK * behind**2, ROUGHEST))
+    return tol if tol > solver.goal(problem, Request()).aim else None

@@ -6,16 +6,14 @@ Nothing is factored, and memory is a few arrays of the mesh's size.
 """
 
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.solvers.admm.threads import Threads
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
@@ -28,6 +26,14 @@ RHO = 2.5  # times a node's weight in the loss,
 RHO_FLOOR = 0.15  # plus this share of the mean weight, for empty nodes
 CHECK_EVERY = 4  # a check costs about one iteration
 THREADED_NODES = 2**15
+# With many empty nodes, theirs is the rho that matters, and it must follow the price of a jump.
+# A large one settles f and a small one the duals, so it goes round a cycle, a step at each check.
+# Tuned at 64^2 and 405^2 with a half and nine tenths of the nodes empty.
+SPARSE = 0.05  # the share of empty nodes from which this is done
+SPARSE_RHO = 1.5, 2.0  # times a node's weight; and times the price of a jump over the spread of y
+CYCLE = 1, 1, 1, 1, 2, 3, 3, 3, 1, 1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.1
+CYCLES = 20  # after which rho is fixed, as the proof of convergence needs
+FEATHER = 1e-6  # the share of its rho that an empty node weighs while the duals are polished
 
 
 class Lines(LassoWorkspace):
@@ -53,6 +59,7 @@ class Lines(LassoWorkspace):
         )
         self.weights, self.loads = 2 * roots**2, 2 * roots * problem.targets[:, 0]
         self.filled, self.empty = np.flatnonzero(roots), np.flatnonzero(roots == 0)
+        self.is_sparse = len(self.empty) > SPARSE * len(roots)
         self.means = self.loads / np.where(roots, self.weights, 1)
         self.range = self.means[self.filled].min(), self.means[self.filled].max()
         self.strides = np.array([math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))])
@@ -88,11 +95,10 @@ class Lines(LassoWorkspace):
         lam = float(lams[0])
         if lam >= self.lam_max * (1 - 1e-12):
             return unpenalised(self.problem, self.problem.null_fit)
-        threads = (os.cpu_count() or 1) if len(self.loads) >= THREADED_NODES else 1
-        with ThreadPoolExecutor(threads - 1) if threads > 1 else nullcontext() as pool:
-            return self._iterate(lam, goal, pool, threads)
+        with Threads(len(self.loads) >= THREADED_NODES) as threads:
+            return self._iterate(lam, goal, threads)
 
-    def _iterate(self, lam: float, goal: Goal, pool: Any, threads: int) -> Solution:
+    def _iterate(self, lam: float, goal: Goal, threads: Threads) -> Solution:
         start, max_iter = goal.start, goal.max_iter
         others, size = len(self.shape) - 1, len(self.loads)
         bounds = [lam * price.ravel() for price in self.prices]
@@ -100,38 +106,36 @@ class Lines(LassoWorkspace):
         if start is not None:
             copies[:] = start.x
             ties = start.warm * lam if start.method == "admm" and start.warm is not None else ties
-        rho = self.rho or RHO * (self.weights + RHO_FLOOR * self.weights.mean())
         shares = np.array([0.5 / others] * others + [0.5])[:, None]
-        weights = shares * self.weights + rho * np.array([1] * others + [others])[:, None]
+        ends = np.array([1] * others + [others])[:, None]  # the ties of each copy
+        rho = self._rho(lam, 0)
+        weights = shares * self.weights + rho * ends
         own_loads, loads = shares * self.loads, np.empty((others + 1, size))
 
-        def update(axis: int) -> None:
-            arrays = [a[axis].reshape(self.views[axis]) for a in (weights, loads, copies)]
-            arguments = *arrays[:2], bounds[axis], arrays[2]
-            cuts = [len(bounds[axis]) * part // threads for part in range(threads + 1)]
-            spans = list(zip(cuts[:-1], cuts[1:], strict=True))
-            waiting = [
-                pool.submit(self.kernels.fuse_lines, *arguments, *span) for span in spans[1:]
-            ]
-            self.kernels.fuse_lines(*arguments, *spans[0])
-            for future in waiting:
-                future.result()
+        def fuse(axis: int, *arrays: Array) -> None:
+            weights, loads, out = (array.reshape(self.views[axis]) for array in arrays)
+            bound = bounds[axis]
+            threads.run(self.kernels.fuse_lines, len(bound), weights, loads, bound, out)
 
         best, lower = None, -math.inf
         for iteration in range(1, max_iter + 1):
             loads[-1] = own_loads[-1] + (rho * copies[:-1] - ties).sum(axis=0)
-            update(others)
+            fuse(others, weights[-1], loads[-1], copies[-1])
             ties += RELAXATION * rho * (copies[-1] - copies[:-1])
             loads[:-1] = own_loads[:-1] + ties + rho * copies[-1]
             for axis in range(others):
-                update(axis)
+                fuse(axis, weights[axis], loads[axis], copies[axis])
             ties += rho * (copies[-1] - copies[:-1])
             if iteration % CHECK_EVERY == 0 or iteration == max_iter:
-                gradients = (loads - weights * copies).sum(axis=0)
-                found = self._flatten(lam, copies, gradients)
+                parts = loads - weights * copies
+                found = self._flatten(lam, copies, parts.sum(axis=0))
                 best = found if best is None or found.objective < best.objective else best
                 goal.record(iteration, found.objective)
-                lower = max(lower, self._dual_value(gradients))
+                if self.is_sparse:
+                    self._polish(parts, found.x, FEATHER * self._empty_rho(lam), fuse)
+                    rho = self._rho(lam, iteration // CHECK_EVERY)
+                    weights = shares * self.weights + rho * ends
+                lower = max(lower, self._dual_value(parts.sum(axis=0)))
                 if best.objective - lower <= goal.aim * self.problem.scale(best.objective):
                     break
         assert best is not None
@@ -139,11 +143,34 @@ class Lines(LassoWorkspace):
         for operator, view, widths in zip(self.operators, self.views, self.widths, strict=True):
             best.z[operator.rows] = (np.diff(best.x.reshape(view), axis=1) / widths).ravel()
         if self.problem.fixed_scale:  # only Newton's method reads the duals
-            best.u = self._duals(loads - weights * copies)
+            best.u = self._duals(parts)
         best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
         best.method, best.used_rho = "admm", True
         best.support, best.warm = np.flatnonzero(best.z), ties / lam
         return best
+
+    def _rho(self, lam: float, checks: int) -> Array | float:
+        if self.rho or not self.is_sparse:
+            return self.rho or RHO * (self.weights + RHO_FLOOR * self.weights.mean())
+        turn = CYCLE[checks % len(CYCLE)] if checks < CYCLES * len(CYCLE) else 1
+        return SPARSE_RHO[0] * (self.weights + turn * self._empty_rho(lam))
+
+    def _empty_rho(self, lam: float) -> float:
+        price = lam * np.mean([price.mean() for price in self.prices])
+        share = SPARSE_RHO[1] * price / (self.problem.spread * self.weights.mean())
+        return float(np.clip(share, FEATHER, 1.0) * self.weights.mean())
+
+    def _polish(self, parts: Array, f: Array, feather: float, fuse: Callable[..., None]) -> None:
+        """Give each axis in turn its best duals, given the others'.
+
+        The bound pays dearly for a gradient that is left on an empty node, and this leaves little.
+        """
+        weights, out = np.where(self.weights, self.weights, feather), np.empty(len(f))
+        pulls = self.loads + (weights - self.weights) * f
+        for axis in range(len(parts)):
+            loads = pulls - parts.sum(axis=0) + parts[axis]
+            fuse(axis, weights, loads, out)
+            parts[axis] = loads - weights * out
 
     def _duals(self, gradients: Array) -> Array:
         """The u whose adjoint along each axis is that axis' gradient."""

@@ -28,6 +28,19 @@ DOUBT = 1e-4, 0.1  # of a dual: the least, and that of a warm start
 LEAST_SHARE = 1e-6  # of the loss that a fit could save: a penalty below it gives rho no scale
 
 
+def unit_duals(problem: Quadratic, start: Solution) -> Array:
+    """The duals v of a solution at any lam, if it has them; the longest of each block is 1."""
+    v = np.zeros(problem.stacked.rows)
+    if start.u is not None:
+        most = np.zeros(len(problem.blocks))
+        for norm in problem.norms:
+            most[norm.block] = max(most[norm.block], norm.threshold(start.u[norm.rows]))
+        np.divide(
+            start.u, problem.stacked.row_lams(most) * problem.stacked.scales, v, where=start.u != 0
+        )
+    return v
+
+
 class Rows(LassoWorkspace):
     def __init__(self, problem: Quadratic, rho: float | None) -> None:
         super().__init__(problem)
@@ -40,8 +53,8 @@ class Rows(LassoWorkspace):
             return unpenalised(problem, problem.null_fit)
         bounds = block.row_lams(np.minimum(lam, 1e150)) * block.scales
         alpha, v = np.zeros((2, block.rows))
-        if start is not None and isinstance(start.warm, tuple):
-            alpha, v = bounds * start.warm[0], start.warm[1]
+        if start is not None and start.u is not None:
+            alpha, v = bounds * start.z, unit_duals(problem, start)
             rho = self._adapt(self._centre(bounds, alpha), alpha, v, DOUBT[1])
         else:
             rho = self._centre(bounds, None)
@@ -61,7 +74,7 @@ class Rows(LassoWorkspace):
             gap, _ = gap_by_factor(problem, lam, Step(x, z), duals, factor, metric)
             lower = max(lower, objective - gap, problem.rss)
             if best is None or objective < best.objective:
-                best = Solution(x, z=z, u=duals.u, objective=objective, warm=(alpha / bounds, v))
+                best = Solution(x, z=z, u=duals.u, objective=objective)
                 best.support = np.flatnonzero(alpha) if block.is_lasso else None
             best.gap = max(best.objective - lower, 0.0)
             if not best.gap > goal.aim * problem.scale(best.objective):

@@ -1,13 +1,16 @@
-"""The two methods that run ADMM iterations and nothing else. `ADMM` is their public face."""
+"""The methods that run ADMM iterations and nothing else. `ADMM` is their public face."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 from mbs_model.assembly.problem import Problem
 from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.admm.paper import Paper
 from mbs_model.solvers.admm.rows import Rows
+from mbs_model.solvers.admm.spectral import Spectral
 from mbs_model.solvers.base import EXACT, SURFACE
 from mbs_model.solvers.method import Iterative, Workspace
 
@@ -16,23 +19,30 @@ from mbs_model.solvers.method import Iterative, Workspace
 class _Splitting(Iterative):
     rho: float | None = None
 
+    name = "admm"
+    workspace: ClassVar[Callable[..., Workspace]]
+
     def refusal(self, problem: Problem) -> str | None:
         return lasso.refusal(problem)
 
     def accuracy(self, problem: Problem) -> tuple[float, float]:
         return (EXACT, EXACT) if problem.chain else (SURFACE, SURFACE)
 
-
-class SplitADMM(_Splitting):
-    name = "admm"
-
     def prepare(self, problem: Problem) -> Workspace:
-        kind = Lines if Lines.suits(problem) else Rows
-        return newton.around(partial(kind, rho=self.rho), problem)
+        return newton.around(partial(type(self).workspace, rho=self.rho), problem)
+
+
+class LineADMM(_Splitting):
+    workspace = Lines
+
+
+class SpectralADMM(_Splitting):
+    workspace = Spectral
+
+
+class RowADMM(_Splitting):
+    workspace = Rows
 
 
 class PaperADMM(_Splitting):
-    name = "paper_admm"
-
-    def prepare(self, problem: Problem) -> Workspace:
-        return newton.around(partial(Paper, rho=self.rho), problem)
+    name, workspace = "paper_admm", Paper

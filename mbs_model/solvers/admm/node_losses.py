@@ -1,0 +1,125 @@
+"""Squared loss as `spectral` steps on it: f' G f / 2 - loads' f, where G's rows sum to about 1.
+
+The ``state`` has the rows f, ``ahead`` and ``slopes``. An *empty* node is one at which the loss
+cannot be asked to balance a gradient.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.linalg import dissection
+from mbs_model.linalg.cholesky import Cholesky
+
+# With fewer data than these, the empty nodes leave too much gradient for a close lower bound.
+LEAST_FILLED = 0.8  # for k = 0, the share of the nodes that have any
+LEAST_ROWS = 3  # for higher k, the rows per node
+FAINT = 0.02  # for higher k, a node with less than this share of the mean weight counts as empty
+RHO = 0.8, 2.0  # rho_0 is the lesser of this, and this times the root of the penalty's largest rho
+
+
+def has_enough_data(problem: Problem) -> bool:
+    assert problem.lattice is not None
+    filled = problem.proxy.roots.any(axis=(1, 2)).mean() >= LEAST_FILLED
+    if problem.lattice.degree == 0:
+        return bool(filled)
+    return bool(filled) and problem.count >= LEAST_ROWS * problem.size and problem.is_factorable
+
+
+class NodeLoss(ABC):
+    weight: float  # what the Hessian was divided by
+    loads: Array
+    empty: Array
+    rounds = 1  # of moving gradient off the empty nodes, before it stays off
+
+    @abstractmethod
+    def gradient(self, f: Array) -> Array: ...
+
+    @abstractmethod
+    def rho(self, of_penalty: float) -> float:
+        """rho_0."""
+
+    @abstractmethod
+    def advance(self, rho: float, change: Array, relax: float, state: Array) -> None:
+        """Move f by ``change``, look twice as far ahead, and update the slopes."""
+
+    @abstractmethod
+    def absorb(self, residual: Array) -> tuple[float, Array]:
+        """The gap of moving the slopes to cancel a residual; and, at empty nodes, what is left."""
+
+
+class Separate(NodeLoss):
+    """G is diagonal, so the slopes take an exact proximal step."""
+
+    def __init__(self, problem: Quadratic) -> None:
+        from mbs_model.solvers.admm import spectral_kernels
+
+        roots, self.kernels = problem.roots[:, 0, 0], spectral_kernels
+        self.weight = 2 * float(np.mean(roots**2))
+        self.weights, self.empty = 2 * roots**2 / self.weight, np.flatnonzero(roots == 0)
+        self.loads = 2 * roots * problem.targets[:, 0] / (self.weight * problem.spread)
+        self.variances = np.divide(1, self.weights, np.zeros(len(roots)), where=roots != 0)
+
+    def gradient(self, f: Array) -> Array:
+        return self.weights * f - self.loads
+
+    def rho(self, of_penalty: float) -> float:
+        return max(min(RHO[0], RHO[1] * math.sqrt(of_penalty)), 1e-6)
+
+    def advance(self, rho: float, change: Array, relax: float, state: Array) -> None:
+        self.kernels.descend(self.weights, self.loads, rho, change, relax, state)
+
+    def absorb(self, residual: Array) -> tuple[float, Array]:
+        return float(np.einsum("i,i,i", residual, residual, self.variances)) / 2, residual
+
+
+class Coupled(NodeLoss):
+    """G couples neighbours. It stays in the f-update, under a proximal term rho_0 I - G."""
+
+    rounds = 4
+
+    def __init__(self, problem: Quadratic) -> None:
+        assert problem.lattice is not None
+        self.lattice, gram = problem.lattice, sparse.csr_array(problem.design.T @ problem.design)
+        self.weight = 2 * float(gram.sum()) / problem.size
+        self.gram = gram * (2 / self.weight)
+        self.loads = -problem.gradient(np.zeros(problem.size)) / (self.weight * problem.spread)
+        self.is_filled = gram.diagonal() > FAINT * gram.diagonal().mean()
+        self.empty = np.flatnonzero(~self.is_filled)
+        # With p = |G| 1 > 0, no eigenvalue of G is above the largest ratio (Collatz, Wielandt).
+        sizes, probe = abs(self.gram), np.ones(problem.size)
+        for _ in range(4):
+            probe = sizes @ probe + 1e-6
+        self.largest = float((sizes @ probe / probe).max())
+
+    @cached_property
+    def _factor(self) -> tuple[Cholesky, Array]:
+        """Of G among the nodes that are not empty."""
+        shape, kept = self.lattice.shape, sparse.diags_array(self.is_filled.astype(float))
+        grid = dissection.Grid(shape, (self.lattice.degree,) * len(shape), self.lattice.periodic)
+        no_rows = sparse.csr_array((0, self.lattice.size))
+        cholesky = Cholesky(dissection.plan(grid), kept @ self.gram @ kept, no_rows)
+        return cholesky, cholesky.factor(np.empty(0))
+
+    def gradient(self, f: Array) -> Array:
+        return self.gram @ f - self.loads
+
+    def rho(self, of_penalty: float) -> float:
+        return self.largest
+
+    def advance(self, rho: float, change: Array, relax: float, state: Array) -> None:
+        f, ahead, slopes = state
+        np.add(f, 2 * change, ahead)
+        f += relax * change
+        np.subtract(self.gram @ f, self.loads, slopes)
+
+    def absorb(self, residual: Array) -> tuple[float, Array]:
+        cholesky, entries = self._factor
+        move = cholesky.solve(entries, residual * self.is_filled)
+        taken = self.gram @ move
+        return float(np.einsum("i,i", move, taken)) / 2, residual - taken
