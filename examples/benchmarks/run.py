@@ -19,7 +19,10 @@ BESIDE_PEERS = {
     "losses": "curves",
     "tuning": "curves",
     "surfaces": "surfaces",
+    "surface_tuning": "surfaces",
+    "empty_cells": "surfaces",
     "image": "surfaces",
+    "isotropic": "surfaces",
 }
 ALONE = {"growth": "growth", "estimator": "growth", "first_fit": "growth"}
 SCRIPTS = "beyond_memory", "accuracy", "criteria"

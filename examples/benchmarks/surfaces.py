@@ -1,5 +1,7 @@
-"""Surfaces, beside Clarabel on the Gram form and prox_tv."""
+"""Surfaces, beside Clarabel on the Gram form, prox_tv and scikit-image."""
 
+import math
+import warnings
 from functools import partial
 
 import cvxpy as cp
@@ -19,6 +21,8 @@ from harness import (
 from scipy import sparse
 
 import mbs_model as mbs
+
+FOLD_SOLVES, TIMED_SOLVES = 300, 10
 
 
 def gram_form(matrices, y, lam):
@@ -46,20 +50,85 @@ def beside_clarabel(problem, model, p, target):
 def surfaces():
     for problem, size, penalty, k, target in (
         ("128^2, axial(1, 2)", 128, mbs.Sobolev.axial(1, 2), 0, 10),
-        ("128^2, bounded_variation(2)", 128, mbs.Sobolev.bounded_variation(2), 0, 3),
+        ("128^2, bounded_variation(2)", 128, mbs.Sobolev.bounded_variation(2), 0, 10),
         ("24^3, axial(1, 3)", 24, mbs.Sobolev.axial(1, 3), 0, 30),
+        ("128^2, total(2, 2), k = 0", 128, mbs.Sobolev.total(2, 2), 0, 20),
+        ("16^3, total(2, 3), k = 0", 16, mbs.Sobolev.total(2, 3), 0, 20),
         ("128^2, total(2, 2), k = 1", 128, mbs.Sobolev.total(2, 2), 1, 0),
     ):
         model = mbs.Model(mbs.Mesh.regular(size), penalty, k)
         beside_clarabel(f"{problem}, n = 1e5", model, len(penalty.orders[0]), target)
 
 
+def surface_tuning():
+    """Clarabel's 300 solves are timed on a sample: ten lams, evenly through the default path."""
+    x, y, _ = surface_data(10**4, 2)
+    for name, penalty, k in (
+        ("bounded_variation(2)", mbs.Sobolev.bounded_variation(2), 0),
+        ("total(2, 2), k = 0", mbs.Sobolev.total(2, 2), 0),
+        ("total(2, 2), k = 1", mbs.Sobolev.total(2, 2), 1),
+    ):
+        model = mbs.Model(mbs.Mesh.regular(40), penalty, k)
+        seconds, fit = timed(partial(model.fit, x, y))
+        matrices, lams = model.discretize(x), model.path(x, y, TIMED_SOLVES).lams
+        f = gram_form(matrices, y, fit.lam)
+        value = np.mean((y - matrices.interpolation @ f) ** 2) + fit.lam * matrices.penalty(f)
+        each = np.mean([once(partial(gram_form, matrices, y, lam))[0] for lam in lams])
+        pair = Run(seconds, fit.objective), Run(FOLD_SOLVES * each, value)
+        report(f"lam chosen, 40^2, {name}", f"{FOLD_SOLVES} Clarabel, sampled", 30, [pair])
+
+
+def empty_cells():
+    """With 1e5 rows over half of the cells are empty. The ratio should be well above a tenth."""
+    model = mbs.Model(mbs.Mesh.regular(405), mbs.Sobolev.axial(1, 2))
+    few, many = (fitting(model, *surface_data(n, 2)[:2], 3e-3, "auto") for n in (10**5, 10**6))
+    pair = Run(few.seconds, np.empty(0)), Run(many.seconds, np.empty(0))
+    report("405^2, axial(1, 2), n = 1e5", "ours with n = 1e6", 0.1, [pair])
+
+
+def noisy_image(size):
+    nodes = np.indices((size, size), dtype=float).reshape(2, -1).T.copy()
+    return nodes, *noisy(waves_and_ball, nodes / (size - 1), 0.3)[1:]
+
+
+def isotropic():
+    """scikit-image is slow to reach our accuracy, so we stop when we match its objective."""
+    problem, size = "512^2, isotropic", 512
+    if (restoration := peer("skimage.restoration", problem)) is None:
+        return
+    nodes, y, truth = noisy_image(size)
+    model = mbs.Model(mbs.Mesh.regular(size), mbs.Sobolev.axial(1, 2, isotropic=True))
+    matrices, lams = model.discretize(nodes), three_lams(model, nodes, y, truth)
+
+    def denoise(lam, options):
+        return restoration.denoise_tv_chambolle(y.reshape(size, size), lam * len(y) / 2, **options)
+
+    def ours(lam, steps):
+        with warnings.catch_warnings(action="ignore", category=mbs.ConvergenceWarning):
+            return model.fit(nodes, y, lam, solver=mbs.ADMM(max_iter=steps))
+
+    for label, target, options in (
+        ("1000 steps", 3, {"eps": 0, "max_num_iter": 1000}),
+        ("defaults", 3, {}),
+    ):
+        pairs, steps = [], []
+        for lam in lams:
+            seconds, f = once(partial(denoise, lam, options))
+            value = np.mean((y - f.ravel()) ** 2) + lam * matrices.penalty(f)
+            steps.append(1)
+            while (fit := ours(lam, steps[-1])).objective > value and not fit.converged:
+                steps[-1] = math.ceil(1.3 * steps[-1])
+            pairs.append(
+                (Run(timed(partial(ours, lam, steps[-1]))[0], fit.objective), Run(seconds, value))
+            )
+        report(f"{problem}, {steps} steps", f"skimage, {label}", target, pairs)
+
+
 def image():
     problem, size = "512^2, one row per node, axial(1, 2)", 512
     if (prox_tv := peer("prox_tv", problem)) is None:
         return
-    nodes = np.indices((size, size), dtype=float).reshape(2, -1).T.copy()
-    _, y, truth = noisy(waves_and_ball, nodes / (size - 1), 0.3)
+    nodes, y, truth = noisy_image(size)
     model = mbs.Model(mbs.Mesh.regular(size), mbs.Sobolev.axial(1, 2))
     matrices, pairs = model.discretize(nodes), []
 

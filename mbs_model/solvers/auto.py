@@ -27,6 +27,7 @@ ACTIVE_ROUNDS = 1000
 # The iterations that cost about as much as a solve by the interior-point method. Those of the
 # spectral ADMM are for each entry that a node has in the factor; timed at 40^2, 128^2 and 16^3.
 LINE_ITERATIONS, SPECTRAL_ITERATIONS = 400, 12
+SPLIT_ITERATIONS = 1000  # the least before the split ADMM changes its splitting
 SPECTRAL_NODES = 500  # on a smaller mesh the interior-point method is as quick, and more accurate
 SHORT = 10  # an exact method that ends this many times above its aim has broken down
 
@@ -170,7 +171,8 @@ class ADMM(_Dispatcher, Iterative):
         if self.variant == "paper":
             own = [Candidate(PaperADMM(self.tol, rho=self.rho))]
         elif self.variant == "split":
-            own = _unfactored(problem, self.tol, self.rho)
+            first = _unfactored(problem, self.tol, self.rho)
+            own = [c._replace(budget=c.budget and max(c.budget, SPLIT_ITERATIONS)) for c in first]
             own.append(Candidate(RowADMM(self.tol, rho=self.rho)))
         else:
             own = [c for c in candidates(problem, self.tol, self.rho) if c.method.is_compiled]

@@ -17,7 +17,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic
-from mbs_model.basis.differences import outer
+from mbs_model.solvers.admm.cosines import Cosines
 from mbs_model.solvers.admm.node_losses import Coupled, Separate, has_enough_data
 from mbs_model.solvers.admm.row_table import RowTable
 from mbs_model.solvers.admm.rows import unit_duals
@@ -48,12 +48,10 @@ class Spectral(LassoWorkspace):
         return has_enough_data(problem)
 
     def __init__(self, problem: Quadratic, rho: float | None) -> None:
-        from scipy import fft
-
         from mbs_model.solvers.admm import spectral_kernels
 
         super().__init__(problem)
-        self.kernels, self.fft, self.table = spectral_kernels, fft, RowTable(problem)
+        self.kernels, self.table = spectral_kernels, RowTable(problem)
         self.lattice, self.stencils = self.table.lattice, self.table.stencils
         self.loss = (Separate if problem.is_diagonal else Coupled)(problem)
         self.rho, self.unit = rho and rho / self.loss.weight, self.loss.weight * problem.spread**2
@@ -61,12 +59,9 @@ class Spectral(LassoWorkspace):
         self.prices *= problem.spread / self.unit
         means = self.prices.sum(axis=1) / np.count_nonzero(self.prices, axis=1)
         self.price, shares = float(means.max()), means / means.max()
-        # The matrix of a larger mesh is one more proximal term, and has a quicker transform.
-        self.padded = tuple(fft.next_fast_len(size, real=True) for size in self.lattice.shape)
-        waves = [2 - 2 * np.cos(np.pi * np.arange(size) / size) for size in self.padded]
+        self.cosines = Cosines(self.lattice.shape)
         self.spectrum = sum(
-            share * outer(map(np.power, waves, orders)).reshape(self.padded)
-            for share, orders in zip(shares, self.lattice.orders, strict=True)
+            map(np.multiply, shares, map(self.cosines.spectrum, self.lattice.orders))
         )
         # A group's projection is a scaling only if its rows' steps are in proportion to prices.
         self.steps = np.empty_like(self.prices)
@@ -84,13 +79,14 @@ class Spectral(LassoWorkspace):
     def _iterate(self, lam: float, goal: Goal, threads: Threads) -> Solution:
         problem, kernels, size = self.problem, self.kernels, self.lattice.size
         prices, gradient, state = lam * self.prices, np.empty(size), np.zeros((3, size))
-        f, (z, v) = state[0], np.zeros((2, *prices.shape))
+        (f, ahead, slopes), total = state, np.empty(size, np.float32)
+        z, v = np.zeros((2, *prices.shape))
         if goal.start is not None:
             f[:], v = (
                 goal.start.x / problem.spread,
                 self.table.lay_out(unit_duals(problem, goal.start)),
             )
-        state[2] = self.loss.gradient(f)
+        slopes[:] = self.loss.gradient(f)
         kernels.gather(self.stencils, prices, v, gradient, 0, size)
         best, objective, lower, iteration, boost, due = f, math.inf, problem.rss, 0, 1.0, 0
         while iteration < goal.max_iter:
@@ -99,9 +95,11 @@ class Spectral(LassoWorkspace):
             inverse = (-1 / (rho_loss + rho * self.spectrum)).astype(np.float32)
             for left in reversed(range(min(CHECK_EVERY, goal.max_iter - iteration))):
                 relax = RELAXATION if left else 1.0  # a check needs v within its balls
-                change = self._transform(gradient, state[2], inverse, threads.count)
+                change = self.cosines.filter(
+                    np.add(gradient, slopes, total), inverse, threads.count
+                )
                 self.loss.advance(rho_loss, change, relax, state)
-                threads.run(kernels.ascend, size, self.stencils, steps, state[1], v, relax)
+                threads.run(kernels.ascend, size, self.stencils, steps, ahead, v, relax)
                 threads.run(kernels.gather, size, self.stencils, prices, v, gradient)
                 goal.record(iteration := iteration + 1, lambda: f * problem.spread)
             x, penalty = f * problem.spread, kernels.variation(self.stencils, prices, f, z)
@@ -131,16 +129,6 @@ class Spectral(LassoWorkspace):
         found.u = lam * problem.stacked.scales * v
         found.support = np.flatnonzero(np.abs(v) > 1 - 1e-12) if problem.stacked.is_lasso else None
         return found
-
-    def _transform(self, gradient: Array, slopes: Array, inverse: Array, workers: int) -> Array:
-        """The change of f. Since it is only a change, single precision costs no accuracy."""
-        total = np.empty(self.lattice.shape, np.float32)
-        np.add(gradient, slopes, total.reshape(-1))
-        shape = None if self.padded == total.shape else self.padded
-        waves = self.fft.dctn(total, s=shape, overwrite_x=True, workers=workers)
-        waves *= inverse
-        change = self.fft.idctn(waves, overwrite_x=True, workers=workers)
-        return change[tuple(map(slice, total.shape))].ravel()
 
     def _drained_gap(
         self, f: Array, z: Array, prices: Array, v: Array, residual: Array, enough: float
