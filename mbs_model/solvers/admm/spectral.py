@@ -60,9 +60,9 @@ class Spectral(LassoWorkspace):
         means = self.prices.sum(axis=1) / np.count_nonzero(self.prices, axis=1)
         self.price, shares = float(means.max()), means / means.max()
         self.cosines = Cosines(self.lattice.shape)
-        self.spectrum = sum(
-            map(np.multiply, shares, map(self.cosines.spectrum, self.lattice.orders))
-        )
+        self.spectrum = np.zeros(self.cosines.padded)
+        for share, orders in zip(shares, self.lattice.orders, strict=True):
+            self.spectrum += share * self.cosines.spectrum(orders)
         # A group's projection is a scaling only if its rows' steps are in proportion to prices.
         self.steps = np.empty_like(self.prices)
         for first, last in itertools.pairwise(self.stencils[2]):
@@ -88,7 +88,7 @@ class Spectral(LassoWorkspace):
             )
         slopes[:] = self.loss.gradient(f)
         kernels.gather(self.stencils, prices, v, gradient, 0, size)
-        best, objective, lower, iteration, boost, due = f, math.inf, problem.rss, 0, 1.0, 0
+        best, objective, lower, iteration, boost, due = f, math.inf, problem.rss, 0, 1.0, 0.0
         while iteration < goal.max_iter:
             rho = self.rho or boost * RHO * lam * self.price
             rho_loss, steps = self.loss.rho(rho), self.steps * (rho / lam)
