@@ -8,9 +8,10 @@ from mbs_model.assembly.problem import Problem
 from mbs_model.comparing import compare
 from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
 from mbs_model.model import Model
-from mbs_model.program import Program
+from mbs_model.program import AdditiveProgram, Program
 from mbs_model.results.additive import AdditiveFit
 from mbs_model.results.check import Check
+from mbs_model.results.additive_tuning import AdditiveTuning
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.files.reading import load
@@ -40,6 +41,8 @@ __all__ = [
     "ActiveSet",
     "Additive",
     "AdditiveFit",
+    "AdditiveProgram",
+    "AdditiveTuning",
     "Basis",
     "Bounded",
     "Check",

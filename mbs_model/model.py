@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model.assembly import pose as posing
 from mbs_model.assembly.problem import Problem
-from mbs_model.errors import SpecError, interruptible
+from mbs_model.errors import interruptible
 from mbs_model.fitting import Fitter, Posed, check_lam, check_lams
 from mbs_model.program import Program, read_bare_points
 from mbs_model.results.discretization import Discretization
@@ -159,11 +159,13 @@ class Model(Declaration):
             is n log L + df log n. Under `Logistic` or `Poisson`, BIC is 2 L Σw + df log n: there a
             weight counts trials or exposure. A fit with df above 0.9 n (GCV) or 0.5 n (BIC) scores
             infinity, since both formulas fail near interpolation.
-            ``"reml"`` is the restricted marginal likelihood, for ℓ = 2 with a smooth loss.
+            ``"reml"`` is the restricted marginal likelihood, for ℓ = 2 under `Squared`,
+            `Logistic` or `Poisson`; given a count, its grid also gets the exact maximiser.
         lams : int or sequence of float
             As in `path`. Given a count, the grid grows while its roughest value scores best.
         folds : int, scikit-learn splitter, or array_like of shape (n,)
-            The number of random folds, an object that makes them, or each row's label.
+            The number of random folds, an object that makes them, or each row's label. A count
+            adapts to repeated rows, correlated noise and far x; the others are used as given.
         seed : int
             Fixes the random folds.
         n_jobs : int, optional
@@ -171,9 +173,7 @@ class Model(Declaration):
         """
         chosen, lams = as_solver(solver), check_lams(lams)
         checks.choice(criterion, "criterion", search.CRITERIA)
-        seed = checks.integer(seed, "seed", 0)
-        if n_jobs is not None and not (checks.is_integer(n_jobs) and n_jobs):
-            raise SpecError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+        seed, n_jobs = checks.integer(seed, "seed", 0), checks.jobs(n_jobs)
         data = posing.read(self, x, y, weights, offset)
         term = posing.lay_out(self, data)
         return search.tune(term, data, chosen, criterion, lams, folds, seed, n_jobs)

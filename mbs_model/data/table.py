@@ -153,6 +153,10 @@ class Table:
     def add_up(self, job: Callable[[Table], tuple[Any, ...]]) -> tuple[Any, ...]:
         return job(self)
 
+    def floats(self, slots: Sequence[Slot]) -> list[Array]:
+        """These columns, on the rows of positive weight."""
+        return [self.data.counted(self.data.columns[self.slots.index(slot)]) for slot in slots]
+
     def take(self, rows: Any) -> Table:
         return replace(self, data=self.data.take(rows))
 

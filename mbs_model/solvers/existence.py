@@ -3,18 +3,37 @@
 import numpy as np
 from scipy import sparse
 
-from mbs_model._types import Sparse
+from mbs_model._types import Array, Sparse
 from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.errors import DataError, SolverError
+from mbs_model.linalg.bordered.system import block_diagonal
+from mbs_model.linalg.null import NullFit
 
 RECOVERED = 1e-4  # how nearly least squares must return the coefficients that made its data
 FIRST_ROWS = 400  # most data show on so few rows that they cannot be separated
 MOVES = 1e-7  # a row of unit size moves along a direction if it changes by more
 
 
-def require_solvable(problem: Problem, penalised: bool) -> None:
-    """Refuse data that leave the unpenalised part of the fit undetermined or unbounded."""
+def require_solvable(problem: Problem, penalised: bool | Array) -> None:
+    """Refuse data that leave the unpenalised part of the fit undetermined or unbounded.
+
+    ``penalised`` says whether lam is positive: for all the blocks, or for each.
+    """
     block = problem.stacked
+    if np.any(penalised) and not np.all(penalised):
+        pairs = zip(problem.blocks, np.asarray(penalised), strict=True)
+        free = block_diagonal([b.null_basis if on else sparse.eye_array(b.size) for b, on in pairs])
+        try:
+            NullFit(free, problem.proxy.design)
+        except DataError:
+            raise DataError(
+                "With lam=0 the data alone must fix a term, apart from the others, and they do "
+                "not. Use a positive lam, or a coarser mesh."
+            ) from None
+        if problem.loss.has_link:
+            _require_finite(problem, free, block.links)
+        return
+    penalised = bool(np.all(penalised))
     if not penalised:
         _require_full_rank(problem.proxy)
     elif not _is_plainly_determined(problem.proxy):
@@ -84,10 +103,26 @@ def _require_finite(problem: Problem, free: Sparse, links: Sparse) -> None:
         wrong = np.where(signs, -signs * moves, np.abs(moves))
         wrong[chosen] = 0
         if wrong.max() <= MOVES * np.abs(moves).max():
-            raise DataError(
-                f"No finite fit exists under {problem.loss!r}: a function that the penalty leaves "
-                "free separates the classes, or runs off to minus infinity where y is zero. "
-                "Penalise a lower order with a positive lam, or add a Bounded constraint."
-            )
+            raise _unbounded(problem, free @ found.x)
         worst = np.argsort(wrong)[-FIRST_ROWS:]
         chosen = np.union1d(chosen, worst[wrong[worst] > 0])
+
+
+def _unbounded(problem: Problem, direction: Array) -> DataError:
+    what = "a function that the penalty leaves free"
+    remedy = "Penalise a lower order with a positive lam, or add a Bounded constraint."
+    if names := getattr(problem, "names", ()):
+        owners = np.repeat(np.arange(len(names)), [block.size for block in problem.blocks])
+        moves = [np.ptp(problem.design @ (direction * (owners == at))) for at in range(len(names))]
+        moving = [repr(names[at]) for at in np.argsort(moves)[::-1] if moves[at] > MOVES][:5]
+        what = f"the unpenalised part of {', '.join(moving)}" if moving else "the intercept"
+        remedy = (
+            "Drop the term, merge such levels, or penalise all of it: Factor(..., random=True), or "
+            "Smooth(..., penalty=Sobolev([(1,), (2,)], ell=2))."
+            if moving and np.ptp(problem.response)
+            else "y must vary."
+        )
+    return DataError(
+        f"No finite fit exists under {problem.loss!r}: {what} separates the classes, or runs off "
+        f"to minus infinity where y is zero. {remedy}"
+    )

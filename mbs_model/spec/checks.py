@@ -63,6 +63,12 @@ def choice(value: Any, name: str, options: Collection[str]) -> str:
     return value
 
 
+def jobs(n_jobs: Any) -> int | None:
+    if n_jobs is not None and not (is_integer(n_jobs) and n_jobs):
+        raise SpecError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
 def predictors(count: int) -> int:
     return integer(count, "The number of predictors", 1, MAX_PREDICTORS)
 

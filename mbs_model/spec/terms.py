@@ -7,7 +7,7 @@ from typing import Any
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.constraints import Constraint
-from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.declaration import Declaration, expect
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
@@ -218,8 +218,7 @@ class Sum(Value, Formula):
                     f"A term is a Smooth, Linear or Factor, as in Smooth('age'); "
                     f"got {term!r:.60}.{hint}"
                 )
-        if not isinstance(loss, Loss):
-            raise SpecError(f"loss must be a declaration such as Poisson(); got {loss!r:.80}.")
+        expect(loss, Loss, "loss", "Huber(1.0) or Poisson()")
         name, count = Counter(term.name for term in terms).most_common(1)[0]
         if count > 1:
             raise SpecError(f"{count} terms are called {name!r}. Tell them apart with name=.")

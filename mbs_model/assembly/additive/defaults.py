@@ -7,6 +7,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.terms import Smooth
 
 # Knots on each axis, for 1, 2, ... columns. A penalty that is not quadratic places jumps and kinks,
 # and can only place them at knots.
@@ -19,9 +20,9 @@ CLOSEST = 1e-7  # of two knots, as a share of the range
 SKEW = 2.0
 
 
-def default_mesh(declaration: Declaration, distinct: Sequence[Array]) -> Mesh:
+def default_mesh(declaration: Declaration, distinct: Sequence[Array], wanted: int = 0) -> Mesh:
     """``distinct`` holds the sorted values of each column, at least two."""
-    wanted = (KNOTS if declaration.ells == {2} else SHARP_KNOTS)[len(distinct) - 1]
+    wanted = wanted or (KNOTS if declaration.ells == {2} else SHARP_KNOTS)[len(distinct) - 1]
     pairs = zip(distinct, declaration.penalty.reach, strict=True)
     step = declaration.k if declaration.kind == "rising" else 1
     return Mesh(*(_knots(values, wanted, max(q, declaration.k) + 1, step) for values, q in pairs))
@@ -41,7 +42,10 @@ def _knots(values: Array, most: int, least: int, step: int) -> Array:
     return np.interp(np.linspace(0, shares[-1], size), shares, values)
 
 
-def default_stiffness(knots: Array) -> Array:
-    """The factor of each squared second difference. On even knots it is 1."""
+def default_stiffness(term: Smooth, mesh: Mesh) -> Array | None:
+    """The factor of each squared second difference of a default curve. On even knots it is 1."""
+    if term.mesh is not None or term.penalty is not None or len(term.columns) > 1:
+        return None
+    (knots,) = mesh.axes
     cells = np.diff(knots) * (len(knots) - 1) / (knots[-1] - knots[0])
     return np.minimum(cells[1:], cells[:-1]) ** SKEW

@@ -130,6 +130,22 @@ def lay_out(declaration: Sum, x: Any, y: Any, weights: Any, offset: Any) -> tupl
     return layout, rows
 
 
+def refined(layout: Layout, rows: Rows, numbers: Sequence[int]) -> Layout | None:
+    """With four times the knots in these default meshes; None if none of them can have more."""
+    bases, most = list(layout.bases), rows.survey.summary.rows // 2
+    for number in numbers:
+        basis = bases[number]
+        assert isinstance(basis, SmoothBasis)
+        wanted = min(4 * basis.nodes, most // basis.curves)
+        mesh = defaults.default_mesh(basis.declaration, [rows.survey.distinct(basis.slots[0])], wanted)
+        if mesh.shape[0] > basis.nodes:
+            changes = {"declaration": basis.term.declaration(mesh), "stiffness": defaults.default_stiffness(basis.term, mesh)}
+            bases[number] = replace(basis, mesh=mesh, **changes)  # type: ignore[arg-type]
+    finer = replace(layout, bases=bases)
+    is_affordable = finer.border <= max(layout.border, MAX_BORDER // 4)
+    return finer if finer.size > layout.size and is_affordable else None
+
+
 def _slots(declaration: Sum, columns: Columns) -> tuple[list[Slot], set[Column]]:
     """What is read of x, and which of the ``by`` columns hold levels."""
     slots, categorical, position = [], set(), columns.header.position
@@ -156,9 +172,7 @@ def _place(term: Term, rows: Rows, categorical: set[Column]) -> TermBasis:
         declaration = term.declaration(mesh)
     except (DataError, SpecError) as error:
         raise type(error)(f"In the term {term.name!r}: {error}") from None
-    levels, scale, stiffness = None, 1.0, None
-    if term.mesh is None and term.penalty is None and len(slots) == 1:
-        stiffness = defaults.default_stiffness(mesh.axes[0])
+    levels, scale, stiffness = None, 1.0, defaults.default_stiffness(term, mesh)
     if term.by is not None:
         by = Slot(rows.header.position(term.by), term.by in categorical)
         slots += (by,)

@@ -45,9 +45,13 @@ class Coordinates:
 
     def expand(self, x: Array) -> Array:
         """The coefficients of x, or of each of its columns."""
+        return self.units @ self.place(x)
+
+    def place(self, x: Array) -> Array:
+        """The same for the standardised columns."""
         placed = np.zeros((self.units.shape[0], *x.shape[1:]))
         placed[self.kept] = x
-        return self.units @ (placed - self.moves @ (self.tests @ placed))
+        return placed - self.moves @ (self.tests @ placed)
 
     def pull(self, rows: Sparse, whole: bool = False) -> Sparse:
         """Rows on the coefficients, as rows on x. ``whole`` says that they are rows of all of η.

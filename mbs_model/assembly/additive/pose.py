@@ -55,6 +55,12 @@ class Assembly:
         """The block of each term."""
         return 1 + np.argsort(self.layout.order)
 
+    def standard(self, x: Array) -> Array:
+        """The coefficients of the standardised design."""
+        coefficients = self.coordinates.place(x)
+        coefficients[0] += self.problem.shift
+        return coefficients
+
     def of_blocks(self, of_terms: Array) -> Array:
         """Each block's lam. That of a block with no penalty weighs nothing, and is 1."""
         is_penalised = [bool(block.norms) for block in self.problem.blocks]

@@ -14,6 +14,7 @@ from mbs_model.data import inputs
 from mbs_model.data.dask import quantiles as partition_quantiles
 from mbs_model.data.dask.graph import Blocks, Partitions, no_rows
 from mbs_model.data.dask.quantiles import Tally
+from mbs_model.data.folds import partition_folds, require_several, sortable
 from mbs_model.data.inputs import Labels
 from mbs_model.data.rows import Data, RowSummary, weighted_quantiles
 from mbs_model.errors import DataError, SpecError
@@ -106,8 +107,7 @@ def deal_folds(partitions: Partitions, folds: Any, seed: int) -> tuple[Partition
         )
     partitions = Partitions([*partitions.arguments, Blocks.of("folds", folds)])
     names = partitions.reduce(_fold_names, _merge_names)
-    if len(names) < 2:
-        raise SpecError("folds has only one distinct label. Give it at least two.")
+    require_several(names)
     return partitions, partial(_labelled, names), len(names)
 
 
@@ -190,19 +190,11 @@ def _merge_knots(*parts: Array) -> Array:
 
 
 def _dealt(count: int, seed: int, number: int, data: Data, _: dict[str, Any]) -> Array:
-    """Random folds, whose sizes within the partition differ by at most one."""
-    generator = np.random.default_rng([seed, number])
-    counted = np.full(len(data), True) if data.weights is None else as_floats(data.weights) != 0
-    # Each partition starts its round at another fold, so that short ones do not all fill the first.
-    turns = (np.arange(counted.sum()) + number) % count
-    groups = np.zeros(len(data), np.int32)
-    groups[counted] = generator.permutation(turns)
-    return groups
+    return partition_folds(data, count, seed, number)
 
 
 def _fold_labels(blocks: dict[str, Any]) -> Array:
-    labels = np.asarray(blocks["folds"])
-    return labels.astype(str) if labels.dtype == object else labels
+    return sortable(np.asarray(blocks["folds"]))
 
 
 def _fold_names(_: int, blocks: dict[str, Any]) -> Array:

@@ -86,9 +86,9 @@ class Formulation:
             weight = float(lam[norm.block]) ** power / self.worth**power * self.unit * size
             parameter.value = min(weight, LARGEST_PARAMETER)
 
-    def expression(self, matrix: Sparse) -> Any:
-        """``matrix @ coefficients``, in the user's units."""
-        start = self.start[: self.source.stacked.size] + self.source.shift
+    def expression(self, matrix: Sparse, ones: Array | float = 1.0) -> Any:
+        """``matrix @ coefficients``, in the user's units. ``ones`` are those of the function 1."""
+        start = self.start[: self.source.stacked.size] + self.source.shift * ones
         return matrix @ start + (self.unit * matrix) @ self.copy
 
     def show(self, x: Array) -> None:

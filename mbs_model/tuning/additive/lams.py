@@ -17,7 +17,7 @@ from mbs_model.assembly.problem import Problem
 from mbs_model.fitting import Fitter
 from mbs_model.inference.additive_df import Linearisation
 from mbs_model.inference.additive_reml import FIRST, VANISHED, Point, Reml, square_weights
-from mbs_model.inference.likelihood import working_model
+from mbs_model.inference.working import working_model
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import Request, Solution
 
@@ -35,7 +35,9 @@ class Chooser:
     def __init__(self, problem: GramQuadratic | GramRowwise, inflation: float = 1.0) -> None:
         self.problem, self.inflation, self.count = problem, inflation, problem.count / inflation
         self.is_square = np.array([block.ells <= {2} for block in problem.blocks])
-        self.start: Point | None = None
+        # What the last choice ended with: about the fit, its penalised df, and its likelihood.
+        self.x, self.dfs = np.zeros(problem.size), np.zeros(len(problem.blocks))
+        self.reml: tuple[Reml, Array, float] | None = None  # with its best lam, and its unit of loss
 
     def choose(self, given: Array) -> Array:
         """``given`` has a lam for each block, or NaN where one is wanted."""
@@ -44,6 +46,7 @@ class Chooser:
             return given
         with np.errstate(all="ignore"):
             lam, point, dfs, unit = self.by_reml(np.where(self.is_square, given, np.nan))
+            self.x, self.dfs = point.x, dfs
             if self.is_square.all():
                 return lam
             sharp = is_open & ~self.is_square
@@ -56,6 +59,7 @@ class Chooser:
         if isinstance(problem, GramQuadratic):
             reml = Reml(problem, None, self.count)
             point, dfs = reml.likeliest(np.where(is_open, FIRST * reml.even_lam(), given), is_open)
+            self.reml = reml, point.lam, 1.0
             return point.lam, point, dfs, 1.0
         x, z, lam, df = problem.level_fit(), np.zeros(problem.stacked.rows), None, 1.0
         for number in range(MAX_MODELS):
@@ -73,6 +77,7 @@ class Chooser:
             change = step @ (model.gram @ step) / (point.variance * self.count)
             if change < STILL**2 and moved < AGREED:
                 break
+        self.reml = reml, point.lam, unit
         return lam, point, dfs, unit
 
     def _model(self, x: Array, df: float) -> tuple[Any, float | None]:
@@ -120,6 +125,7 @@ class Chooser:
             local = Linearisation.at(problem, lam, solution, model)
             local = Linearisation(model, local.unit, local.weights, None, local.support)
             dfs, df = local.dfs - free, float(local.dfs.sum())
+            self.x, self.dfs = solution.x, dfs
             if variance is None:
                 variance = max(model.misfit(solution.x), model.rounding) / max(self.count - df, 1.0)
             steps = np.log(self._balanced(solution.z, dfs, variance * local.unit) / lam).clip(-3, 3)
