@@ -10,8 +10,8 @@ from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverErro
 from mbs_model.model import Model
 from mbs_model.program import AdditiveProgram, Program
 from mbs_model.results.additive import AdditiveFit
-from mbs_model.results.check import Check
 from mbs_model.results.additive_tuning import AdditiveTuning
+from mbs_model.results.check import Check
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.files.reading import load

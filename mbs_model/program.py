@@ -11,9 +11,6 @@ from mbs_model.additive_fitting import make_fit, named_lams, read_lams, warn_of
 from mbs_model.assembly.additive.bases import SmoothBasis
 from mbs_model.assembly.additive.points import read_terms, term_rows, whole_rows
 from mbs_model.assembly.additive.pose import Assembly
-from mbs_model.linalg.bordered.system import block_diagonal
-from mbs_model.results.additive import AdditiveFit
-from mbs_model.spec import checks
 from mbs_model.assembly.problem import Problem
 from mbs_model.basis.differences import kronecker
 from mbs_model.data import inputs
@@ -21,6 +18,8 @@ from mbs_model.data.inputs import Labels
 from mbs_model.data.rows import Data
 from mbs_model.errors import DataError, SpecError
 from mbs_model.fitting import Fitter, check_lam
+from mbs_model.linalg.bordered.system import block_diagonal
+from mbs_model.results.additive import AdditiveFit
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.solvers.auto import Auto
@@ -28,6 +27,7 @@ from mbs_model.solvers.base import Request, Solution
 from mbs_model.solvers.cvxpy.solver import CVXPY
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.registry import as_solver
+from mbs_model.spec import checks
 from mbs_model.spec.mesh import Mesh
 
 
@@ -86,7 +86,9 @@ class Program:
         constraints : iterable of cvxpy.Constraint
             Conditions on `values` and `at`, for this call only. Each gets its ``dual_value``.
         """
-        fitter, solution, extra = _solve(self._formulation, np.array([self.lam]), solver, constraints)
+        fitter, solution, extra = _solve(
+            self._formulation, np.array([self.lam]), solver, constraints
+        )
         fit = fitter.result(self._context, self.lam, solution)
         fitter.warn_of([fit])
         return fit.under_own_constraints() if extra else fit

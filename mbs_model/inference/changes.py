@@ -110,7 +110,9 @@ class Segmentation:
             if refit.z[pair].prod() > 0 and pair[1] > pair[0] + 1:
                 # A kink between two knots takes both of them.
                 below = min(int(np.average(pair, weights=refit.z[pair])), pair[1] - 1)
-                merged = self._refit(np.union1d(np.setdiff1d(refit.support, pair), [below, below + 1]))
+                merged = self._refit(
+                    np.union1d(np.setdiff1d(refit.support, pair), [below, below + 1])
+                )
                 if merged.misfit - refit.misfit < self._threshold(refit):
                     refit = merged
             at += 1

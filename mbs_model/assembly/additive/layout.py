@@ -137,9 +137,14 @@ def refined(layout: Layout, rows: Rows, numbers: Sequence[int]) -> Layout | None
         basis = bases[number]
         assert isinstance(basis, SmoothBasis)
         wanted = min(4 * basis.nodes, most // basis.curves)
-        mesh = defaults.default_mesh(basis.declaration, [rows.survey.distinct(basis.slots[0])], wanted)
+        mesh = defaults.default_mesh(
+            basis.declaration, [rows.survey.distinct(basis.slots[0])], wanted
+        )
         if mesh.shape[0] > basis.nodes:
-            changes = {"declaration": basis.term.declaration(mesh), "stiffness": defaults.default_stiffness(basis.term, mesh)}
+            changes = {
+                "declaration": basis.term.declaration(mesh),
+                "stiffness": defaults.default_stiffness(basis.term, mesh),
+            }
             bases[number] = replace(basis, mesh=mesh, **changes)  # type: ignore[arg-type]
     finer = replace(layout, bases=bases)
     is_affordable = finer.border <= max(layout.border, MAX_BORDER // 4)

@@ -22,7 +22,6 @@ from mbs_model.solvers.method import Method
 from mbs_model.spec import checks
 from mbs_model.tuning.additive.study import Study
 from mbs_model.tuning.criteria import Scores
-from mbs_model.tuning.cross_validation import pooled
 
 # A fold gathers its training rows and its test rows when asked.
 Fold = Callable[[], tuple[Moments | Design, Moments | Design]]
@@ -70,6 +69,16 @@ def cross_validate(
     run = Parallel(n_jobs, prefer=prefer, return_as="generator")
     results = run(delayed(_hold_out)(layout, fold, solver, lams) for fold in folds)
     return pooled(list(progress(results, len(folds), "folds")))
+
+
+def pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
+    if not (usable := [result for result in results if result is not None]):
+        raise DataError("No fold leaves enough rows to determine a fit. Use criterion='reml'.")
+    losses, weights, failures = map(np.array, zip(*usable, strict=True))
+    values = np.average(losses, axis=0, weights=weights)
+    variances = np.average((losses - values) ** 2, axis=0, weights=weights)
+    errors = np.sqrt(variances / max(len(usable) - 1, 1))
+    return Scores(values, errors, int(failures.sum()), len(results) - len(usable))
 
 
 def _hold_out(

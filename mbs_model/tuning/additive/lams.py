@@ -37,7 +37,9 @@ class Chooser:
         self.is_square = np.array([block.ells <= {2} for block in problem.blocks])
         # What the last choice ended with: about the fit, its penalised df, and its likelihood.
         self.x, self.dfs = np.zeros(problem.size), np.zeros(len(problem.blocks))
-        self.reml: tuple[Reml, Array, float] | None = None  # with its best lam, and its unit of loss
+        self.reml: tuple[Reml, Array, float] | None = (
+            None  # with its best lam, and its unit of loss
+        )
 
     def choose(self, given: Array) -> Array:
         """``given`` has a lam for each block, or NaN where one is wanted."""

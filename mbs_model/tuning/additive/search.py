@@ -22,6 +22,7 @@ from mbs_model.tuning import criteria
 from mbs_model.tuning.additive.folds import cross_validate, make_folds
 from mbs_model.tuning.additive.study import Study, study
 from mbs_model.tuning.criteria import Scores
+from mbs_model.tuning.search import Search
 
 REACH = 300.0  # of the common factor, each way; it changes a cubic's df about fourfold
 
@@ -61,17 +62,19 @@ def tune(
         scores = _likelihoods(found, grid, factors if is_count else None)
     else:
         scores = _penalised_losses(found, solver, criterion, grid)
-    criteria.warn_of(scores, solver)
-    tie = criteria.NEGLIGIBLE * assembly.problem.floor * (criterion in ("cv", "gcv"))
-
-    def smoothest(limit: float) -> int:
-        return int(np.where(scores.values <= limit + tie, factors, -1).argmax())
-
-    is_chosen = criterion == "reml" and is_count  # where the score is flat, rounding must not decide
-    picks = [int(count) // 2 if is_chosen else smoothest(scores.values.min())]
-    if scores.errors is not None:
-        picks.append(smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])))
     fitter = Fitter(assembly.problem, solver)
+    tie = criteria.NEGLIGIBLE * assembly.problem.floor * (criterion in ("cv", "gcv"))
+    search = Search(fitter, factors, scores, tie)
+    search.warn_of_failures()
+
+    is_chosen = (
+        criterion == "reml" and is_count
+    )  # where the score is flat, rounding must not decide
+    picks = [int(count) // 2 if is_chosen else search.best]
+    if scores.errors is not None:
+        picks.append(
+            search.smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]]))
+        )
     best, *one_se = (fit_at(assembly, fitter, grid[at]) for at in picks)
     curve = grid[:, is_penalised], factors, scores.values, scores.errors
     return AdditiveTuning(best, next(iter(one_se), None), *curve, criterion)
@@ -105,8 +108,19 @@ def _penalised_losses(found: Study, solver: Method, criterion: str, grid: Array)
         lam = found.assembly.of_blocks(row)
         solution = fitter.solve(lam, Request(solution, needs_gap=False))
         failures += not solution.reached
-        losses[at], dfs[at] = problem.misfit(solution.x), Linearisation.at(problem, lam, solution).dfs.sum()
+        losses[at], dfs[at] = (
+            problem.misfit(solution.x),
+            Linearisation.at(problem, lam, solution).dfs.sum(),
+        )
         if problem.loss.has_link and problem.loss.has_dispersion:
             dispersions[at] = pearson_dispersion(problem, solution.x, dfs[at])
-    values = criteria.penalised(problem, criterion, found.chooser.inflation, losses, dfs, dispersions)
-    return Scores(values, None, failures)
+    count = found.chooser.count
+    is_trusted = (dfs <= criteria.MOST_DF[criterion] * count) | (dfs == dfs.min())
+    values = losses / np.maximum(1 - dfs / count, 1e-9) ** 2
+    if criterion == "bic":
+        misfits = count * np.log(np.maximum(losses, criteria.NEGLIGIBLE * problem.floor))
+        if problem.loss.has_link:
+            dispersion = found.chooser.inflation * dispersions[values.argmin()]
+            misfits = 2 * problem.total_weight * losses / dispersion
+        values = misfits + dfs * math.log(count)
+    return Scores(np.where(is_trusted, values, np.inf), None, failures)
