@@ -8,11 +8,14 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.additive.pose import Assembly
-from mbs_model.assembly.problem import Problem, Rowwise
+from mbs_model.assembly.problem import Problem
 from mbs_model.errors import ConvergenceWarning, SpecError, warn
 from mbs_model.fitting import Fitter, fit_gap
 from mbs_model.inference.additive_df import Linearisation, has_df
-from mbs_model.results.additive import AdditiveFit, Estimate
+from mbs_model.inference.evidence import gather_blocks
+from mbs_model.inference.working import equivalent_squares
+from mbs_model.results.additive import AdditiveFit
+from mbs_model.results.estimate import Estimate
 from mbs_model.solvers.base import Solution
 from mbs_model.spec import checks
 from mbs_model.spec.terms import Sum
@@ -61,8 +64,10 @@ def make_fit(assembly: Assembly, lams: Array, solution: Solution) -> AdditiveFit
     problem, x = assembly.problem, solution.x
     coefficients = assembly.coordinates.expand(x)
     coefficients[0] += problem.shift
-    coefficients.flags.writeable = False
-    misfit, is_penalised = problem.misfit(x), [b.term.is_penalised for b in assembly.layout.bases]
+    is_penalised = [basis.term.is_penalised for basis in assembly.layout.bases]
+    of_blocks, working = assembly.of_blocks(lams), equivalent_squares(problem, x)
+    model = working[0] if problem.loss.has_link and not isinstance(working, str) else None
+    local = Linearisation.at(problem, of_blocks, solution, model)
     estimate = Estimate(
         assembly.layout,
         coefficients,
@@ -70,12 +75,9 @@ def make_fit(assembly: Assembly, lams: Array, solution: Solution) -> AdditiveFit
         assembly.given_up,
         assembly.coordinates,
         x,
-        Linearisation.at(problem, assembly.of_blocks(lams), solution),
+        local,
         has_df(problem),
-        misfit,
-        _null_misfit(problem),
-        pearson(problem, x) if problem.loss.has_link else misfit,
-        problem.total_weight,
+        gather_blocks(problem, of_blocks, x, working, local.model),
     )
     objective = float(max(solution.objective, 0.0) + problem.saturated)
     facts = solution.solver, solution.method, bool(solution.converged), int(solution.iterations)
@@ -97,20 +99,3 @@ def pearson(problem: Problem, x: Array) -> float:
     """The weighted mean of the squares of Pearson's residuals."""
     slope, curvature = problem.loss.derivatives(problem.response, problem.eta(x))
     return float(problem.weights @ (slope**2 / np.maximum(curvature, np.finfo(float).tiny)))
-
-
-def _null_misfit(problem: Problem) -> float:
-    from scipy.optimize import minimize_scalar
-
-    if not isinstance(problem, Rowwise):
-        return problem.misfit((problem.proxy.mean - problem.shift) * problem.stacked.constant)  # type: ignore[operator]
-
-    def misfit(level: float) -> float:
-        eta = np.full(problem.count, level) + problem.offset
-        return float(problem.weights @ problem.loss.value(problem.response, eta))
-
-    level = problem.level - problem.shift
-    if not np.ndim(problem.offset):
-        return misfit(level)
-    reach = float(np.ptp(problem.offset)) + 1
-    return float(minimize_scalar(misfit, bounds=(level - reach, level + reach)).fun)

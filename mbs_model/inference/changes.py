@@ -29,46 +29,65 @@ class _Refit(NamedTuple):
 
 
 class Segmentation:
-    """Least squares on a chain, with differences allowed only on a support.
+    """Least squares in which one curve may have differences only on a support.
 
-    ``variance`` gives that of the model's response, by some other way than a refit.
+    Parameters
+    ----------
+    places : ndarray
+        The rows of z that are the curve's. Supports count within them.
+    weights : ndarray
+        Of the squares of all the other rows.
+    spent : float
+        The degrees of freedom that the fit uses, besides those of the support.
+    variance : callable
+        Gives that of the model's response, by some other way than a refit.
     """
 
-    def __init__(self, model: Quadratic, variance: Callable[[], float], inflation: float) -> None:
-        assert model.chain is not None
-        self.model, self.chain, self.system = model, model.chain, model.system()
-        self.variance, self.inflation = variance, inflation
-        self.gradient = model.gradient(np.zeros(self.chain.unknowns))
-        tests = min(self.chain.rows, model.count)
+    def __init__(
+        self,
+        model: Quadratic,
+        places: Array,
+        weights: Array,
+        spent: float,
+        variance: Callable[[], float],
+        inflation: float,
+    ) -> None:
+        self.model, self.places, self.system = model, places, model.system()
+        self.spent, self.variance, self.inflation = spent, variance, inflation
+        self.loose, self.rigid = (extreme[places] for extreme in self.system.extremes())
+        self.others = weights.copy()
+        self.others[places] = 0
+        self.gradient = model.gradient(np.zeros(model.stacked.unknowns))
+        tests = min(len(places), model.count)
         self.bound = Noise(1.0, max(model.count - 2, 1)).quantile(FALSE_ALARM / tests) ** 2
 
-    def changes(self, support: Array) -> tuple[Array, Array]:
-        """The rows of z that noise does not explain, and their sizes."""
-        refit, (order, *others) = self._pruned(self._refit(support)), self.chain.orders
+    def changes(self, support: Array, are_kinks: bool) -> tuple[Array, Array]:
+        """The rows that noise does not explain, and their sizes."""
+        refit = self._pruned(self._refit(support))
         # A step is found where it lies, but a kink is often missed by a little, or straddled.
-        while order > (1,) and not others and len(refit.support):
-            simpler = self._pruned(self._merged(self._relocated(refit)))
-            refit, before = simpler, refit
+        while are_kinks and len(refit.support):
+            refit, before = self._pruned(self._merged(self._relocated(refit))), refit
             if len(refit.support) == len(before.support):
                 break
         return refit.support, refit.z[refit.support]
 
     def _refit(self, support: Array) -> _Refit:
-        loose, weights = self.system.extremes()
-        weights[support] = loose[support]
+        weights, rows = self.others.copy(), self.places[support]
+        weights[self.places], weights[rows] = self.rigid, self.loose[support]
         factor = self.system.factor(weights)
         x, z, _ = factor.solve(self.gradient)
 
         def statistics() -> Array:
-            return z[support] ** 2 / factor.variances(self.chain.differences[support])
+            return z[rows] ** 2 / factor.variances(self.model.differences[rows])
 
-        return _Refit(support, z, self.model.misfit(x), statistics)
+        misfit = self.model.misfit(x) + float(self.others @ z**2)
+        return _Refit(support, z[self.places], misfit, statistics)
 
     def _threshold(self, refit: _Refit) -> float:
         """The gain in misfit that a change must bring."""
-        count, used = self.model.count, len(refit.support) + self.model.null.dimension
-        own = self.inflation * refit.misfit / max(count - used, 1)
-        variance = own if used < FEW * count else self.variance()
+        count = self.model.count
+        own = self.inflation * refit.misfit / max(count - len(refit.support) - self.spent, 1)
+        variance = own if len(refit.support) < FEW * count else self.variance()
         return self.bound * max(variance, 1e-13 * self.model.spread**2, self.model.rounding)
 
     def _pruned(self, refit: _Refit) -> _Refit:
@@ -84,7 +103,7 @@ class Segmentation:
 
     def _relocated(self, refit: _Refit) -> _Refit:
         """Free each row's neighbour too. Their shares of the kink say where it really lies."""
-        last = self.chain.rows - 1
+        last = len(self.places) - 1
         for _ in range(RELOCATIONS):
             here = refit.support
             beside = np.where(here < last, here + 1, here - 1)

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.additive.problems import GramQuadratic
 from mbs_model.assembly.problem import Problem, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.inference.working import Working, working_unit
 from mbs_model.solvers.base import Solution
 
+OWN_CONSTRAINTS = "a fit under constraints of your own"
+LAM_RANGE = 1e-150, 1e150  # whose weights are floats
 FAR = 80.0  # a constant this far from the first guess gives no mean that a float can tell from 0
 
 
@@ -20,6 +23,17 @@ class WindowSquares(NamedTuple):
     roots: Array
     targets: Array
     rss: float
+    shift: float
+
+
+class GramSquares(NamedTuple):
+    """Least squares in several blocks, for the fit less ``shift``.
+
+    ``lams`` are the fit's, in the model's units; NaN for a block whose reference must choose one.
+    """
+
+    model: GramQuadratic
+    lams: Array
     shift: float
 
 
@@ -34,8 +48,8 @@ class Evidence:
     null_loss, loss : float
         The mean loss of the best constant, and of the fit. The second is None for squared loss,
         where ``squares`` give it.
-    squares : WindowSquares or None
-        The least squares that are equivalent to the loss; None if ``refusal`` says why not.
+    squares : WindowSquares, GramSquares or None
+        The least squares that are equivalent to the loss, unless ``refusal`` says why none are.
     precision : float
         The sum of their weights. That of a row is the dispersion over its variance.
     unit : float or None
@@ -47,7 +61,7 @@ class Evidence:
     count: int
     null_loss: float
     loss: float | None
-    squares: WindowSquares | None = None
+    squares: WindowSquares | GramSquares | None = None
     precision: float = 0.0
     unit: float | None = None
     refusal: str | None = None
@@ -93,11 +107,33 @@ def gather(
     return Evidence(problem.count, null_loss, loss, squares, precision, unit)
 
 
+def gather_blocks(
+    problem: Problem, lam: Array, x: Array, working: Working, stand_in: GramQuadratic
+) -> Evidence:
+    """The same for several blocks. If there is no band, ``stand_in`` gives their shapes."""
+    known = problem.count, constant_loss(problem), problem.misfit(x)
+    if isinstance(working, str):
+        return Evidence(*known, GramSquares(stand_in, lam, problem.shift), 1.0, refusal=working)
+    model, precision = working
+    assert isinstance(model, GramQuadratic)
+    unit, has_likelihood = working_unit(problem, model), _has_likelihood(problem)
+    is_own = [
+        not block.rows or (has_likelihood and block.ells == {2} and not len(block.cone.limits))
+        for block in problem.blocks
+    ]
+    lams = np.where(is_own, np.clip(lam / unit, *LAM_RANGE), np.nan)
+    squares = GramSquares(model, lams, problem.shift)
+    return Evidence(*known, squares, precision, unit if is_gaussian(problem, lam) else None)
+
+
+def _has_likelihood(problem: Problem) -> bool:
+    return problem.loss.has_link or not isinstance(problem, Rowwise)
+
+
 def is_gaussian(problem: Problem, lam: Array) -> bool:
     """Whether the fit is the mode of a posterior that is normal, or that Laplace makes so."""
-    has_likelihood = problem.loss.has_link or not isinstance(problem, Rowwise)
     is_quadratic = all(norm.ell == 2 or not lam[norm.block] for norm in problem.norms)
-    return has_likelihood and is_quadratic and not problem.constrained
+    return _has_likelihood(problem) and is_quadratic and not problem.constrained
 
 
 def constant_loss(problem: Problem) -> float:

@@ -16,13 +16,8 @@ from mbs_model.errors import SpecError
 from mbs_model.inference.df import smoothing_df
 from mbs_model.inference.evidence import Evidence, WindowSquares
 from mbs_model.inference.likelihood import Likelihood
-from mbs_model.inference.posterior import (
-    RELIABLE,
-    Noise,
-    Posterior,
-    require_noise,
-    residual_noise,
-)
+from mbs_model.inference.posterior import Inference, Posterior, Smoother
+from mbs_model.linalg.base import Factor
 from mbs_model.solvers.direct import least_squares, quadratic_weights
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.loss import Squared
@@ -51,13 +46,11 @@ class _Restored(WindowQuadratic):
         self.set_moments(mean, float((self.targets**2).sum()) + abs(self.rss))
 
 
-class MeshInference:
-    """What follows from the evidence of one fit. Each part is computed on first use."""
-
+class MeshInference(Inference):
     def __init__(
         self, declaration: Declaration, mesh: Mesh, evidence: Evidence, values: Array, lam: float
     ) -> None:
-        assert evidence.squares is not None
+        assert isinstance(evidence.squares, WindowSquares)
         self.evidence, self.loss, self.lam = evidence, declaration.loss, lam
         self.term, squares = MeshTerm(quadratic_twin(declaration, mesh), mesh), evidence.squares
         if squares.roots.shape[2] < math.prod(self.term.stencil.widths):
@@ -110,41 +103,30 @@ class MeshInference:
 
     @cached_property
     def misfit(self) -> float:
-        """The mean square of the fit's working residuals."""
         return max(self.model.misfit(self.term.lattice.lift(self._values - self.model.shift)), 0.0)
 
-    def own_noise(self, df: float | None) -> Noise | None:
-        """The dispersion that the loss fixes, or that the fit's own residuals give."""
-        if not self.loss.has_dispersion:
-            return Noise(1.0)
-        if df is None or not (self.loss.has_link or self.loss == Squared()):
-            return None
-        return residual_noise(self.evidence.precision * self.misfit, self.evidence.count, df)
+    def _smoother(self, lam: float) -> tuple[Array, Factor]:
+        weights = quadratic_weights(self.model.stacked, np.array([lam]))
+        return weights, self.model.system().factor(weights)
+
+    def own(self) -> Smoother:
+        return Smoother(*self._smoother(self.lam / (self.evidence.unit or 1.0)))
+
+    def reference(self, variance: float | None) -> tuple[Smoother, float, float]:
+        model = self.model
+        likelihood = Likelihood(model, model.count * (1 - 1 / self.evidence.inflation), variance)
+        lam = likelihood.likeliest()[0]
+        weights, factor = self._smoother(lam)
+        x = mean = least_squares(model, factor, weights).x
+        if model.stacked.constant is not None:
+            mean = x + model.shift * model.stacked.constant
+        df = smoothing_df(model, np.array([lam])) if variance is None else math.nan
+        return Smoother(weights, factor, mean), model.misfit(x), df
 
     def posterior(self, df: float | None) -> Posterior:
-        """``df`` is the fit's."""
-        model, evidence = self.model, self.evidence
-        if not model.is_factorable:
+        if not self.model.is_factorable:
             raise SpecError(
                 f"A band needs a matrix factor, and a mesh of shape {self.term.mesh.shape} is too "
                 "large for one. Use fewer knots."
             )
-        share, noise = evidence.inflation / evidence.precision, self.own_noise(df)
-        if evidence.unit is not None:
-            weights = quadratic_weights(model.stacked, np.array([self.lam / evidence.unit]))
-            noise = require_noise(noise)
-            factor = model.system().factor(weights)
-            return Posterior(model, weights, factor, noise, share * noise.dispersion)
-        if noise and (noise.df < RELIABLE * evidence.count or not noise.dispersion):
-            noise = None
-        likelihood = Likelihood(model, variance=share * noise.dispersion if noise else None)
-        lam = np.array([likelihood.likeliest()[0]])
-        weights = quadratic_weights(model.stacked, lam)
-        factor = model.system().factor(weights)
-        x = least_squares(model, factor, weights).x
-        if noise is None:
-            squares = evidence.precision * model.misfit(x)
-            noise = require_noise(residual_noise(squares, evidence.count, smoothing_df(model, lam)))
-        if model.stacked.constant is not None:
-            x = x + model.shift * model.stacked.constant
-        return Posterior(model, weights, factor, noise, share * noise.dispersion, x)
+        return super().posterior(df)

@@ -1,250 +1,41 @@
-"""A fitted additive model, and its terms."""
+"""A fitted additive model."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mbs_model._types import Array
-from mbs_model.assembly.additive.bases import FactorBasis, LinearBasis, SmoothBasis, TermBasis
-from mbs_model.assembly.additive.layout import Layout
-from mbs_model.assembly.additive.overlap import Coordinates
+from mbs_model._types import Array, Sparse
 from mbs_model.assembly.additive.points import read_terms
 from mbs_model.data import inputs
-from mbs_model.data.inputs import Labels
 from mbs_model.errors import SpecError, interruptible
-from mbs_model.inference.additive_df import Linearisation
-from mbs_model.results.fit import Fit
-from mbs_model.results.prediction import EXTRAPOLATIONS, Context
+from mbs_model.inference.evidence import OWN_CONSTRAINTS, notes_on
+from mbs_model.inference.posterior import dispersion_of
+from mbs_model.results.check import Check, Smoothed, read_rows
+from mbs_model.results.estimate import Estimate
+from mbs_model.results.files import writing
+from mbs_model.results.intervals import Band, Estimates, Interval
+from mbs_model.results.plots.terms import Partial, plot_terms
+from mbs_model.results.plots.view import require_data
+from mbs_model.results.prediction import (
+    EXTRAPOLATIONS,
+    is_of_eta,
+    like,
+    read_offset,
+    require_in_memory,
+    require_link,
+)
+from mbs_model.results.summary import Coefficient, Smoothness, Summary, explained
+from mbs_model.results.terms import FactorFit, Orders, SmoothFit, Terms
 from mbs_model.spec import checks
-from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.loss import Loss
 from mbs_model.spec.numeric import as_floats
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """What a fit and its terms share. It holds statistics of the rows, and no rows."""
-
-    layout: Layout
-    coefficients: Array  # in the user's units, in the order of `Layout.parts`
-    lams: Array  # of each term; NaN if it has no penalty
-    given_up: list[int]  # the unpenalised directions that each term leaves to earlier ones
-    coordinates: Coordinates
-    x: Array
-    local: Linearisation
-    has_df: bool
-    misfit: float  # the mean loss, from the saturated loss
-    null_misfit: float  # that of the best intercept, with the offset
-    pearson: float  # the weighted mean of the squares of Pearson's residuals
-    total_weight: float
-
-    def block(self, number: int) -> int:
-        """The block of a term."""
-        return 1 + self.layout.order.index(number)
-
-    def support(self, number: int) -> Array:
-        """Which of a term's differences are not zero."""
-        return self.local.support[self.local.model.shared.structure.rows[self.block(number)]]
-
-
-class TermFit:
-    """One term of an `AdditiveFit`.
-
-    Attributes
-    ----------
-    name : str
-    """
-
-    def __init__(self, estimate: Estimate, number: int) -> None:
-        self.estimate, self.number, self.basis = estimate, number, estimate.layout.bases[number]
-        self.name, self.own = (
-            self.basis.term.name,
-            estimate.coefficients[estimate.layout.parts[number]],
-        )
-
-    @property
-    def df(self) -> float | None:
-        """The term's share of the fit's degrees of freedom. The intercept has one more."""
-        estimate = self.estimate
-        if not self.basis.term.is_penalised:
-            return float(estimate.local.model.blocks[estimate.block(self.number)].size)
-        return float(estimate.local.dfs[estimate.block(self.number)]) if estimate.has_df else None
-
-    @property
-    def lam(self) -> float | None:
-        """The weight of its penalty; None if it has none."""
-        return float(self.estimate.lams[self.number]) if self.basis.term.is_penalised else None
-
-    def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
-        # The term at columns from `read_terms`.
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return f"<Fit of {self.basis.term!r}>"
-
-
-class LinearFit(TermFit):
-    """A fitted `Linear`."""
-
-    @property
-    def coefficients(self) -> Array:
-        """The one coefficient, per unit of the column."""
-        return self.own
-
-    def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
-        return self.own[0] * columns[0]
-
-
-class FactorFit(TermFit):
-    """A fitted `Factor`."""
-
-    @property
-    def levels(self) -> list[Any]:
-        """The levels that were seen in training, in order."""
-        return list(self.basis.levels or ())
-
-    @property
-    def coefficients(self) -> Array:
-        """The effect of each of `levels`."""
-        return self.own
-
-    def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
-        numbers = np.where(np.isnan(columns[0]), -2, columns[0]).astype(np.int64)
-        return np.append(self.own, [np.nan, 0.0])[numbers]
-
-
-class SmoothFit(TermFit):
-    """A fitted `Smooth`."""
-
-    basis: SmoothBasis
-
-    @property
-    def mesh(self) -> Mesh:
-        """The mesh, with its knots placed."""
-        return self.basis.mesh
-
-    @property
-    def levels(self) -> list[Any] | None:
-        """The levels of a categorical ``by``; else None."""
-        return None if self.basis.levels is None else list(self.basis.levels)
-
-    @cached_property
-    def curves(self) -> list[Fit]:
-        # A fit for each level of ``by``, or only one, that knows its values and breakpoints.
-        basis, layout, count = self.basis, self.estimate.layout, self.basis.curves
-        axes = [layout.slots.index(slot) for slot in basis.slots[: len(self.mesh.shape)]]
-        dates = tuple(layout.labels.dates[axis] for axis in axes)
-        names = tuple(layout.header.label(layout.slots[axis].position) for axis in axes)
-        context = Context(basis.declaration, self.mesh, Labels(names, dates))
-        supports: list[Array | None] = [None] * count
-        block = self.estimate.local.model.blocks[self.estimate.block(self.number)]
-        if len(axes) == 1 and block.rows and block.is_lasso:
-            flags = self.estimate.support(self.number)
-            by_level = np.hstack([flags[norm.rows].reshape(count, -1) for norm in block.norms])
-            supports = [np.flatnonzero(row) for row in by_level]
-        values = (basis.to_values @ self.own.reshape(count, -1).T).T.reshape(
-            count, *self.mesh.shape
-        )
-        return [
-            Fit(own, self.lam or 0.0, np.nan, "", True, 0, None, context, support, None)
-            for own, support in zip(values, supports, strict=True)
-        ]
-
-    @property
-    def values(self) -> Array:
-        """The term at the nodes, in the mesh's shape; with `levels`, one such array for each."""
-        values = [curve.values for curve in self.curves]
-        return values[0] if self.levels is None else np.stack(values)
-
-    @property
-    def breakpoints(self) -> Any:
-        """As `Fit.breakpoints`; with `levels`, a dict of them by level."""
-        found = [curve.breakpoints for curve in self.curves]
-        if self.levels is None or found[0] is None:
-            return found[0]
-        return dict(zip(self.levels, found, strict=True))
-
-    def predict(self, x: Any, derivative: Any = 0, extrapolate: str = "constant") -> Any:
-        """The term's part of η, or a derivative of it.
-
-        Parameters
-        ----------
-        x : array_like
-            A table with the term's columns, or those columns alone and in order, with ``by`` last.
-            A numeric ``by`` that is left out counts as 1.
-        derivative, extrapolate
-            As in `Fit.predict`.
-        """
-        if inputs.is_dask(x):
-            from mbs_model.data.dask.rows import map_points
-
-            return map_points(
-                partial(self.predict, derivative=derivative, extrapolate=extrapolate), x
-            )
-        (columns,) = read_terms(self.estimate.layout, x, self.number)
-        values = self.evaluate(columns, extrapolate, derivative)
-        return values[0] if _is_scalar(x) else values
-
-    def evaluate(
-        self, columns: Sequence[Array], extrapolate: str = "constant", derivative: Any = 0
-    ) -> Array:
-        dimension = len(self.mesh.shape)
-        points = np.column_stack(columns[:dimension]) if dimension > 1 else columns[0]
-        if self.levels is None:
-            values = self.curves[0].predict(points, derivative, extrapolate)
-            return values * columns[-1] if len(columns) > dimension else values
-        values, order = np.full(len(points), np.nan), np.argsort(columns[-1])
-        cuts = np.searchsorted(columns[-1][order], np.arange(len(self.curves) + 1) - 0.5)
-        for curve, rows in zip(self.curves, np.split(order, cuts)[1:-1], strict=True):
-            values[rows] = curve.predict(points[rows], derivative, extrapolate)
-        return values
-
-
-KINDS: dict[type[TermBasis], type[TermFit]] = {
-    LinearBasis: LinearFit,
-    FactorBasis: FactorFit,
-    SmoothBasis: SmoothFit,
-}
-
-
-class Terms(Sequence[Any]):
-    """The fitted terms, by name or by position."""
-
-    def __init__(self, estimate: Estimate) -> None:
-        bases = enumerate(estimate.layout.bases)
-        self._named = {basis.term.name: KINDS[type(basis)](estimate, at) for at, basis in bases}
-
-    def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, str):
-            return list(self)[key]
-        if key not in self._named:
-            raise KeyError(f"There is no term {key!r}; the terms are {list(self._named)}.")
-        return self._named[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._named.values())
-
-    def __len__(self) -> int:
-        return len(self._named)
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._named or key in self._named.values()
-
-    def keys(self) -> list[str]:
-        return list(self._named)
-
-    def values(self) -> list[Any]:
-        return list(self)
-
-    def items(self) -> list[tuple[str, Any]]:
-        return list(self._named.items())
-
-    def __repr__(self) -> str:
-        return f"<Terms {self.keys()}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -286,7 +77,19 @@ class AdditiveFit:
 
         None under `Absolute` or `Quantile`, or with a penalty that is isotropic or has ℓ = ∞.
         """
-        return float(self.estimate.local.dfs.sum()) if self.estimate.has_df else None
+        return self.estimate.df
+
+    @property
+    def dispersion(self) -> float | None:
+        """As `Fit.dispersion`."""
+        estimate = self.estimate
+        return dispersion_of(
+            self._loss, self.df, lambda: estimate.inference, lambda: estimate.posterior
+        )
+
+    @property
+    def _loss(self) -> Loss:
+        return self.estimate.layout.declaration.loss
 
     @interruptible
     def contributions(self, x: Any, extrapolate: str = "constant") -> Array:
@@ -301,7 +104,13 @@ class AdditiveFit:
 
     @interruptible
     def predict(
-        self, x: Any, extrapolate: str = "constant", link: bool = False, *, offset: Any = None
+        self,
+        x: Any,
+        derivative: Any = 0,
+        extrapolate: str = "constant",
+        link: bool = False,
+        *,
+        offset: Any = None,
     ) -> Any:
         """Evaluate the fit.
 
@@ -309,6 +118,10 @@ class AdditiveFit:
         ----------
         x : table
             As in ``Additive.fit``. A frame's columns are matched by name. NaN gives NaN.
+        derivative : dict, str, int or tuple of int
+            The order in each column, as in ``{"age": 1}``, or just ``"age"``. It may also be a
+            multi-index over the numeric columns that the terms read, in the order of the table;
+            or, if there is only one, an order.
         extrapolate : {"constant", "linear", "nan", "raise"}
             What each `Smooth` does outside its mesh, as in `Fit.predict`.
         link : bool
@@ -322,7 +135,7 @@ class AdditiveFit:
             One value per row; a Dask array for Dask input.
         """
         checks.choice(extrapolate, "extrapolate", EXTRAPOLATIONS)
-        link = checks.flag(link, "link")
+        link, orders = is_of_eta(self._loss, link), self._orders(derivative, link)
         if inputs.is_dask(x):
             from mbs_model.data.dask.rows import map_points
 
@@ -331,18 +144,223 @@ class AdditiveFit:
                     "With Dask x, offset is one number. Add others to predict(link=True)."
                 )
             return map_points(
-                partial(self.predict, extrapolate=extrapolate, link=link, offset=offset), x
+                partial(
+                    self.predict,
+                    derivative=derivative,
+                    extrapolate=extrapolate,
+                    link=link,
+                    offset=offset,
+                ),
+                x,
             )
-        pairs = zip(self.terms, read_terms(self.estimate.layout, x), strict=True)
-        eta = sum((term.evaluate(columns, extrapolate) for term, columns in pairs), np.zeros(()))
-        eta += self.intercept
-        if offset is not None:
-            eta += as_floats(inputs.read_offset(offset, len(eta)))
-        values = eta if link else self.estimate.layout.declaration.loss.mean(eta)
-        return values[0] if _is_scalar(x) else values
+        columns = read_terms(self.estimate.layout, x)
+        eta = self._eta(columns, extrapolate)
+        if orders:
+            slopes = self._rows(columns, orders, extrapolate) @ self.estimate.coefficients
+            return like(x, np.where(np.isnan(eta), np.nan, slopes))
+        eta += read_offset(offset, len(eta))
+        return like(x, eta if link else self._loss.mean(eta))
+
+    def _eta(self, columns: list[list[Array]], extrapolate: str) -> Array:
+        eta = np.full(len(columns[0][0]), self.intercept)
+        for term, own in zip(self.terms, columns, strict=True):
+            eta += term.evaluate(own, extrapolate)
+        return eta
+
+    def _orders(self, derivative: Any, link: Any) -> Orders:
+        """The positive orders of a derivative, by the position of the column."""
+        layout = self.estimate.layout
+        numeric = sorted({slot.position for slot in layout.slots if not slot.is_levels})
+        named = {layout.header.label(at): at for at in numeric}
+        if isinstance(derivative, str):
+            derivative = {derivative: 1}
+        elif checks.is_integer(derivative) and (derivative == 0 or len(numeric) == 1):
+            derivative = dict.fromkeys(numeric, derivative)
+        elif checks.is_sequence(derivative) and len(derivative) == len(numeric):
+            derivative = dict(zip(numeric, derivative, strict=True))
+        if not isinstance(derivative, Mapping) or set(derivative) - {*named, *numeric}:
+            raise SpecError(
+                f"derivative gives an order for some of the numeric columns {list(named)}, as in "
+                f"{dict.fromkeys(list(named)[:1], 1)}; got {derivative!r:.80}."
+            )
+        orders = {
+            int(named.get(key, key)): checks.integer(q, "derivative", 0, 100)
+            for key, q in derivative.items()
+        }
+        if any(orders.values()):
+            require_link(self._loss, link)
+        return {position: order for position, order in orders.items() if order}
+
+    def _rows(self, columns: list[list[Array]], orders: Orders, extrapolate: str) -> Sparse:
+        count = len(columns[0][0])
+        rows = sparse.csr_array(np.full((count, 1), float(not orders)))
+        rows.resize(count, len(self.estimate.coefficients))
+        for term, own in zip(self.terms, columns, strict=True):
+            rows = rows + term.rows(own, orders, extrapolate)
+        return rows
+
+    def _estimates(self, x: Any, orders: Orders, extrapolate: str) -> Estimates:
+        checks.choice(extrapolate, "extrapolate", EXTRAPOLATIONS)
+        require_in_memory(x)
+        columns = read_terms(self.estimate.layout, x)
+        for term in self.terms:
+            if isinstance(term, SmoothFit) and (own := term.own_orders(orders)):
+                term.curves[0].predictor(own, extrapolate, True).require_varying()
+        pairs = zip(self.terms, columns, strict=True)
+        more = 0.0 if orders else sum(term.unseen_variance(own) for term, own in pairs)
+        is_missing = ~np.isfinite(self._eta(columns, extrapolate))
+        return self.estimate.of(self._rows(columns, orders, extrapolate), is_missing, more)
+
+    @interruptible
+    def standard_error(self, x: Any, derivative: Any = 0, *, extrapolate: str = "constant") -> Any:
+        """As `Fit.standard_error`. The arguments are those of `predict`.
+
+        For a level that a random factor has not seen, it includes the spread of such effects.
+        """
+        return like(x, self._estimates(x, self._orders(derivative, True), extrapolate).errors())
+
+    @interruptible
+    def interval(
+        self,
+        x: Any,
+        level: float = 0.95,
+        kind: str = "confidence",
+        derivative: Any = 0,
+        link: bool = False,
+        *,
+        offset: Any = None,
+        extrapolate: str = "constant",
+    ) -> Interval:
+        """As `Fit.interval`. The other arguments are those of `predict`."""
+        orders = self._orders(derivative, link)
+        band = Band.checked(self._loss, level, kind, is_of_eta(self._loss, link), bool(orders))
+        ends = band.interval(self._estimates(x, orders, extrapolate), offset)
+        return Interval(*(like(x, end) for end in ends))
+
+    def summary(self) -> Summary:
+        """A table of the fit.
+
+        It has each coefficient with its standard error and p-value; each penalised term's df and
+        λ; n, the dispersion and the deviance explained.
+        """
+        estimate, evidence = self.estimate, self.estimate.evidence
+        places, notes = {"intercept": 0}, notes_on(evidence)
+        for term, lost in zip(self.terms, estimate.given_up, strict=True):
+            if lost:
+                notes.append(
+                    f"{term.name} gives up {lost} unpenalised direction{'s' * (lost > 1)} that "
+                    "earlier terms span."
+                )
+            if term.lam is None:
+                is_factor = isinstance(term, FactorFit)
+                names = [f"{term.name}[{x}]" for x in term.levels] if is_factor else [term.name]
+                for at, name in list(enumerate(names, term.part.start))[is_factor:]:
+                    places[name + "'" * (name in places)] = at
+        coefficients, statistic = self._tests(places)
+        smooths = {t.name: Smoothness(t.df, t.lam) for t in self.terms if t.lam is not None}
+        title = f"Additive fit of {estimate.layout.labels.response or 'y'} under {self._loss!r}"
+        share = explained(evidence.loss or 0.0, evidence.null_loss)
+        return Summary(title, self, evidence.count, share, coefficients, smooths, notes, statistic)
+
+    def _tests(self, places: dict[str, int]) -> tuple[dict[str, Coefficient], str]:
+        """Wald's test of each of these coefficients, and the name of its statistic."""
+        values = self.estimate.coefficients
+        rows = sparse.eye_array(len(values), format="csr")[list(places.values())]
+        try:
+            estimates = self.estimate.of(rows)
+        except SpecError:  # there is no band
+            return {name: Coefficient(float(values[at])) for name, at in places.items()}, "t"
+        errors, noise = estimates.errors(), estimates.posterior.noise
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = estimates.values / errors
+        table = np.column_stack([estimates.values, errors, ratios, noise.tail(ratios)]).tolist()
+        tests = {name: Coefficient(*row) for name, row in zip(places, table, strict=True)}
+        return tests, "t" if noise.df < np.inf else "z"
+
+    def check(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Check:
+        """As `Fit.check`, along each `Smooth`."""
+        eta = self.predict(x, link=True, offset=offset)
+        kept, rows = read_rows(eta, y, weights, self._loss)
+        smooths = [
+            Smoothed(
+                term.name,
+                term.curves[0].context,
+                [column[kept] for column in own[: len(term.mesh.shape)]],
+                term.df and term.df / len(term.curves),
+                None,
+            )
+            for term, own in zip(self.terms, read_terms(self.estimate.layout, x), strict=True)
+            if isinstance(term, SmoothFit)
+        ]
+        return Check(self._loss, *rows, smooths, self.converged)
+
+    def plot(
+        self,
+        x: Any = None,
+        y: Any = None,
+        *,
+        ax: Any = None,
+        band: float | None = 0.95,
+        offset: Any = None,
+        terms: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw a panel for each term, on the scale of η, with its band.
+
+        Parameters
+        ----------
+        x, y, offset : optional
+            Data. With ``y``, each panel has the partial residuals: the term, plus the residuals
+            on the scale of η. With ``x`` alone, it shows where the rows lie.
+        ax : matplotlib.axes.Axes, or one for each term, optional
+            The panels share the room of a single one, which holds the first.
+        band : float or None
+            The level of the confidence bands, which are drawn if the fit has them.
+        terms : str or int, or a list of them, optional
+            The terms to draw; by default all.
+        **style
+            Passed to matplotlib's ``plot``. A map takes ``cmap``, ``vmin`` and ``vmax``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            ``ax``, or the first panel. ``ax.figure.axes`` has them all.
+        """
+        keys = terms if checks.is_sequence(terms) else [terms]
+        shown = list(self.terms) if terms is None else [self.terms[key] for key in keys]
+        data: list[Partial | None] = [None] * len(shown)
+        if require_data(x, y):
+            columns, residuals = read_terms(self.estimate.layout, x), None
+            if y is not None:
+                eta = self._eta(columns, "constant")
+                eta += read_offset(offset, len(eta))
+                y = as_floats(inputs.read_numbers(y, "y", len(eta)))
+                residuals = y - eta
+                if self._loss.has_link:
+                    slope, curvature = self._loss.derivatives(y, eta)
+                    residuals = -slope / np.maximum(curvature, np.finfo(float).eps)
+            data = [
+                Partial(own, None if residuals is None else term.evaluate(own) + residuals)
+                for term, own in ((term, columns[term.number]) for term in shown)
+            ]
+        return plot_terms(shown, data, ax, band, style)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As `Fit.save`."""
+        writing.save_additive(self, path)
+
+    def as_tuned(self, inflation: float) -> AdditiveFit:
+        # With what the search for lam found out: see `Evidence`.
+        evidence = replace(self.estimate.evidence, inflation=inflation)
+        return replace(self, estimate=replace(self.estimate, evidence=evidence))
 
     def without_df(self) -> AdditiveFit:
-        return replace(self, estimate=replace(self.estimate, has_df=False))
+        # What is left of a fit that met constraints of the user's own.
+        evidence = replace(self.estimate.evidence, refusal=OWN_CONSTRAINTS)
+        return replace(self, estimate=replace(self.estimate, has_df=False, evidence=evidence))
+
+    def __reduce__(self) -> Any:
+        return AdditiveFit, tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -352,7 +370,3 @@ class AdditiveFit:
             f"  objective={self.objective:.8g}{gap}\n"
             f"  {self.solver}: {state}, iterations={self.iterations}>"
         )
-
-
-def _is_scalar(x: Any) -> bool:
-    return not hasattr(x, "__len__") or getattr(x, "ndim", 1) == 0

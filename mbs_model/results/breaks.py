@@ -83,5 +83,6 @@ def require_breakpoints(support: Array | None) -> Array:
 
 
 def change_points(context: Context, support: Array, segmentation: Segmentation) -> Array:
-    rows, sizes = segmentation.changes(support)
+    (order,), *others = (q for term in context.declaration.penalty.terms for q in term.factors)
+    rows, sizes = segmentation.changes(support, are_kinks=order > 1 and not others)
     return Breaks.of(context, rows).merged(sizes)

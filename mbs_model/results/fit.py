@@ -11,19 +11,19 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.data import inputs
-from mbs_model.errors import SpecError, interruptible
+from mbs_model.errors import interruptible
 from mbs_model.inference.changes import Segmentation
-from mbs_model.inference.evidence import Evidence, no_band, notes_on
+from mbs_model.inference.evidence import OWN_CONSTRAINTS, Evidence, WindowSquares, no_band, notes_on
 from mbs_model.inference.mesh_posterior import MeshInference
-from mbs_model.inference.posterior import Posterior
+from mbs_model.inference.posterior import Posterior, dispersion_of
 from mbs_model.results.breaks import Breaks, change_points, require_breakpoints
 from mbs_model.results.check import Check, Smoothed, read_rows
 from mbs_model.results.files import writing
 from mbs_model.results.intervals import Band, Estimates, Interval
 from mbs_model.results.plots import functions as plots
-from mbs_model.results.prediction import Context, Predictor, like, read_offset
+from mbs_model.results.prediction import Context, Predictor, like, read_offset, require_in_memory
 from mbs_model.results.summary import Smoothness, Summary, explained
-from mbs_model.spec.loss import Squared
+from mbs_model.spec import checks
 from mbs_model.spec.mesh import Mesh
 
 
@@ -106,11 +106,17 @@ class Fit:
         Neighbouring `breakpoints` are merged, and each must hold its own in a fit without the
         penalty. On pure noise the array is empty in about 19 samples of 20.
         """
-        support, inference = require_breakpoints(self.support), self._inference
-        variance, inflation = lambda: self._posterior.variance, inference.evidence.inflation
-        return change_points(
-            self.context, support, Segmentation(inference.model, variance, inflation)
+        support, model = require_breakpoints(self.support), self._inference.model
+        rows, inflation = np.arange(model.stacked.rows), self._inference.evidence.inflation
+        segmentation = Segmentation(
+            model,
+            rows,
+            0.0 * rows,
+            model.null.dimension,
+            lambda: self._posterior.variance,
+            inflation,
         )
+        return change_points(self.context, support, segmentation)
 
     @property
     def dispersion(self) -> float | None:
@@ -120,15 +126,7 @@ class Fit:
         None for other losses, and where nothing is left to estimate it from.
         """
         loss = self.context.declaration.loss
-        if not loss.has_dispersion:
-            return 1.0
-        if not (loss.has_link or loss == Squared()):
-            return None
-        try:
-            noise = self._posterior.noise if self.df is None else self._inference.own_noise(self.df)
-        except SpecError:
-            return None
-        return noise.dispersion if noise else None
+        return dispersion_of(loss, self.df, lambda: self._inference, lambda: self._posterior)
 
     @cached_property
     def _inference(self) -> MeshInference:
@@ -150,6 +148,9 @@ class Fit:
     @cached_property
     def _prepared(self) -> Array:
         return self.context.stencil.prepare(self.values)
+
+    def predictor(self, derivative: Any, extrapolate: str, link: bool) -> Predictor:
+        return Predictor(self.context, self._prepared, derivative, extrapolate, link)
 
     def predict(
         self,
@@ -180,11 +181,15 @@ class Fit:
         ndarray
             One value per point; a float for a single number, and a Dask array for Dask input.
         """
-        predictor = Predictor(self.context, self._prepared, derivative, extrapolate, link)
+        predictor = self.predictor(derivative, extrapolate, link)
         if offset is not None and not any(predictor.derivative):
             eta = self.predict(x, derivative, extrapolate, link=True)
             if inputs.is_dask(x):
-                eta = eta + (offset if inputs.is_dask(offset) else read_offset(offset, len(eta)))
+                is_lazy = inputs.is_dask(offset)
+                offset = getattr(offset, "values", offset) if is_lazy else offset
+                eta = eta + (
+                    offset if checks.is_sequence(offset) else checks.real(offset, "offset")
+                )
             else:
                 eta = like(x, np.atleast_1d(eta) + read_offset(offset, np.size(eta)))
             return eta if predictor.link else self.context.declaration.loss.mean(eta)
@@ -195,6 +200,8 @@ class Fit:
         return like(x, predictor(x))
 
     def _estimates(self, predictor: Predictor, x: Any) -> Estimates:
+        require_in_memory(x)
+        predictor.require_varying()
         values, rows = predictor.estimates(x, self._inference.rows)
         return Estimates(values, rows, self._posterior, predictor.limits())
 
@@ -209,7 +216,7 @@ class Fit:
         SpecError
             If no honest band is known for this model.
         """
-        predictor = Predictor(self.context, self._prepared, derivative, extrapolate, True)
+        predictor = self.predictor(derivative, extrapolate, True)
         return like(x, self._estimates(predictor, x).errors())
 
     @interruptible
@@ -238,7 +245,7 @@ class Fit:
         SpecError
             If no honest band is known for this model.
         """
-        predictor = Predictor(self.context, self._prepared, derivative, extrapolate, link)
+        predictor = self.predictor(derivative, extrapolate, link)
         loss, is_derivative = self.context.declaration.loss, any(predictor.derivative)
         band = Band.checked(loss, level, kind, predictor.link, is_derivative)
         ends = band.interval(self._estimates(predictor, x), offset)
@@ -322,7 +329,11 @@ class Fit:
     def occupied(self) -> Array | None:
         # Which windows of the mesh held any training rows, if that is known.
         squares = self.evidence and self.evidence.squares
-        return np.asarray(squares.roots.any(axis=(1, 2))) if squares else None
+        return (
+            np.asarray(squares.roots.any(axis=(1, 2)))
+            if isinstance(squares, WindowSquares)
+            else None
+        )
 
     def as_tuned(self, lam_at_end: str | None, inflation: float = 1.0) -> "Fit":
         # With what the search for lam found out. See `Evidence` for the inflation.
@@ -331,8 +342,7 @@ class Fit:
 
     def under_own_constraints(self) -> "Fit":
         # What is left of a fit that met constraints of the user's own.
-        reason = "a fit under constraints of your own"
-        evidence = self.evidence and replace(self.evidence, refusal=reason)
+        evidence = self.evidence and replace(self.evidence, refusal=OWN_CONSTRAINTS)
         return replace(self, _df=None, evidence=evidence)
 
     def __reduce__(self) -> Any:

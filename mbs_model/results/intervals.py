@@ -34,9 +34,10 @@ class Estimates(NamedTuple):
     rows: Sparse
     posterior: Posterior
     limits: tuple[float, float] = (-np.inf, np.inf)  # that constraints put on the values
+    more: Array | float = 0.0  # variance, that is not the coefficients'
 
     def errors(self) -> Array:
-        errors = self.posterior.errors(self.rows, self.values)
+        errors = np.hypot(self.posterior.errors(self.rows, self.values), np.sqrt(self.more))
         return np.where(np.isnan(self.values), np.nan, errors)
 
 
@@ -69,7 +70,10 @@ class Band(NamedTuple):
             return _prediction(self.loss, values + offset, errors, posterior.noise, self.tail)
         multiple = posterior.noise.quantile(self.tail)
         if self.kind == "simultaneous":
-            multiple = posterior.simultaneous_quantile(estimates.rows[errors > 0], self.tail)
+            rows = estimates.rows[errors > 0]
+            multiple = posterior.simultaneous_quantile(
+                rows, self.tail, bool(np.any(estimates.more))
+            )
         # A solver may leave the fit a rounding error past a limit.
         limits = np.minimum(estimates.limits[0], values), np.maximum(estimates.limits[1], values)
         ends = [np.clip(values + side * multiple * errors, *limits) + offset for side in (-1, 1)]

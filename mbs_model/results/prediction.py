@@ -58,8 +58,8 @@ class Predictor:
         self.derivative = _multi_index(derivative, self.dimension)
         loss = context.declaration.loss
         self.link = is_of_eta(loss, link)
-        if any(self.derivative) and not self.link:
-            raise SpecError(f"Under {loss!r} derivatives are those of eta. Pass link=True.")
+        if any(self.derivative):
+            require_link(loss, link)
         if (
             any(self.derivative) or extrapolate == "linear"
         ) and not context.stencil.has_derivatives:
@@ -85,17 +85,18 @@ class Predictor:
             fill(slice(0, len(out)))
         return out
 
-    def estimates(
-        self, x: Any, rows_at: Callable[[list[Array], MultiIndex], Sparse]
-    ) -> tuple[Array, Sparse]:
-        """η or its derivative at x; and the same as a linear map, given that inside the mesh."""
-        if inputs.is_dask(x):
-            raise DataError("A band takes points in memory. Pass a grid, or call .compute().")
+    def require_varying(self) -> None:
+        """Refuse a band for a derivative that the interpolant does not have."""
         if max(self.derivative) > self.context.declaration.k:
             raise SpecError(
                 f"With k={self.context.declaration.k} that derivative of the fit is 0 whatever the "
                 "data, so it has no band. Fit with a higher order of penalty, and so a higher k."
             )
+
+    def estimates(
+        self, x: Any, rows_at: Callable[[list[Array], MultiIndex], Sparse]
+    ) -> tuple[Array, Sparse]:
+        """η or its derivative at x; and the same as a linear map, given that inside the mesh."""
         columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
         columns = [as_floats(column) for column in columns]
         if not len(columns[0]):
@@ -179,9 +180,17 @@ def read_offset(offset: Any, length: int) -> Array | float:
     """A number for every row, or one for each."""
     if offset is None:
         return 0.0
-    if not checks.is_sequence(offset):
-        return checks.real(offset, "offset")
-    return as_floats(inputs.read_numbers(offset, "offset", length))
+    return as_floats(inputs.read_offset(offset, length))
+
+
+def require_in_memory(x: Any) -> None:
+    if inputs.is_dask(x):
+        raise DataError("A band takes points in memory. Pass a grid, or call .compute().")
+
+
+def require_link(loss: Loss, link: Any) -> None:
+    if not is_of_eta(loss, link):
+        raise SpecError(f"Under {loss!r} derivatives are those of eta. Pass link=True.")
 
 
 def is_of_eta(loss: Loss, link: Any) -> bool:

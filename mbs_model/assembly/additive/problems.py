@@ -100,7 +100,7 @@ class GramQuadratic(Quadratic):
         share = 1 / self.total_weight
         self.gram = moments.gram * share
         sums = moments.with_y * share, moments.of_y * share
-        self._moments = Moments(self.gram, *sums, moments.centre, moments.count)
+        self.moments = Moments(self.gram, *sums, moments.centre, moments.count)
 
     def _centred(self, x: Array) -> Array:
         x = x.copy()
@@ -108,16 +108,16 @@ class GramQuadratic(Quadratic):
         return x
 
     def misfit(self, x: Array) -> float:
-        return self._moments.squares(self._centred(x))
+        return self.moments.squares(self._centred(x))
 
     def gradient(self, x: Array, about_zero: bool = False) -> Array:
         if about_zero:
             return 2 * (self.gram @ x)
-        return 2 * (self.gram @ self._centred(x) - self._moments.with_y)
+        return 2 * (self.gram @ self._centred(x) - self.moments.with_y)
 
     @cached_property
     def _root(self) -> tuple[Sparse, Array]:
-        return square_root(self.gram, self._moments.with_y)
+        return square_root(self.gram, self.moments.with_y)
 
     @cached_property
     def design(self) -> Sparse:
@@ -129,7 +129,7 @@ class GramQuadratic(Quadratic):
 
     @cached_property
     def rss(self) -> float:  # type: ignore[override]
-        return max(self._moments.of_y - float(self._root[1] @ self._root[1]), 0.0)
+        return max(self.moments.of_y - float(self._root[1] @ self._root[1]), 0.0)
 
     @cached_property
     def null(self) -> NullFit:

@@ -12,8 +12,9 @@ from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
+from scipy.sparse import csr_array
 
-from mbs_model._types import Array
+from mbs_model._types import Array, Sparse
 
 # These decompress a bounded amount at a time; bzip2 and LZMA do not.
 COMPRESSIONS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
@@ -96,3 +97,18 @@ class Archive:
         if not np.isfinite(array).all():
             raise ValueError(f"{name!r} is not all finite")
         return array
+
+    def indices(self, name: str, most: int, stop: int) -> Array:
+        """At most ``most`` integers from 0 to below ``stop``."""
+        array = self.read(name, "i", 8 * most)
+        if array.ndim != 1 or ((array < 0) | (array >= stop)).any():
+            raise ValueError(f"{name!r} points outside its array")
+        return array.astype(np.int64)
+
+    def sparse(self, name: str, shape: tuple[int, int], most: int) -> Sparse:
+        """A matrix of at most ``most`` entries, in compressed rows."""
+        columns = self.indices(f"{name}_indices", min(math.prod(shape), most), shape[1])
+        starts = self.indices(f"{name}_indptr", shape[0] + 1, len(columns) + 1)
+        matrix = csr_array((self.finite(f"{name}_data", columns.shape), columns, starts), shape)
+        matrix.check_format(full_check=True)
+        return matrix

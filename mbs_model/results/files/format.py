@@ -6,6 +6,7 @@ from typing import Any
 from mbs_model.errors import SpecError
 from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
 from mbs_model.spec.loss import Absolute, Huber, Logistic, Poisson, Quantile, Squared
+from mbs_model.spec.terms import Factor, Linear, Smooth
 
 FORMAT = "mbs_model.Fit"
 VERSION = 2
@@ -13,6 +14,7 @@ VERSION = 2
 # A file can name these classes and no others, so loading it runs nothing of its own.
 LOSSES = Squared, Absolute, Quantile, Huber, Logistic, Poisson
 CONSTRAINTS = Increasing, Decreasing, Convex, Concave, Bounded
+TERMS = Smooth, Linear, Factor
 
 
 def path_name(path: Any) -> str:

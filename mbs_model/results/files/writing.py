@@ -1,33 +1,133 @@
 """Saving a fit."""
 
 import dataclasses
+import datetime
 import json
 import math
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mbs_model._types import Array
+from mbs_model._types import Array, Sparse
+from mbs_model.assembly.blocks import Block
 from mbs_model.errors import SpecError
+from mbs_model.inference.additive_reml import square_weights
 from mbs_model.inference.evidence import Evidence
 from mbs_model.results.files.archive import write
-from mbs_model.results.files.format import CONSTRAINTS, FORMAT, LOSSES, VERSION, path_name
+from mbs_model.results.files.format import CONSTRAINTS, FORMAT, LOSSES, TERMS, VERSION, path_name
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.interpolation import Basis
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.terms import Smooth
 
 Fields = dict[str, Any]
 Arrays = dict[str, Array]
 
 
 def save_fit(fit: Any, path: Any) -> None:
-    name, arrays = path_name(path), Arrays()
-    header = _function(fit, arrays, "")
-    header["fit"] |= _outcome(fit)
+    name, arrays = path_name(path), {"values": fit.values}
+    header = _mesh_model(fit.mesh, fit.context.declaration, arrays, "")
+    header["labels"] = dataclasses.asdict(fit.context.labels)
+    header["fit"] = _outcome(fit) | {"lam": float(fit.lam), "lam_at_end": fit.lam_at_end}
+    header["fit"]["has_support"] = fit.support is not None
+    if fit.support is not None:
+        arrays["support"] = fit.support.astype(np.int64)
     header["evidence"] = fit.evidence and _evidence(fit.evidence)
     if fit.evidence and (squares := fit.evidence.squares):
         arrays |= {"roots": squares.roots, "targets": squares.targets}
         header["evidence"] |= {"rss": float(squares.rss), "shift": float(squares.shift)}
     _write(name, {"kind": "mesh"} | header, arrays)
+
+
+def save_additive(fit: Any, path: Any) -> None:
+    name, estimate, arrays = path_name(path), fit.estimate, Arrays()
+    layout, coordinates, evidence = estimate.layout, estimate.coordinates, estimate.evidence
+    model, lams, shift = evidence.squares
+    moments = model.moments
+    header = {
+        "kind": "additive",
+        "loss": _part(layout.declaration.loss),
+        "table": layout.header._asdict() | {"slots": layout.slots},
+        "labels": dataclasses.asdict(layout.labels),
+        "terms": [
+            _term(term, arrays, f"term_{at}_") | {"given_up": int(estimate.given_up[at])}
+            for at, term in enumerate(fit.terms)
+        ],
+        "blocks": [_block(b, arrays, f"block_{at}_") for at, b in enumerate(model.blocks)],
+        "fit": _outcome(fit),
+        "evidence": _evidence(evidence)
+        | {"shift": float(shift), "centre": float(moments.centre - model.shift)}
+        | {"of_y": float(moments.of_y), "border": moments.gram.border},
+        "moves": coordinates.moves.shape[1],
+    }
+    arrays |= {"coefficients": estimate.coefficients, "x": estimate.x, "block_lams": lams}
+    arrays |= {"kept": coordinates.kept.astype(np.int64), "gram": moments.gram.dense}
+    arrays |= {"with_y": moments.with_y, "support": np.flatnonzero(estimate.local.support)}
+    if estimate.has_df:
+        arrays["dfs"] = estimate.local.dfs
+    for part in ("moves", "tests", "units"):
+        _add_sparse(arrays, part, getattr(coordinates, part))
+    for part in () if moments.gram.corner is None else ("cross", "corner"):
+        _add_sparse(arrays, part, getattr(moments.gram, part))
+    _write(name, header, arrays)
+
+
+def _term(term: Any, arrays: Arrays, prefix: str) -> Fields:
+    basis, declared = term.basis, term.basis.term
+    fields = {
+        "kind": next(kind.__name__ for kind in TERMS if isinstance(declared, kind)),
+        "name": declared.name,
+        "columns": declared.columns,
+        "slots": basis.slots,
+        "levels": basis.levels and [_level(level) for level in basis.levels],
+        "centre": float(basis.centre),
+        "scale": float(basis.scale),
+        "lam": term.lam,
+    }
+    if isinstance(declared, Smooth):
+        fields |= {"by": declared.by} | _mesh_model(basis.mesh, basis.declaration, arrays, prefix)
+    return fields
+
+
+def _level(level: Any) -> Any:
+    """A level as JSON: itself, or the name of its type and its parts."""
+    if level in (math.inf, -math.inf):
+        return {"float": str(level)}
+    if isinstance(level, str | int | float):
+        return level
+    if isinstance(level, datetime.date) and not getattr(level, "nanosecond", 0):
+        return {"datetime" if isinstance(level, datetime.datetime) else "date": level.isoformat()}
+    if isinstance(level, datetime.timedelta):
+        return {"timedelta": [level.days, level.seconds, level.microseconds]}
+    if type(level).__name__ == "Interval" and type(level).__module__.startswith("pandas"):
+        ends = (
+            end.item() if isinstance(end, np.generic) else end for end in (level.left, level.right)
+        )
+        return {"interval": [*map(_level, ends), level.closed]}
+    raise SpecError(
+        f"The level {level!r:.60} is no text, number, date or interval, so a file cannot hold it. "
+        "Turn that column into text, or pickle the fit."
+    )
+
+
+def _block(block: Block, arrays: Arrays, prefix: str) -> Fields:
+    _add_sparse(arrays, f"{prefix}differences", block.differences)
+    _add_sparse(arrays, f"{prefix}null", block.null_basis)
+    arrays[f"{prefix}weights"] = square_weights(block)
+    terms = [norm.rows.stop - norm.rows.start for norm in block.norms]
+    return {
+        "size": int(block.size),
+        "free": int(block.null_basis.shape[1]),
+        "rows": [*map(int, terms)],
+    }
+
+
+def _add_sparse(arrays: Arrays, name: str, matrix: Sparse) -> None:
+    matrix = sparse.csr_array(matrix)
+    arrays[f"{name}_data"] = matrix.data.astype(float)
+    arrays[f"{name}_indices"] = matrix.indices.astype(np.int64)
+    arrays[f"{name}_indptr"] = matrix.indptr.astype(np.int64)
 
 
 def _write(name: str, header: Fields, arrays: Arrays) -> None:
@@ -36,24 +136,9 @@ def _write(name: str, header: Fields, arrays: Arrays) -> None:
     write(name, front | arrays)
 
 
-def _function(function: Any, arrays: Arrays, prefix: str) -> Fields:
-    """Describe a function on a mesh, and add its arrays."""
-    context = function.context
-    arrays[f"{prefix}values"] = function.values
-    arrays |= {f"{prefix}axis_{axis}": knots for axis, knots in enumerate(context.mesh.axes)}
-    if function.support is not None:
-        arrays[f"{prefix}support"] = function.support.astype(np.int64)
-    return {
-        "mesh": {"shape": context.mesh.shape, "periods": context.mesh.periods},
-        "model": _model(context.declaration),
-        "labels": dataclasses.asdict(context.labels),
-        "fit": {
-            "lam": float(function.lam),
-            "df": _number(function.df),
-            "lam_at_end": function.lam_at_end,
-            "has_support": function.support is not None,
-        },
-    }
+def _mesh_model(mesh: Mesh, model: Declaration, arrays: Arrays, prefix: str) -> Fields:
+    arrays |= {f"{prefix}axis_{axis}": knots for axis, knots in enumerate(mesh.axes)}
+    return {"mesh": {"shape": mesh.shape, "periods": mesh.periods}, "model": _model(model)}
 
 
 def _model(model: Declaration) -> Fields:

@@ -12,6 +12,8 @@ from mbs_model.results.plots.view import View
 
 PANELS_PER_ROW = 4
 PANEL_INCHES = 3.2
+BAND_OPACITY = 0.25
+LARGEST = 1e100  # matplotlib draws no polygon with an infinite corner
 
 
 def matplotlib(module: str) -> Any:
@@ -58,10 +60,13 @@ def split(ax: Any, count: int, shared: bool = True) -> list[Any]:
 
 
 def position(view: View, axis: int, values: Array) -> Array:
-    """Where matplotlib puts these values of a predictor: its dates may have another epoch."""
-    if not view.labels.dates[axis]:
-        return values
-    return values + matplotlib("dates").date2num(np.datetime64("1970-01-01"))
+    """Where matplotlib puts these values of a predictor."""
+    return as_dates(values) if view.labels.dates[axis] else values
+
+
+def as_dates(days: Array) -> Array:
+    """Matplotlib's dates may have another epoch."""
+    return days + matplotlib("dates").date2num(np.datetime64("1970-01-01"))
 
 
 def label(ax: Any, view: View) -> None:
@@ -69,11 +74,24 @@ def label(ax: Any, view: View) -> None:
     for ruler, axis in zip((ax.xaxis, ax.yaxis), view.along, strict=False):
         ruler.set_label_text(view.name(axis))
         if view.labels.dates[axis]:
-            dates = matplotlib("dates")
-            locator = dates.AutoDateLocator(minticks=3, maxticks=8)
-            ruler.axis_date()
-            ruler.set_major_locator(locator)
-            ruler.set_major_formatter(dates.ConciseDateFormatter(locator))
+            show_dates(ruler)
+
+
+def show_dates(axis: Any) -> None:
+    dates = matplotlib("dates")
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    axis.axis_date()
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def band_name(level: float) -> str:
+    return f"{100 * level:g}% band"
+
+
+def shade(ax: Any, x: Array, ends: Any, level: float, colour: Any) -> None:
+    look = {"color": colour, "alpha": BAND_OPACITY, "linewidth": 0}
+    ax.fill_between(x, *np.clip(ends, -LARGEST, LARGEST), label=band_name(level), **look)
 
 
 def dots(count: int) -> dict[str, Any]:
@@ -87,10 +105,11 @@ def scatter(ax: Any, x: Array, y: Array, **style: Any) -> None:
     ax.scatter(x, y, **colour | {"alpha": 0.5, "linewidths": 0} | dots(len(x)) | style)
 
 
-def legend(ax: Any, lines: list[Any]) -> None:
-    """Of all but bands. Left alone, matplotlib drops a label that begins with an underscore."""
+def legend(ax: Any, lines: list[Any], only: bool = False) -> None:
+    """Of these lines, and unless ``only``, of all else but bands."""
     others = [h for h in ax.get_legend_handles_labels()[0] if not h.get_label().endswith("% band")]
-    handles = [*others, *(line for line in lines if line not in others)]
+    handles = lines if only else [*others, *(line for line in lines if line not in others)]
+    # Left alone, matplotlib drops a label that begins with an underscore.
     texts = ax.legend(handles, ["entry"] * len(handles)).get_texts()
     for text, handle in zip(texts, handles, strict=True):
         text.set_text(handle.get_label())

@@ -22,8 +22,6 @@ MAP_POINTS = 240
 SURFACE_POINTS = 80
 MAX_MAP_POINTS = 1200  # a finer mesh than this shows no more on a screen
 BAND_POINTS = 4000
-BAND_OPACITY = 0.25
-LARGEST = 1e100  # matplotlib draws no polygon with an infinite corner
 
 
 class Function(Protocol):
@@ -170,10 +168,7 @@ def _shade(
         return
     # Where data are few a band for counts can be vast. It must not flatten the curve.
     low, high = ax.dataLim.intervaly
-    look = {"color": colour, "alpha": BAND_OPACITY, "linewidth": 0}
-    places = canvas.position(view, view.along[0], grid)
-    ends = np.clip(ends, -LARGEST, LARGEST)
-    ax.fill_between(places, *ends, label=f"{100 * level:g}% band", **look)
+    canvas.shade(ax, canvas.position(view, view.along[0], grid), ends, level, colour)
     if view.context.declaration.loss.has_link and high > low:
         ax.dataLim.y1 = min(ax.dataLim.y1, high + 2 * (high - low))
         ax.autoscale_view()

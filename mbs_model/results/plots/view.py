@@ -30,6 +30,17 @@ def thinned(length: int) -> Any:
     return np.random.default_rng(0).choice(length, MAX_POINTS, replace=False)
 
 
+def require_data(x: Any, y: Any) -> bool:
+    """Check the data arguments of a plot, and say whether there are any."""
+    if x is None and y is not None:
+        raise DataError("y was given without x. Pass both to show the data.")
+    if type(x).__module__.startswith(("matplotlib", "mpl_toolkits")):
+        raise SpecError("The first argument of plot is the data x. Pass axes as plot(ax=ax).")
+    if inputs.is_dask(x) or inputs.is_dask(y):
+        raise DataError("A plot takes data in memory. Pass a sample, as in x[::1000].compute().")
+    return x is not None
+
+
 class View:
     """The predictors ``along`` vary. ``slices`` has a row of every predictor's value per slice."""
 
@@ -118,16 +129,8 @@ class View:
 
     def data(self, x: Any, y: Any) -> tuple[Array, Array | None]:
         """The rows to draw, with periodic predictors wrapped into the mesh."""
-        if x is None:
-            if y is not None:
-                raise DataError("y was given without x. Pass both to show the data.")
+        if not require_data(x, y):
             return np.empty((0, self.dimension)), None
-        if type(x).__module__.startswith(("matplotlib", "mpl_toolkits")):
-            raise SpecError("The first argument of plot is the data x. Pass axes as plot(ax=ax).")
-        if inputs.is_dask(x) or inputs.is_dask(y):
-            raise DataError(
-                "A plot takes data in memory. Pass a sample, as in x[::1000].compute()."
-            )
         columns, _ = inputs.read_points(x, self.dimension, self.labels.names)
         length, kept = len(columns[0]), thinned(len(columns[0]))
         rows = np.column_stack([as_floats(column[kept]) for column in columns])
