@@ -184,7 +184,7 @@ class AdditiveFit:
                 f"{dict.fromkeys(list(named)[:1], 1)}; got {derivative!r:.80}."
             )
         orders = {
-            int(named.get(key, key)): checks.integer(q, "derivative", 0, 100)
+            (named[key] if isinstance(key, str) else key): checks.integer(q, "derivative", 0, 100)
             for key, q in derivative.items()
         }
         if any(orders.values()):

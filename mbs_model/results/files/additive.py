@@ -111,8 +111,9 @@ def _basis(archive: Archive, fields: Fields, prefix: str, slots: tuple[Slot, ...
     options = {name: getattr(model, name) for name in ("interpolation", "rescale", "constraints")}
     with warnings.catch_warnings(action="ignore"):  # of a high k, which its author has heard
         term = Smooth(columns, model.mesh, model.penalty, model.k, by=by, name=name, **options)
-    placed = {"declaration": model, "mesh": model.mesh, "levels": levels}
-    return SmoothBasis(term=term, slots=slots, scale=units[1], **placed)
+    return SmoothBasis(
+        term=term, slots=slots, levels=levels, scale=units[1], declaration=model, mesh=model.mesh
+    )
 
 
 def _level(level: Any) -> Any:
