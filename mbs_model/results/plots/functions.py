@@ -189,14 +189,14 @@ def _sheets(
         near = np.array(sheets)[:, seen == seen.max()]
         limits = style.pop("vmin", near.min()), style.pop("vmax", near.max())
         style["norm"] = canvas.matplotlib("colors").Normalize(*limits)
+    if seen.min() < 1:
+        style["alpha"] = seen * (style.get("alpha") or 1.0)
     places = [canvas.position(view, *pair) for pair in zip(view.along, grids, strict=True)]
     panels, nearest = canvas.split(ax, len(sheets)), view.nearest_slice(rows)
     for at, (panel, sheet) in enumerate(zip(panels, sheets, strict=True)):
         dots = [canvas.position(view, axis, rows[nearest == at, axis]) for axis in view.along]
         draw = _surface if solid else _map
         artist = draw(panel, places, sheet, dots, None if y is None else y[nearest == at], style)
-        if seen.min() < 1:
-            _veil(panel, places, seen)
         canvas.label(panel, view)
         if solid:
             panel.set_zlabel(view.response(link))
@@ -220,23 +220,15 @@ def _map(
     ax: Any, places: list[Array], sheet: Array, dots: list[Array], y: Array | None, style: Any
 ) -> Any:
     artist = ax.pcolormesh(
-        *places, sheet, **{"shading": "nearest", "rasterized": True, "zorder": 0.9} | style
+        *places, sheet, **{"shading": "nearest", "rasterized": True} | style
     )
     if count := len(dots[0]):
         fill = {"c": "black"} if y is None else {"c": y, "cmap": artist.cmap, "norm": artist.norm}
         ax.scatter(
-            *dots, edgecolors="white", linewidths=0.3, zorder=1.1, **fill, **canvas.dots(count)
+            *dots, edgecolors="white", linewidths=0.3, **fill, **canvas.dots(count)
         )
     ax.set(xlim=places[0][0, [0, -1]], ylim=places[1][[0, -1], 0])
     return artist
-
-
-def _veil(ax: Any, places: list[Array], seen: Array) -> None:
-    """Fade a map into the background, under its data."""
-    colours = np.empty((*seen.shape, 4))
-    colours[:], colours[..., 3] = ax.get_facecolor(), 1 - seen
-    ends = *places[0][0, [0, -1]], *places[1][[0, -1], 0]
-    ax.imshow(colours, extent=ends, origin="lower", aspect=ax.get_aspect(), zorder=1, label="far")
 
 
 def _surface(
