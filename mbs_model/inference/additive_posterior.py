@@ -11,7 +11,7 @@ from mbs_model.assembly.additive.problems import GramQuadratic
 from mbs_model.inference.additive_reml import FIRST, Reml, square_weights
 from mbs_model.inference.evidence import Evidence, GramSquares
 from mbs_model.inference.posterior import Inference, Smoother
-from mbs_model.linalg.base import Factor, batches
+from mbs_model.linalg.base import BATCH_ENTRIES, FEW_ROWS, Factor, batches
 from mbs_model.spec.loss import Loss
 
 
@@ -35,6 +35,8 @@ class _Expanded:
         return self.factor.variances(own) + rest
 
     def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
+        if rows.shape[0] <= FEW_ROWS and rows.shape[0] * rows.shape[1] <= 4 * BATCH_ENTRIES:
+            return self.factor.draws(self.coordinates.pull(rows), root, count, rng)
         identity = sparse.eye_array(root.shape[1], format="csr")
         counts = (part.stop - part.start for part in batches(count, root.shape[1]))
         drawn = (self.factor.draws(identity, root, some, rng) for some in counts)

@@ -23,6 +23,7 @@ from mbs_model.basis.chain import Chain
 from mbs_model.linalg.null import NullFit
 
 BATCH_ENTRIES = 2**22  # 32 MB of right sides at a time
+FEW_ROWS = 500  # their covariance takes 30 ms to diagonalise
 
 Pair = tuple[Array, Array]
 # A weight for each row of z; or, where rows are grouped, a block-diagonal symmetric matrix.
@@ -97,6 +98,15 @@ class Factor(ABC):
 
     def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
         """``count`` columns rows @ x, for normal x whose precision is H = root.T @ root."""
+        if rows.shape[0] <= min(count, FEW_ROWS):  # a solve for each row, not for each draw
+            parts = batches(*rows.shape)
+            covariance = np.hstack(
+                [rows @ self.solve_many(rows[part].toarray().T) for part in parts]
+            )
+            sizes = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny ** 0.5))[:, None]
+            squares, axes = np.linalg.eigh(covariance / sizes / sizes.T)
+            noise = rng.standard_normal((len(sizes), count))
+            return sizes * axes * np.sqrt(np.maximum(squares, 0)) @ noise
         parts = batches(count, max(root.shape))
         noises = (rng.standard_normal((root.shape[0], part.stop - part.start)) for part in parts)
         return np.hstack([rows @ self.solve_many(root.T @ noise) for noise in noises])

@@ -1,70 +1,76 @@
 """The inverse of a swept system, as the covariance of a Markov chain of states.
 
 Given the state at one node, the next jump is normal, with the mean and the precision that its row
-of the factor gives. `sweep_kernels` describes the states and the rows.
+of the factor gives. `sweep_kernels` describes the states and the rows. A covariance is held as a
+triangular root R, as R.T @ R: across a gap in the data it grows, and then cancels, by many digits.
 """
 
 import numpy as np
 
 from mbs_model._jit import helper, kernel
 from mbs_model._types import Array
+from mbs_model.linalg.givens import insert_row
 
 
 @helper
-def _advance(columns: Array, rows: Array, steps: Array, node: int) -> None:
-    """Take each column, a state, to its mean at the next node."""
-    size = len(columns)
+def _advance(states: Array, rows: Array, steps: Array, node: int) -> None:
+    """Take each row, a state, to its mean at the next node."""
+    size = len(states)
     top = size - 1
     for j in range(size):
         for a in range(top):
-            columns[a, j] += columns[a + 1, j] * steps[a, node]
+            states[j, a] += states[j, a + 1] * steps[a, node]
         if node < len(rows):
             lead, weight, lower = rows[node, top], rows[node, size], 0.0
             for a in range(top):
-                lower += rows[node, a] * columns[a, j]
-            columns[top, j] = (weight * columns[top, j] - lead * lower) / (weight + lead * lead)
+                lower += rows[node, a] * states[j, a]
+            states[j, top] = (weight * states[j, top] - lead * lower) / (weight + lead * lead)
 
 
 @kernel
 def moves(rows: Array, first: Array, steps: Array, nodes: Array) -> tuple[Array, Array]:
-    """For rising nodes, the A and Q with state = A @ the last one's + a normal of covariance Q.
+    """For rising nodes, the A and R with state = the last one's @ A + standard normals @ R.
 
-    ``first`` is the covariance of the state at node 0.
+    ``first`` is a root of the covariance of the state at node 0.
     """
     size, node = len(first), 0
-    maps, noises = np.zeros((len(nodes), size, size)), np.zeros((len(nodes), size, size))
+    maps, roots = np.zeros((len(nodes), size, size)), np.zeros((len(nodes), size, size))
+    moved, row = first.copy(), np.empty(size)
     for at in range(len(nodes)):
-        linear, noise = maps[at], noises[at]
+        linear, root = maps[at], roots[at]
         for a in range(size):
             linear[a, a] = 1.0 if at else 0.0
-            for b in range(0 if at else size):
-                noise[a, b] = first[a, b]
+            if not at:
+                insert_row(root, moved[a], size, size)
         while node < nodes[at]:
-            _advance(linear, rows, steps, node)
-            _advance(noise, rows, steps, node)
             for a in range(size):
-                for b in range(a):
-                    noise[a, b], noise[b, a] = noise[b, a], noise[a, b]
-            _advance(noise, rows, steps, node)
+                row[a] = 0.0
+                for b in range(size):
+                    moved[a, b], root[a, b] = root[a, b], 0.0
+            _advance(linear, rows, steps, node)
+            _advance(moved, rows, steps, node)
+            for a in range(size):
+                insert_row(root, moved[a], size, size)
             if node < len(rows):
-                noise[size - 1, size - 1] += 1 / (rows[node, size] + rows[node, size - 1] ** 2)
+                row[size - 1] = (rows[node, size] + rows[node, size - 1] ** 2) ** -0.5
+                insert_row(root, row, size, size)
             node += 1
-    return maps, noises
+    return maps, roots
 
 
 @kernel
-def spread(maps: Array, noises: Array) -> Array:
-    """Overwrite the noises of `moves` with the covariances of the states."""
+def spread(maps: Array, roots: Array) -> Array:
+    """Overwrite the roots of `moves` with those of the covariances of the states."""
     size = maps.shape[1]
+    row = np.empty(size)
     for at in range(1, len(maps)):
-        for a in range(size):
-            for c in range(size):
-                half = 0.0
-                for d in range(size):
-                    half += maps[at, a, d] * noises[at - 1, d, c]
+        for j in range(size):
+            for a in range(size):
+                row[a] = 0.0
                 for b in range(size):
-                    noises[at, a, b] += half * maps[at, b, c]
-    return noises
+                    row[a] += roots[at - 1, j, b] * maps[at, b, a]
+            insert_row(roots[at], row, size, size)
+    return roots
 
 
 @kernel
@@ -80,4 +86,4 @@ def walk(maps: Array, roots: Array, states: Array) -> None:
             for b in range(size):
                 for j in range(count):
                     last = states[at - 1, b, j] if at else 0.0
-                    states[at, a, j] += roots[at, a, b] * fresh[b, j] + maps[at, a, b] * last
+                    states[at, a, j] += roots[at, b, a] * fresh[b, j] + maps[at, b, a] * last

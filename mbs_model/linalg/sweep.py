@@ -82,34 +82,43 @@ class _SweepFactor(Factor):
     def _moves(self, nodes: Array) -> Pair:
         from mbs_model.linalg import markov_kernels
 
-        start = np.linalg.inv(self.root)
-        return markov_kernels.moves(self.rows, start @ start.T, self.system.steps, nodes)
+        first = np.ascontiguousarray(np.linalg.inv(self.root).T)
+        return markov_kernels.moves(self.rows, first, self.system.steps, nodes)
 
-    def _jump_variances(self, nodes: Array, covariances: Array) -> Array:
-        """Of the differences at these nodes, given the covariances of the states there."""
-        steps, reads = self.system.steps[:, nodes].T, self.rows[nodes, :-1]
-        lead, pivot = reads[:, -1].copy(), reads[:, -1] ** 2 + self.rows[nodes, -1]
-        reads[:, 1:] += reads[:, :-1] * steps[:, :-1]  # the row reads the state after its step
-        pulled = np.einsum("ia,iab,ib->i", reads, covariances, reads) * (lead / pivot) ** 2
-        return (1 / pivot + pulled) / steps[:, -1] ** 2
-
-    def inverse_entries(self, rows: Array, columns: Array, unknowns: int) -> Array:
-        """The pattern is the pairs of entries of one node's state, and each jump with itself."""
+    def _state_roots(self, nodes: Array) -> Array:
+        """For each of these nodes, a root of the covariance of its state."""
         from mbs_model.linalg import markov_kernels
 
+        distinct, which = np.unique(nodes, return_inverse=True)
+        return markov_kernels.spread(*self._moves(distinct))[which]
+
+    def inverse_entries(self, rows: Array, columns: Array, unknowns: int) -> Array:
+        """The pattern is the pairs of entries of one node's state."""
         (first, nodes), (second, others) = self._locate(rows), self._locate(columns)
-        is_jump = (rows == columns) & (first == len(self.root))
-        in_state = (nodes == others) & (np.maximum(first, second) < len(self.root))
-        inside, which = is_jump | in_state, np.zeros(len(rows), np.int64)
-        distinct, which[inside] = np.unique(nodes[inside], return_inverse=True)
-        covariances, entries = markov_kernels.spread(*self._moves(distinct)), np.empty(len(rows))
-        entries[in_state] = covariances[which[in_state], first[in_state], second[in_state]]
-        entries[is_jump] = self._jump_variances(nodes[is_jump], covariances[which[is_jump]])
+        inside = (nodes == others) & (np.maximum(first, second) < len(self.root))
+        roots, entries = self._state_roots(nodes[inside]), np.empty(len(rows))
+        each = np.arange(len(roots))
+        entries[inside] = (roots[each, :, first[inside]] * roots[each, :, second[inside]]).sum(1)
         entries[~inside] = super().inverse_entries(rows[~inside], columns[~inside], unknowns)
         return entries
 
     def variances(self, rows: Sparse) -> Array:
-        return variances_from_entries(self, rows)
+        """A row that reads one node's state and jump is a sum of squares, so nothing cancels."""
+        (levels, nodes), size, count = self._locate(rows.indices), len(self.root), rows.shape[0]
+        owners, own = np.repeat(np.arange(count), np.diff(rows.indptr)), np.zeros(count, np.int64)
+        own[owners] = nodes
+        if (own[owners] != nodes).any():
+            return variances_from_entries(self, rows)
+        reads = sparse.csr_array((rows.data, levels, rows.indptr), (count, size + 1)).toarray()
+        variances, jumps = np.zeros(count), np.flatnonzero(reads[:, -1])
+        steps, pulls = self.system.steps[:, own[jumps]].T, self.rows[own[jumps]]
+        share, lead = reads[jumps, -1] / steps[:, -1], pulls[:, -2].copy()
+        pivots = lead**2 + pulls[:, -1]
+        pulls[:, 1:-1] += pulls[:, :-2] * steps[:, :-1]  # a jump reads the state after its step
+        reads[jumps, :-1] -= (share * lead / pivots)[:, None] * pulls[:, :-1]
+        variances[jumps] = share**2 / pivots
+        scores = np.einsum("iab,ib->ia", self._state_roots(own), reads[:, :-1])
+        return variances + np.einsum("ia,ia->i", scores, scores)
 
     def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
         from mbs_model.linalg import markov_kernels
@@ -118,13 +127,8 @@ class _SweepFactor(Factor):
         if levels.max(initial=0) >= size:
             return super().draws(rows, root, count, rng)
         distinct, which = np.unique(nodes, return_inverse=True)
-        maps, noises = self._moves(distinct)
-        # Levels differ in size by powers of m, so take the root of the correlations.
-        sizes = np.sqrt(np.einsum("iaa->ia", noises)) + np.finfo(float).tiny ** 0.25
-        squares, axes = np.linalg.eigh(noises / sizes[:, :, None] / sizes[:, None, :])
-        roots = sizes[:, :, None] * axes * np.sqrt(np.maximum(squares, 0))[:, None, :]
         states = rng.standard_normal((len(distinct), size, count))
-        markov_kernels.walk(maps, roots, states)
+        markov_kernels.walk(*self._moves(distinct), states)
         shape = rows.shape[0], len(distinct) * size
         reader = sparse.csr_array((rows.data, which * size + levels, rows.indptr), shape)
         return reader @ states.reshape(-1, count)

@@ -49,8 +49,10 @@ def test_a_factor_knows_its_determinant_and_inverse(name):
     covariance = rows @ inverse @ rows.T
     assert factor.variances(rows) == pytest.approx(covariance.diagonal(), **close)
     assert factor.variances(rows[:3]) == pytest.approx(covariance.diagonal()[:3], **close)
-    drawn = factor.draws(rows[::5], root, 4000, rng)
-    assert np.cov(drawn) == pytest.approx(covariance[::5, ::5], abs=0.1 * covariance.max())
+    some = np.arange(0, rows.shape[0], 5)
+    for copies in (1, 600 // len(some)):  # few rows and many are drawn in different ways
+        drawn = factor.draws(rows[np.tile(some, copies)], root, 3000, rng)[: len(some)]
+        assert np.abs(np.cov(drawn) - covariance[::5, ::5]).max() < 0.1 * covariance.max()
 
 
 @pytest.mark.parametrize("name", ["cubic", "surface", "ring"])
@@ -66,3 +68,10 @@ def test_a_stiff_penalty_leaves_the_variance_of_least_squares_in_its_null_space(
     rank, ratio = problem.size - problem.null.dimension, 1e2 if name == "ring" else 1e7
     growth = stiffer.log_determinant() - stiff.log_determinant()
     assert growth == pytest.approx(rank * np.log(ratio), abs=1e-3)
+
+
+def test_leverages_survive_gaps_in_which_the_variance_is_vast():
+    problem = posed(mbs.Model(mbs.Mesh.regular(3000), mbs.Sobolev(2, ell=2)))
+    factor = problem.system().factor(np.full(problem.stacked.rows, 1e-22))
+    leverages = factor.variances(problem.design)
+    assert leverages == pytest.approx(np.ones(len(leverages)), abs=1e-6)

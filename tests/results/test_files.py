@@ -207,3 +207,22 @@ def test_a_huge_array_is_refused_before_it_is_allocated(saved, claimed, padding)
         assert tracemalloc.get_traced_memory()[1] < 2**21
     finally:
         tracemalloc.stop()
+
+
+def test_save_replaces_only_a_file_that_may_be_written(saved):
+    fit, before, pipe = mbs.load(saved), saved.read_bytes(), saved.with_name("pipe")
+    saved.chmod(0o444)
+    os.mkfifo(pipe)
+    for path in (saved, pipe, saved.parent, f"{saved.parent}/new/"):
+        with pytest.raises(OSError, match=saved.parent.name):
+            fit.save(path)
+    assert saved.read_bytes() == before and pipe.is_fifo() and len(os.listdir(saved.parent)) == 2
+
+
+def test_a_lack_of_memory_is_not_blamed_on_the_file(saved, monkeypatch):
+    def fail(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(np, "frombuffer", fail)
+    with pytest.raises(MemoryError):
+        mbs.load(saved)

@@ -194,3 +194,35 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(mbs.MbsError, match=r"pip install 'mbs-model\[plot\]'"):
         CURVE.fit(X, Y, 1).plot()
+
+
+def test_a_curve_has_its_band():
+    fit = CURVE.fit(X, Y, 1e-4)
+    x, height = labelled(fit.plot(band=0.8), "80% band").get_paths()[0].vertices.T
+    assert np.abs(np.array(fit.interval(x, 0.8)) - height).min(axis=0).max() < 1e-9
+    assert [c.get_label() for c in fit.plot(band=None).collections] == ["breakpoints"]
+    with pytest.raises(mbs.SpecError, match="band"):
+        fit.plot(band=95)
+
+
+def test_names_are_drawn_as_typed():
+    x, y = FRAME.iloc[:, :2].set_axis(["cost_$_in_$", "_t"], axis=1), pd.Series(Y, name="$a_$")
+    fit = Model(Mesh.regular(3, (0, 1)), Sobolev.total(2, 2, ell=2)).fit(x, y, 1)
+    assert fit.plot().get_xlabel() == r"cost_\$_in_\$"
+    texts = fit.plot(along=0, at={"_t": [0, 1]}).get_legend().get_texts()
+    assert [text.get_text() for text in texts] == ["_t = 0", "_t = 1"]
+    assert len(fit.check(x, y).plot().figure.axes) == 4
+
+
+def test_axes_in_the_place_of_data():
+    with pytest.raises(mbs.SpecError, match="ax=ax"):
+        CURVE.fit(X, Y, 1).plot(plt.subplot())
+
+
+def test_a_map_fades_far_from_the_data_and_keeps_its_colours_for_them():
+    model = Model(Mesh.regular(41, (0, 4)), Sobolev.total(2, 2, ell=2))
+    x = FRAME[["a", "b"]]
+    cells = model.fit(x, x.a + x.b, 1).plot().collections[0]
+    assert cells.get_alpha()[0, 0] == 1 and cells.get_alpha()[-1, -1] < 0.2
+    assert 1.8 < cells.get_clim()[1] < 3
+    assert model.fit(4 * x, Y, 1).plot().collections[0].get_alpha() is None
