@@ -44,13 +44,15 @@ axes = figure.subplot_mosaic(
     "AAA;BCD", height_ratios=[1, 1.25], per_subplot_kw={"D": {"projection": "3d"}}
 )
 
-shown = weekly[:"1975"]  # few enough years to see the seasons, and the gap of 1964
-days = np.arange("1958-03-29", "1976-01-01", dtype="datetime64[D]")
-axes["A"].plot(shown, "o", color="0.7", ms=3, mew=0, label="weekly means")
+shown = weekly["1961":"1967"]  # few enough years to see the band widen in the gap of 1964
+days = np.arange("1961-01-01", "1968-01-01", dtype="datetime64[D]")
+axes["A"].plot(shown, "o", color="0.55", ms=3, mew=0, label="weekly means")
 axes["A"].plot(days, curve.predict(days), color="#0b6e8a", label="fit")
-axes["A"].set(title="A curve: CO₂ at Mauna Loa, to 1975", ylabel="ppm", xlim=days[[0, -1]])
+band = {"color": "#0b6e8a", "alpha": 0.25, "lw": 0, "label": "95% band"}
+axes["A"].fill_between(days, *curve.interval(days), **band)
+axes["A"].set(title="A curve: CO₂ at Mauna Loa", ylabel="ppm", xlim=days[[0, -1]])
 axes["A"].spines[["top", "right"]].set_visible(False)
-axes["A"].legend(frameon=False, loc="upper left")
+axes["A"].legend(frameon=False, loc="upper left", ncols=3)
 
 colours = {"cmap": "gist_earth", "vmin": 100, "vmax": 1100}
 axes["B"].scatter(east, north, c=height, s=9, lw=0, **colours)

@@ -25,7 +25,7 @@ BESIDE_PEERS = {
     "isotropic": "surfaces",
 }
 ALONE = {"growth": "growth", "estimator": "growth", "first_fit": "growth"}
-SCRIPTS = "beyond_memory", "accuracy", "criteria"
+SCRIPTS = "beyond_memory", "accuracy", "criteria", "band_cost", "band_coverage"
 
 
 def main():

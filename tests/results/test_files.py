@@ -85,6 +85,26 @@ def test_version_1_files_load():
     assert counts._context.declaration.constraints == (mbs.Increasing(1),)
 
 
+def test_version_2_files_load():
+    # Means of three rows at each of two x. The residuals are -1, 0, 1, so the variance is 1.
+    means = mbs.load(DATA / "means_v2.npz")
+    assert (means.method, means.dispersion) == ("direct", pytest.approx(1))
+    assert_allclose([means.predict([0, 1]), means.standard_error([0, 1]) ** 2], [[2, 5], [1 / 3] * 2])
+
+    # Counts of 16 at the four corners of a square, four times over: 256 in all.
+    counts = mbs.load(DATA / "counts_v2.npz")
+    assert counts.context.declaration.penalty == Sobolev.axial(1, 2, isotropic=True)
+    assert_allclose(counts.predict([[0.2, 0.9]]), 16, rtol=1e-4)
+    assert_allclose(counts.standard_error([[0.2, 0.9]]), 1 / 16, rtol=0.02)
+
+    # y = 2x, plus 3 in group b, plus -1 and 1, at x = -1, 0, 1: a stiff smooth and a factor.
+    both = mbs.load(DATA / "additive_v2.npz")
+    assert_allclose(both.predict({"x": [0.5, 1], "g": ["a", "b"]}), [1, 5], atol=1e-6)
+    assert (both.df, both.dispersion) == pytest.approx((3, 12 / 9))
+    assert_allclose(both.terms["g"].standard_errors ** 2, [0, 12 / 9 / 3], atol=1e-6)
+    assert_allclose(both.terms["x"].standard_error([1]) ** 2, 12 / 9 / 8, atol=1e-6)
+
+
 def test_every_result_pickles():
     model = MODELS["steps"]
     path, tuning = model.path(X, Y, 4), model.tune(X, Y, lams=4)
