@@ -15,6 +15,9 @@ from mbs_model.solvers.interior_point.barriers import Barrier, Direction, Start,
 
 
 class Groups(Barrier):
+    d_primal: Array
+    d_dual: Array
+
     def __init__(self, norm: Norm, lam: float, z: Array, v: Array, start: Start) -> None:
         assert norm.groups is not None
         self.ell, self.scales, w = norm.ell, norm.scales, norm.scales * z

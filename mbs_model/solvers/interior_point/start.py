@@ -89,7 +89,7 @@ class Starts:
         return lams, flat
 
     def at(self, lam: Array, lams: list[float], start: Solution | None) -> Iterate:
-        problem, block = self.problem, self.problem.stacked
+        block = self.problem.stacked
         squares = np.zeros(block.rows)
         if 2 in block.ells:
             weights = quadratic_weights(block, lam)
