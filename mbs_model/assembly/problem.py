@@ -93,7 +93,7 @@ class Problem(ABC):
 
     def eta(self, x: Array) -> Array:
         eta = self.design @ x
-        return eta + self.offset if np.ndim(self.offset) else eta
+        return eta + self.offset if isinstance(self.offset, np.ndarray) else eta
 
     def misfit(self, x: Array) -> float:
         """The loss at x, counted from the saturated loss."""
@@ -114,6 +114,10 @@ class Problem(ABC):
     @cached_property
     def design_transpose(self) -> Sparse:
         return self.design.T
+
+    @cached_property
+    def cone_transpose(self) -> Sparse:
+        return self.constraints[0].T
 
     def penalty(self, z: Array, lam: Array) -> float:
         """The penalty of the differences z, with each block's times its ``lam``."""

@@ -17,6 +17,7 @@ from mbs_model.linalg.saddle import Saddle
 from mbs_model.linalg.sweep import spread_weights
 
 STIFFEST = 1e21  # a row's weight over the data's; a solve then keeps five digits, and is refined
+STIFF = 1e10  # below it a solve keeps eleven digits, and is not refined
 RIGID_ENOUGH = 1e6  # the least by which a weight that holds z at zero must outweigh the data
 
 
@@ -84,6 +85,14 @@ class Band(System):
         )
 
     @cached_property
+    def transpose(self) -> Sparse:
+        return self.design.T
+
+    @cached_property
+    def contraction(self) -> Sparse:
+        return self.chain.expansion.T
+
+    @cached_property
     def saddle(self) -> Saddle:
         return Saddle(self.chain, self.cone, self.design, self.null)
 
@@ -91,9 +100,11 @@ class Band(System):
         self, weights: Array, cone_weights: Array | None = None, squares: Squares | None = None
     ) -> Factor:
         spread = spread_weights(self.chain, self.cone, weights, cone_weights)
-        if (spread * self.layout.sizes).max() > STIFFEST * self.density:
+        stiffness = (spread * self.layout.sizes).max() / self.density
+        if stiffness > STIFFEST:
             return self.saddle.factor(weights, cone_weights, squares)
-        return _BandFactor(self, spread, self.design if squares is None else squares.design)
+        design = self.design if squares is None else squares.design
+        return _BandFactor(self, spread, design, stiffness > STIFF)
 
     def extremes(self) -> Pair:
         loose, rigid = chain_extremes(self.chain, self.density)
@@ -106,10 +117,11 @@ class Band(System):
 
 
 class _BandFactor(Factor):
-    def __init__(self, system: Band, weights: Array, design: Sparse) -> None:
+    def __init__(self, system: Band, weights: Array, design: Sparse, is_stiff: bool) -> None:
         from mbs_model.linalg import band_kernels
 
         self.system, self.weights, self.design, self.kernels = system, weights, design, band_kernels
+        self.is_stiff = is_stiff
         rows = system.sorted if design is system.design else system.sorted_rows(design)
         self.parts = band_kernels.factor(system.layout.width, system.size, *rows, weights)
 
@@ -119,15 +131,19 @@ class _BandFactor(Factor):
 
     def solve(self, gradient: Array, refine: bool = True) -> Step:
         chain, x = self.system.chain, self._solve(gradient)
-        if not refine:
+        if not (refine and self.is_stiff):
             return Step(x, chain.differentiate(x))
         x += self._solve(self._residual(gradient, x))
         residual = np.zeros(len(x))  # only its effect on the coefficients is an error
-        residual[: chain.size] = self._residual(gradient, x) @ chain.expansion
+        residual[: chain.size] = self.system.contraction @ self._residual(gradient, x)
         return Step(x, chain.differentiate(x), residual)
 
+    @cached_property
+    def _transpose(self) -> Sparse:
+        return self.system.transpose if self.design is self.system.design else self.design.T
+
     def _residual(self, gradient: Array, x: Array) -> Array:
-        return gradient + 2 * (self.weights * x + (self.design @ x) @ self.design)
+        return gradient + 2 * (self.weights * x + self._transpose @ (self.design @ x))
 
     def log_determinant(self) -> float:
         return float(np.log(self.parts[1]).sum())

@@ -46,12 +46,14 @@ class Metric(NamedTuple):
 
 def stationarity_residual(problem: Problem, duals: Duals) -> Array:
     residual = problem.back_project(duals.slopes) + problem.stacked.adjoint(duals.u)
-    return (
-        residual - duals.multipliers @ problem.constraints[0] if problem.constrained else residual
-    )
+    if problem.constrained:
+        residual -= problem.cone_transpose @ duals.multipliers
+    return residual
 
 
-def duality_gap(problem: Problem, lam: Array, point: Step, eta: Array, duals: Duals) -> float:
+def duality_gap(
+    problem: Problem, lam: Array, z: Array, eta: Array, slack: Array, duals: Duals
+) -> float:
     """The gap for stationary duals. They are shrunk together until all are feasible."""
     norms, loss, (slopes, u, multipliers) = problem.norms, problem.loss, duals
     most = 1.0
@@ -62,18 +64,22 @@ def duality_gap(problem: Problem, lam: Array, point: Step, eta: Array, duals: Du
     for norm in norms:
         weight = lam[norm.block]
         shares.add(min(most, weight / (norm.threshold(u[norm.rows]) or weight or 1) or most))
-    pairing = -float(np.einsum("i,i", u, point.z))
-    if problem.constrained:
-        cone, limits = problem.constraints
-        pairing += float(multipliers @ np.maximum(cone @ point.x - limits, 0))
+    if problem.stacked.ells <= {1, math.inf}:  # the others are not feasible
+        shares = {min(shares)}
+    pairing = (multipliers.dot(np.maximum(slack, 0)) if len(slack) else 0.0) - _dot(u, z)
     gaps = []
     for share in shares:
         conjugate = sum(norm.conjugate(share * u[norm.rows], lam[norm.block]) for norm in norms)
         if conjugate < math.inf:
             rows = loss.fenchel_young(problem.response, eta, share * slopes)
-            gaps.append(np.einsum("i,i", problem.weights, rows) + conjugate + share * pairing)
-    gap = problem.penalty(point.z, lam) + float(min(gaps, default=math.inf))
+            gaps.append(_dot(problem.weights, rows) + conjugate + share * pairing)
+    gap = problem.penalty(z, lam) + float(min(gaps, default=math.inf))
     return math.inf if math.isnan(gap) else max(gap, 0.0)
+
+
+def _dot(a: Array, b: Array) -> float:
+    """BLAS is the quicker on short vectors; on long ones it would wake its threads."""
+    return float(a.dot(b) if len(a) < 4096 else np.einsum("i,i", a, b))
 
 
 def residual_cost(problem: Problem, x: Array, residual: Array | None) -> float:
@@ -110,23 +116,22 @@ def gap_by_factor(
         kept = moved._replace(multipliers=np.maximum(multipliers, 0))
     if not loss.of_residual:
         kept = kept._replace(slopes=np.clip(slopes, *loss.slope_range(problem.response)))
-    gap = duality_gap(problem, lam, point, problem.eta(x), kept)
-    gap += abs(float(np.sum(outside * x)) + _pairing(problem, point, moved))
+    eta, (cone, limits) = problem.design @ x, problem.constraints
+    bound = cone @ x if problem.constrained else limits
+    gap = duality_gap(problem, lam, point.z, eta + problem.offset, bound - limits, kept)
+    # Stationary duals make nothing of a point, unless it breaks the links or z is not its own.
+    pairing = (
+        _dot(problem.weights * slopes, eta) + _dot(moved.u, point.z) - _dot(multipliers, bound)
+    )
+    gap += abs(pairing + (_dot(outside, x) if isinstance(outside, np.ndarray) else 0.0))
     gap += residual_cost(problem, x, step.residual)
     # Shrinking cannot mend a multiplier below zero or a mean out of range: these leave a residual.
-    if any(a is not b and (a != b).any() for a, b in zip(moved, kept, strict=True)):
+    if multipliers.min(initial=0) < 0 or (
+        kept.slopes is not slopes and (kept.slopes != slopes).any()
+    ):
         lost = Duals(*(a - b for a, b in zip(moved, kept, strict=True)))
         gap += residual_cost(problem, x, stationarity_residual(problem, lost))
     return gap, moved
-
-
-def _pairing(problem: Problem, point: Step, duals: Duals) -> float:
-    """What stationary duals make of a point: 0, unless it breaks the links or z is not its own."""
-    total = np.einsum("i,i,i", problem.weights, duals.slopes, problem.design @ point.x)
-    total += np.einsum("i,i", duals.u, point.z)
-    if problem.constrained:
-        total -= duals.multipliers @ (problem.constraints[0] @ point.x)
-    return float(total)
 
 
 def gap_by_repair(

@@ -22,7 +22,9 @@ from mbs_model._types import Array
 from mbs_model.assembly.norms import Norm
 from mbs_model.linalg.base import Weights
 
-Direction = tuple[float, float, float, float, float]  # as `interval_kernels.direction` gives it
+# The fastest relative fall of a primal and of a dual variable, and the terms of the sum of the
+# products that go with the primal step, the dual step, and both.
+Direction = tuple[float, float, float, float, float]
 
 
 class Start(NamedTuple):
@@ -32,91 +34,39 @@ class Start(NamedTuple):
     trust: float
 
 
-class Barrier(ABC):
-    """After `aim`, the duals change to ``aimed + 2 weights * (the change in the rows)``.
+class CommonLength(NamedTuple):
+    """The t of a norm with ell = inf. Its duals change by ``border`` times the rise of t.
 
-    With ell = inf they change by ``border`` times the rise of the common length too, and that
-    rise solves ``corner * rise + border @ (the change in the rows) = offset``.
+    ``equation`` holds (offset, corner, rise), with corner * rise + border @ (change in z) = offset.
     """
 
-    pairs: int
-    weights: Weights
-    aimed: Array
+    rows: slice
     border: Array
-    offset = corner = 0.0
-    has_common_length = False
+    equation: Array
 
-    @property
-    @abstractmethod
-    def duals(self) -> Array: ...
 
-    @abstractmethod
-    def aim(self, target: float) -> tuple[float, float]:
-        """Linearise. Returns the sum of the products, and what the residuals add to the gap."""
+class Barrier(ABC):
+    """A step changes its duals to those that `aim` found, plus 2 weights * (change in its rows)."""
 
-    @abstractmethod
-    def direction(self, change: Array, rise: float) -> Direction: ...
+    pairs: int  # of variables whose products go to zero
+    weights: Weights
+    lengths: list[CommonLength]
 
     @abstractmethod
-    def advance(self, primal: float, dual: float) -> None: ...
+    def aim(self, target: float, gradient: Array) -> tuple[float, float]:
+        """Linearise, with each product aimed at ``target``, and add the duals to the gradient.
 
+        A positive target follows a `direction`, and corrects it as Mehrotra does. Returns the sum
+        of the products, and what the residuals add to the gap.
+        """
 
-class Interval(Barrier):
-    """Rows on their own: w = plus - minus, and v has the slacks ``upper`` and ``lower``."""
+    @abstractmethod
+    def direction(self, x: Array, z: Array) -> Direction:
+        """Complete the step with these changes."""
 
-    def __init__(
-        self, scales: Array, iterate: tuple[Array | float, ...], ell: float = 1.0, lam: float = 1.0
-    ) -> None:
-        from mbs_model.solvers.interior_point import interval_kernels as kernels
-
-        self.kernels, self.scales, self.ell = kernels, scales, ell
-        self.state, self.out = np.zeros((kernels.FIELDS, len(scales))), np.empty((3, len(scales)))
-        for field, values in enumerate(iterate):
-            self.state[field] = values
-        self.weights, self.aimed, self.border = self.out
-        self.two = 1.0 if self.state[kernels.PLUS, 0] else 0.0
-        self.pairs, self.has_common_length = len(scales) * (1 + int(self.two)), ell == math.inf
-        self.level = math.log(lam) + (math.log(ell) if ell < math.inf else 0.0)
-
-    @classmethod
-    def between(
-        cls, scales: Array, w: Array, v: Array, low: float, high: float, start: Start
-    ) -> "Interval":
-        """The term sum(max(low w, high w))."""
-        v, pad = start.trust * np.clip(v, low, high), (1 - start.trust) * start.product
-        pad /= min(high, -low)
-        plus, minus = np.maximum(w, 0) + pad, np.maximum(-w, 0) + pad
-        return cls(scales, (plus, minus, high - v, v - low, v, w))
-
-    @classmethod
-    def constraints(cls, slack: Array, v: Array, sizes: Array, start: Start) -> "Interval":
-        """slack >= 0, where a slack is about of these ``sizes``."""
-        minus = np.maximum(slack, 0) + (1 - start.trust) * sizes
-        v = start.trust * v + (1 - start.trust) * start.product / np.maximum(minus, sizes)
-        return cls(np.full(len(slack), -1.0), (0.0, minus, 1.0, v, v, -slack))
-
-    @classmethod
-    def of_norm(cls, norm: Norm, lam: float, z: Array, v: Array, start: Start) -> "Interval":
-        w = norm.scales * z
-        spare, bound, v = first_point(norm, lam, w, v, start)
-        plus, minus = np.maximum(w, 0) + spare / 2, np.maximum(-w, 0) + spare / 2
-        return cls(norm.scales, (plus, minus, bound - v, bound + v, v, w), norm.ell, lam)
-
-    @property
-    def duals(self) -> Array:
-        return self.scales * self.state[self.kernels.DUAL]
-
-    def aim(self, target: float) -> tuple[float, float]:
-        products, error, self.offset, self.corner = self.kernels.aim(
-            self.state, self.scales, self.ell, self.level, self.two, target, self.out
-        )
-        return products, error
-
-    def direction(self, change: Array, rise: float) -> Direction:
-        return self.kernels.direction(self.state, self.scales, self.ell, self.two, change, rise)
-
+    @abstractmethod
     def advance(self, primal: float, dual: float) -> None:
-        self.kernels.advance(self.state, self.two, primal, dual)
+        """Take these shares of the step."""
 
 
 def first_point(

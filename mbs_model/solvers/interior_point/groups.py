@@ -10,19 +10,31 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
+from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.norms import Norm
-from mbs_model.solvers.interior_point.barriers import Barrier, Direction, Start, first_point
+from mbs_model.solvers.interior_point.barriers import (
+    Barrier,
+    CommonLength,
+    Direction,
+    Start,
+    first_point,
+)
 
 
 class Groups(Barrier):
     d_primal: Array
     d_dual: Array
 
-    def __init__(self, norm: Norm, lam: float, z: Array, v: Array, start: Start) -> None:
+    def __init__(
+        self, block: Block, norm: Norm, lam: float, z: Array, v: Array, start: Start
+    ) -> None:
         assert norm.groups is not None
         self.ell, self.scales, w = norm.ell, norm.scales, norm.scales * z
         self.has_common_length = norm.ell == math.inf
         self.level = math.log(lam) + (0.0 if self.has_common_length else math.log(norm.ell))
+        self.block, self.rows = block, norm.rows
+        self.length = CommonLength(norm.rows, np.zeros(len(w)), np.zeros(3))
+        self.lengths = [self.length] if self.has_common_length else []
         self.where = 1 + norm.places(), norm.groups
         spare, bound, v = first_point(norm, lam, w, v, start)
         self.pairs, self.value = 2 * len(bound), self._table(0.0, w)
@@ -41,7 +53,7 @@ class Groups(Barrier):
     def duals(self) -> Array:
         return -self.scales * self.dual[self.where]
 
-    def aim(self, target: float) -> tuple[float, float]:
+    def aim(self, target: float, gradient: Array) -> tuple[float, float]:
         primal, dual = self.primal, self.dual
         wanted = -dual  # the change in the dual point, if the primal stood still
         if target:
@@ -54,7 +66,10 @@ class Groups(Barrier):
         residual = self.value[1:] - primal[1:]
         self.wanted, self.residual = wanted, residual
         d_dual = self._complete(residual, 0.0)[1]
-        self.aimed, self.offset = -self.scales * (dual + d_dual)[self.where], float(d_dual[0].sum())
+        u = np.zeros(self.block.rows)
+        u[self.rows] = -self.scales * (dual + d_dual)[self.where]
+        gradient += self.block.adjoint(u)
+        self.length.equation[:2] = d_dual[0].sum(), self.own.sum()
         error = 2 * dual[0] @ np.sqrt(_dot(residual, residual))
         if 1 < self.ell < math.inf:
             miss = np.abs(self.miss)
@@ -79,9 +94,9 @@ class Groups(Barrier):
         )
         entries = (self.stiffness / 2 * blocks)[self.present]
         entries *= self.scales[self.pattern[0]] * self.scales[self.pattern[1]]
-        self.weights = sparse.csr_array((entries, self.pattern), (len(self.scales),) * 2)
-        self.border = self.scales * self.cross[self.where[0] - 1, self.where[1]]
-        self.corner = float(self.own.sum())
+        where = tuple(self.rows.start + side for side in self.pattern)
+        self.weights = sparse.csr_array((entries, where), (self.block.rows,) * 2)
+        self.length.border[:] = self.scales * self.cross[self.where[0] - 1, self.where[1]]
 
     def _scale(self, points: Array, power: int = 1) -> Array:
         """Apply the scaling, which takes the dual point to where its inverse takes the primal."""
@@ -106,7 +121,8 @@ class Groups(Barrier):
         d_dual = wanted[1:] - self.cross * d_length - direct
         return np.vstack([d_length, d_value]), np.vstack([d_bound, d_dual])
 
-    def direction(self, change: Array, rise: float) -> Direction:
+    def direction(self, x: Array, z: Array) -> Direction:
+        change, rise = z[self.rows], self.length.equation[2]
         self.d_value = self._table(0.0, self.scales * change)
         self.d_primal, self.d_dual = self._complete(self.d_value[1:] + self.residual, rise)
         return (

@@ -15,7 +15,7 @@ from mbs_model.solvers.method import Goal, Iterative, Workspace
 from mbs_model.solvers.null import has_null_fit, threshold
 from mbs_model.solvers.null_fit import NullSolution, null_solution
 
-AIM = 1e-9  # a step or two more than the promise needs, and the zeros are then clear
+AIM = 1e-8  # a step or two more than the promise needs, and the zeros are then clear
 NEARLY_FLAT = 1e-3  # the share of the objective below which a penalty may be one of exactly zero
 
 

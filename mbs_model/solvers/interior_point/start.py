@@ -2,22 +2,24 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.norms import Norm
 from mbs_model.assembly.problem import Problem, Rowwise
-from mbs_model.linalg.base import System
+from mbs_model.linalg.base import Step, System
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.certificate import Duals
 from mbs_model.solvers.direct import quadratic_weights
-from mbs_model.solvers.interior_point.barriers import Barrier, Interval, Start
+from mbs_model.solvers.interior_point.barriers import Start
 from mbs_model.solvers.interior_point.groups import Groups
-from mbs_model.solvers.interior_point.iterate import Iterate, Terms
+from mbs_model.solvers.interior_point.intervals import Intervals, Rows
+from mbs_model.solvers.interior_point.iterate import Iterate, layout
 
-TRUST = 0.9
+# The share of the last duals that a warm start keeps. These took the fewest steps, of 0.5 to 0.99,
+# on paths of 20 values.
+TRUST, KINKED_TRUST = 0.9, 0.7
 STIFFEST = 1e-9  # a penalty that holds differences at this share of a smooth wave's leaves none
 FAINTEST = 1e30  # and one that lets them be this many times y's spread changes no digit
 STILL = 1e-9  # a constraint that moves by less, as a share of its size, is constant
@@ -88,67 +90,77 @@ class Starts:
             lams.append(math.exp(high) if flat[-1] else weight)
         return lams, flat
 
-    def at(self, lam: Array, lams: list[float], start: Solution | None) -> Iterate:
-        block = self.problem.stacked
-        squares = np.zeros(block.rows)
-        if 2 in block.ells:
-            weights = quadratic_weights(block, lam)
-            for norm in block.norms:
-                squares[norm.rows] = weights[norm.rows] * (norm.ell == 2)
-        paired = [(n, weight) for n, weight in zip(block.norms, lams, strict=True) if weight]
-        paired = [(norm, weight) for norm, weight in paired if norm.ell != 2]
-        if start is None or not isinstance(start.warm, Warm) or not start.reached:
-            return self._assemble(paired, squares, slice(None), None, lam)
-        return self._assemble(paired, squares, slice(None), start, lam)
+    @cached_property
+    def _rows(self) -> Rows:
+        problem, of_loss = self.problem, layout(self.problem)[2]
+        design = [problem.design] if of_loss.stop > of_loss.start else []
+        return Rows.of([problem.differences, problem.constraints[0], *design])
+
+    def at(self, lam: Array, lams: list[float], near: Solution | None) -> Iterate:
+        """The first iterate at ``lam``, of which ``lams`` gives each norm's."""
+        problem, block = self.problem, self.problem.stacked
+        if near is None or not isinstance(near.warm, Warm) or not near.reached:
+            near = self._cold
+        weighed = [pair for pair in zip(block.norms, lams, strict=True) if pair[1]]
+        start = self._start(near, lam, sum(len(n.scales) for n, _ in weighed if n.ell != 2))
+        rows, groups = self._loss_and_constraints(near, start, 1.0), []
+        for norm, weight in weighed:
+            z = near.z[norm.rows]
+            if norm.ell == 2:
+                roots = np.sqrt(quadratic_weights(block, lam)[norm.rows])
+                rows.add_squares(norm.rows, roots, roots * z)
+                continue
+            v = near.warm.duals.u[norm.rows] / norm.scales
+            v *= weight / (near.warm.lam[norm.block] or weight)
+            if norm.groups is None:
+                rows.add_norm(norm, weight, z, v, start)
+            else:
+                groups.append(Groups(block, norm, weight, z, v, start))
+        return Iterate(problem, self.system, Step(near.x, near.z), rows, groups)
 
     def held(self, weights: Array) -> Iterate:
         """With z held at zero by these weights. Constraints that this makes constant drop out."""
-        live: Any = slice(None)
-        if self.problem.constrained:
-            cone, basis = self.problem.constraints[0], self.problem.stacked.null_basis
+        problem, cold, live = self.problem, self._cold, np.empty(0)
+        if problem.constrained:
+            cone, basis = problem.constraints[0], problem.stacked.null_basis
             moves, sizes = abs(cone @ basis).sum(axis=1), (abs(cone) @ abs(basis)).sum(axis=1)
-            live = np.flatnonzero(moves > STILL * sizes)
-        return self._assemble([], weights, live, None, np.empty(0))
+            live = 1.0 * (moves > STILL * sizes)
+        rows = self._loss_and_constraints(cold, self._start(cold, cold.warm.lam, 0), live)
+        rows.add_squares(layout(problem)[0], np.sqrt(weights), cold.z)
+        return Iterate(problem, self.system, Step(cold.x, cold.z), rows, [])
 
-    def _assemble(
-        self,
-        paired: list[tuple[Norm, float]],
-        squares: Array,
-        live: Any,
-        near: Solution | None,
-        lam: Array,
-    ) -> Iterate:
-        problem, (cone, limits) = self.problem, self.problem.constraints
-        if not isinstance(live, slice):
-            cone, limits = cone[live], limits[live]
-        is_kinked = not problem.loss.is_smooth
-        pairs = len(limits) + 2 * (
-            is_kinked * problem.count + sum(len(n.scales) for n, _ in paired)
+    @cached_property
+    def _cold(self) -> Solution:
+        problem, z = self.problem, np.zeros(self.problem.stacked.rows)
+        duals = Duals(np.empty(0), z, np.zeros(len(problem.constraints[1])))
+        return Solution(self.null_point, z=z, warm=Warm(np.zeros(len(problem.blocks)), duals))
+
+    def _start(self, near: Solution, lam: Array, penalised: int) -> Start:
+        problem = self.problem
+        kinked = 0 if problem.loss.is_smooth else problem.count
+        pairs = max(len(problem.constraints[1]) + 2 * (kinked + penalised), 1)
+        if near is self._cold:
+            return Start(self._cold_scale / pairs, 0.0)
+        scale = problem.scale(problem.objective(near.x, lam, near.z) - problem.rss)
+        return Start(scale / pairs, KINKED_TRUST if kinked else TRUST)
+
+    def _loss_and_constraints(self, near: Solution, start: Start, live: Array | float) -> Intervals:
+        problem, (_, of_cone, of_loss), x = self.problem, layout(self.problem), near.x
+        rows, (slopes, _, multipliers) = (
+            Intervals(self._rows, len(problem.norms) + 2),
+            near.warm.duals,
         )
-        if near is None:
-            x, z = self.null_point, np.zeros(len(squares))
-            u, multipliers, slopes = z, np.zeros(len(limits)), np.empty(0)
-            start = Start(self._cold_scale / max(pairs, 1), 0.0)
-        else:
-            x, z, (slopes, u, multipliers) = near.x, near.z, near.warm.duals
-            scale = problem.scale(problem.objective(x, lam, z) - problem.rss)
-            start = Start(scale / max(pairs, 1), TRUST)
-        norms: list[tuple[slice, Barrier]] = []
-        for norm, weight in paired:
-            ratio = weight / (near.warm.lam[norm.block] or weight) if near else 0.0
-            make = Interval.of_norm if norm.groups is None else Groups
-            v = ratio * u[norm.rows] / norm.scales
-            norms.append((norm.rows, make(norm, weight, z[norm.rows], v, start)))
-        of_cone = of_loss = None
-        if len(limits):
-            slack, sizes = cone @ x - limits, self._cone_sizes[live]
-            sizes = sizes * max(float((-slack / sizes).max()), 1.0)
-            of_cone = Interval.constraints(slack, multipliers, sizes, start)
-        if is_kinked:
+        if problem.constrained:
+            (cone, limits), sizes = problem.constraints, self._cone_sizes
+            slack = np.where(live, cone @ x - limits, sizes)
+            sizes = sizes * max(-float((slack / sizes).min()), 1.0)
+            rows.add_constraints(of_cone, live, slack, multipliers, sizes, start)
+        if not problem.loss.is_smooth:
             w = problem.weights * (problem.eta(x) - problem.response)
-            low, high = problem.loss.slope_range(problem.response)
+            low, high = ends = problem.loss.slope_range(problem.response)
             if len(slopes) != len(w):  # there are none, or they are those of another fold
                 slopes = np.where(w > 0, high, low)
-            of_loss = Interval.between(problem.weights, w, slopes, low, high, start)
-        terms = Terms(norms, squares, of_cone, cone, live, of_loss)
-        return Iterate(problem, self.system, terms, x, z)
+            rows.add_kink(of_loss, problem.weights, w, slopes, ends, start)
+        elif of_loss.stop > of_loss.start:
+            rows.add_squares(of_loss, 1.0, problem.design @ x - problem.response)
+        return rows

@@ -59,7 +59,6 @@ class Interior(Workspace):
         problem, limit = self.problem, min(goal.max_iter, MAX_STEPS)
         best, lower, stalls = None, problem.rss, 0
         scale = problem.scale(problem.objective(iterate.x, lam, iterate.z))
-        estimate = iterate.measure()
         for iteration in range(1, limit + 1):
             try:
                 length = iterate.step(scale)
@@ -68,7 +67,7 @@ class Interior(Workspace):
                     raise
                 length = 0.0
             goal.record(iteration, iterate.x)
-            estimate = iterate.measure()
+            estimate = iterate.estimate
             is_last = iteration == limit or not (length > 0 and math.isfinite(estimate))
             if not (estimate <= goal.aim * scale or is_last or length < SHORT or stalls):
                 continue
@@ -116,10 +115,9 @@ class Interior(Workspace):
         problem = self.problem
         iterate = self.starts.held(holding_weights(problem.stacked, self.system))
         scale = problem.scale(problem.misfit(iterate.x))
-        iterate.measure()
         for _ in range(MAX_STEPS):
             if not iterate.step(scale) > 0:
                 break
-            if not iterate.measure() > HELD * (scale := problem.scale(problem.misfit(iterate.x))):
+            if not iterate.estimate > HELD * (scale := problem.scale(problem.misfit(iterate.x))):
                 break
         return iterate.x, iterate.duals()
