@@ -70,11 +70,15 @@ class Chain(Lattice):
         return x[self.level(0)]
 
     def _select(self, part: slice) -> Sparse:
-        return sparse.eye_array(part.stop - part.start, self.unknowns, k=part.start, format="csr")
+        return self._picks(np.arange(part.start, part.stop))
+
+    def _picks(self, entries: Array) -> Sparse:
+        parts = np.ones(len(entries)), entries, np.arange(len(entries) + 1)
+        return sparse.csr_array(parts, (len(entries), self.unknowns))
 
     @cached_property
     def differences(self) -> Sparse:
-        return sparse.vstack([self._select(self.level(q)) for (q,) in self.orders], format="csr")
+        return self._picks(self.differentiate(np.arange(self.unknowns)))
 
     def differentiate(self, x: Array) -> Array:
         return np.concatenate([x[self.level(order)] for (order,) in self.orders])
@@ -137,14 +141,15 @@ class Chain(Lattice):
 
     @cached_property
     def expansion(self) -> Sparse:
-        values = self.collocation
-        levels = [self.axis.operator(order) @ values for order in range(self.depth + 1)]
+        levels = [*map(self.axis.operator, range(self.depth + 1))]
+        if self.nodal:
+            return sparse.vstack(levels, format="csr")
+        levels = [level @ self.collocation for level in levels]
         slopes = [sparse.eye_array(self.size, format="csr")]
         for order in range(1, max(self.slopes, default=0) + 1):
             step = sparse.diags_array(self.axis.cell / self._stencil.spans(0, order))
             slopes.append(step @ self.axis.delta(order) @ slopes[-1])
-        own = [] if self.nodal else slopes[:1]
-        return sparse.vstack([*own, *levels, *(slopes[q] for q in self.slopes)], format="csr")
+        return sparse.vstack([slopes[0], *levels, *(slopes[q] for q in self.slopes)], format="csr")
 
     def derivative_signs(self, orders: MultiIndex) -> Sparse:
         (order,) = orders

@@ -42,16 +42,25 @@ class AxisDifferences:
 
     def delta(self, order: int) -> Sparse:
         """Δ on the rows of D[order - 1]."""
-        identity = sparse.eye_array(self.rows(order - 1), format="csr")
-        rows = np.arange(self.rows(order))
-        return identity[(rows + 1) % self.size] - identity[rows]
+        return self._banded(np.tile([-1.0, 1.0], (self.rows(order), 1)), self.rows(order - 1))
 
     def operator(self, order: int) -> Sparse:
         """D[order]."""
-        matrix = sparse.eye_array(self.size, format="csr")
+        band = np.ones((self.size, 1))
         for level in range(1, order + 1):
-            matrix = sparse.diags_array(1 / self.widths(level)) @ self.delta(level) @ matrix
-        return sparse.csr_array(matrix)
+            count, last = self.rows(level), band
+            band = np.zeros((count, level + 1))
+            band[:, 1:] = np.roll(last, -1, axis=0)[:count]
+            band[:, :-1] -= last[:count]
+            band *= 1 / self.widths(level)[:, None]
+        return self._banded(band, self.size)
+
+    def _banded(self, band: Array, columns: int) -> Sparse:
+        """The matrix whose row i has these entries from column i on."""
+        count, width = band.shape
+        places = (np.arange(count)[:, None] + np.arange(width)) % self.size
+        parts = band.ravel(), places.ravel(), np.arange(count + 1) * width
+        return sparse.csr_array(parts, (count, columns))
 
     def levels(self, values: Array, depth: int) -> list[Array]:
         """D[0] f, ..., D[depth] f."""

@@ -67,14 +67,22 @@ class Band(System):
         read = chain.adjoint(np.ones(chain.rows))
         read[cone.indices] = 1
         self.read = np.flatnonzero(read)  # the entries of x that can have a weight
-        self.sorted = self.sorted_rows(self.design)
+        self.stiffest = STIFFEST * self.density / self.layout.sizes
+        self.sorted = self.sorted_rows(self.design, fewest=True)
+        self.arguments = self.layout.width, self.size, *self.sorted, *self.layout.rows
 
-    def sorted_rows(self, design: Sparse) -> tuple[Array, Array, Array]:
-        """The starts, entries and sources of all the rows, for the kernel."""
-        data, own = (
-            _banded(design @ self.layout.expansion, len(self.layout.width)),
-            self.layout.rows,
-        )
+    def sorted_rows(self, design: Sparse, fewest: bool = False) -> tuple[Array, Array, Array]:
+        """The starts, entries and sources of all the rows. ``fewest`` first reduces the data's."""
+        from mbs_model.linalg import band_kernels
+
+        width, own = self.layout.width, self.layout.rows
+        data = _banded(design @ self.layout.expansion, len(width))
+        if fewest:
+            order, ones = np.argsort(data.starts), np.full(len(data.starts), -1)
+            rows = data.starts[order], data.entries[order], ones
+            upper = band_kernels.factor(width, self.size, *rows, np.empty(0))
+            roots, upper[:, 0] = np.sqrt(upper[:, :1]), 1.0
+            data = Rows(np.arange(self.size), roots * upper)
         starts = np.concatenate([own.starts[self.read], data.starts])
         order = np.argsort(starts, kind="stable")
         sources = np.append(self.read, np.full(len(data.starts), -1))
@@ -123,11 +131,11 @@ class _BandFactor(Factor):
         self.system, self.weights, self.design, self.kernels = system, weights, design, band_kernels
         self.is_stiff = is_stiff
         rows = system.sorted if design is system.design else system.sorted_rows(design)
-        self.parts = band_kernels.factor(system.layout.width, system.size, *rows, weights)
+        self.upper = band_kernels.factor(system.layout.width, system.size, *rows, weights)
 
     def _solve(self, gradient: Array) -> Array:
         layout = self.system.layout
-        return self.kernels.solve(layout.width, *self.parts, *layout.rows, gradient)
+        return self.kernels.solve(layout.width, self.upper, *layout.rows, gradient)
 
     def solve(self, gradient: Array, refine: bool = True) -> Step:
         chain, x = self.system.chain, self._solve(gradient)
@@ -146,4 +154,4 @@ class _BandFactor(Factor):
         return gradient + 2 * (self.weights * x + self._transpose @ (self.design @ x))
 
     def log_determinant(self) -> float:
-        return float(np.log(self.parts[1]).sum())
+        return float(np.log(self.upper[:, 0]).sum())

@@ -1,7 +1,7 @@
 """A banded QR factorisation by Givens rotations, in Gentleman's form with no square roots.
 
 Rows are held as the place of their first entry and the entries from there. The factor is
-U' diag(pivots) U, where row j of U is 1 and then ``upper[j, 1:]``.
+U' diag(upper[:, 0]) U, where row j of U is 1 and then ``upper[j, 1:]``.
 """
 
 import numpy as np
@@ -13,13 +13,13 @@ from mbs_model._types import Array
 @kernel
 def factor(
     width: tuple[int, ...], size: int, starts: Array, rows: Array, sources: Array, weights: Array
-) -> tuple[Array, Array]:
+) -> Array:
     """The factor of the rows, sorted by their starts. Row r has the weight at ``sources[r]``.
 
     A source of -1 means a weight of 1. The length of ``width`` is the band's, so loops unroll.
     """
     band = len(width)
-    upper, pivots, row = np.zeros((size + band, band)), np.zeros(size + band), np.zeros(band + 1)
+    upper, row = np.zeros((size + band, band)), np.zeros(band + 1)
     for r in range(len(starts)):
         weight = weights[sources[r]] if sources[r] >= 0 else 1.0
         for k in range(band):
@@ -28,24 +28,24 @@ def factor(
             if weight == 0.0:
                 break
             lead, keep, take = row[0], 1.0, 0.0
-            pivot = pivots[j] + weight * lead * lead
+            pivot = upper[j, 0] + weight * lead * lead
             if pivot > 0.0:
                 inverse = 1 / pivot
-                keep, take, pivots[j] = pivots[j] * inverse, weight * lead * inverse, pivot
+                keep, take, upper[j, 0] = upper[j, 0] * inverse, weight * lead * inverse, pivot
                 weight *= keep
             for k in range(1, band):
                 row[k - 1] = row[k] - lead * upper[j, k]
                 upper[j, k] = keep * upper[j, k] + take * row[k]
             row[band - 1] = 0.0
-    return upper, pivots[:size]
+    return upper[:size]
 
 
 @kernel
 def solve(
-    width: tuple[int, ...], upper: Array, pivots: Array, starts: Array, rows: Array, gradient: Array
+    width: tuple[int, ...], upper: Array, starts: Array, rows: Array, gradient: Array
 ) -> Array:
-    """The x = rows @ c that minimises c' U' diag(pivots) U c + gradient @ x."""
-    band, size = len(width), len(pivots)
+    """The x = rows @ c that minimises c' U' diag(upper[:, 0]) U c + gradient @ x."""
+    band, size = len(width), len(upper)
     c, x = np.zeros(size + band), np.empty(len(gradient))
     for r in range(len(gradient)):
         if gradient[r]:
@@ -55,7 +55,7 @@ def solve(
         for k in range(1, band):
             c[np.uint64(j + k)] -= upper[j, k] * c[j]
     for j in range(size - 1, -1, -1):
-        total = c[j] / pivots[j] if pivots[j] else 0.0
+        total = c[j] / upper[j, 0] if upper[j, 0] else 0.0
         for k in range(band - 1, 0, -1):
             total -= upper[j, k] * c[np.uint64(j + k)]
         c[j] = total

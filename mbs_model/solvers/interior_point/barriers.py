@@ -21,10 +21,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.norms import Norm
 from mbs_model.linalg.base import Weights
-
-# The fastest relative fall of a primal and of a dual variable, and the terms of the sum of the
-# products that go with the primal step, the dual step, and both.
-Direction = tuple[float, float, float, float, float]
+from mbs_model.solvers.interior_point.mehrotra import Direction
 
 
 class Start(NamedTuple):

@@ -15,10 +15,10 @@ from mbs_model.assembly.norms import Norm
 from mbs_model.solvers.interior_point.barriers import (
     Barrier,
     CommonLength,
-    Direction,
     Start,
     first_point,
 )
+from mbs_model.solvers.interior_point.mehrotra import Direction
 
 
 class Groups(Barrier):

@@ -9,100 +9,137 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mbs_model._types import Array, Sparse
-from mbs_model.assembly.norms import Norm
-from mbs_model.solvers.interior_point.barriers import (
-    Barrier,
-    CommonLength,
-    Direction,
-    Start,
-    first_point,
-)
+from mbs_model._types import Array
+from mbs_model.assembly.problem import Problem
+from mbs_model.solvers.interior_point.barriers import Barrier, CommonLength, Start
+from mbs_model.solvers.interior_point.mehrotra import Direction
 
 
-class Rows(NamedTuple):
-    """A compressed sparse matrix on x, whose first rows give z."""
+class Terms(NamedTuple):
+    """What every lam shares. The rows are those of z, of the constraints and of the loss.
 
-    starts: Array
-    columns: Array
-    entries: Array
+    Squared loss needs no barrier. Its rows are there only on a curve, where that is the quickest
+    way to its gradient.
+    """
+
+    of_z: slice
+    of_cone: slice
+    of_loss: slice
+    rows: tuple[Array, Array, Array]  # as a compressed sparse matrix on x
+    fixed: Array  # the first fields of the state: each row's scale, centre and size
+    table: Array  # a row for each norm, then the constraints, then the loss
 
     @classmethod
-    def of(cls, matrices: list[Sparse]) -> "Rows":
-        matrices = [sparse.csr_array(m) if m.format != "csr" else m for m in matrices]
-        counts = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    def of(cls, problem: Problem) -> "Terms":
+        from mbs_model.solvers.interior_point import intervals_kernels as kernels
+
+        (cone, limits), is_kinked = problem.constraints, not problem.loss.is_smooth
+        matrices = [problem.differences, cone]
+        if is_kinked or problem.chain:
+            matrices.append(problem.design)
+        matrices = [m if m.format == "csr" else sparse.csr_array(m) for m in matrices]
+        starts = np.cumsum(np.concatenate([[0], *(np.diff(m.indptr) for m in matrices)]))
         columns = np.concatenate([matrix.indices for matrix in matrices]).astype(np.uint32)
         entries = np.concatenate([matrix.data for matrix in matrices], dtype=float)
-        return cls(np.cumsum(counts, dtype=np.int64).view(np.uint64), columns, entries)
+        of_z = slice(0, problem.stacked.rows)
+        of_cone = slice(of_z.stop, of_z.stop + len(limits))
+        of_loss = slice(of_cone.stop, len(starts) - 1)
+        fixed, table = (
+            np.zeros((3, of_loss.stop)),
+            np.zeros((len(problem.norms) + 2, kernels.COLUMNS)),
+        )
+        for term, norm in zip(table, problem.norms, strict=False):
+            if norm.groups is None:
+                fixed[0, norm.rows], term[:3] = (
+                    norm.scales,
+                    (norm.rows.start, norm.rows.stop, norm.ell),
+                )
+        if problem.constrained:
+            fixed[:, of_cone] = np.full(len(limits), -1.0), -limits, cone_sizes(problem)
+            table[-2, :4] = of_cone.start, of_cone.stop, kernels.ONE_SIDED, 1.0
+        if is_kinked:
+            weights = problem.weights
+            fixed[:2, of_loss] = weights, weights * (problem.response - problem.offset)
+            ends = problem.loss.slope_range(problem.response)
+            table[-1, :6] = of_loss.start, of_loss.stop, 1.0, 1.0, *ends
+        elif problem.chain:
+            fixed[0, of_loss], fixed[1, of_loss] = 1.0, problem.response
+            table[-1, :4] = of_loss.start, of_loss.stop, kernels.SQUARES, 1.0
+        rows = starts.astype(np.uint64), columns, entries
+        return cls(of_z, of_cone, of_loss, rows, fixed, table)
+
+
+def cone_sizes(problem: Problem) -> Array:
+    """About how large each constraint's row is on a smooth fit."""
+    cone = problem.constraints[0]
+    orders, length = np.diff(cone.indptr) - 1.0, math.sqrt(problem.size)
+    if problem.chain:
+        length = problem.size
+        for order, part in problem.chain.parts:
+            orders[(part.start <= cone.indices) & (cone.indices < part.stop)] = order
+    return problem.proxy.spread * length**-orders
 
 
 class Intervals(Barrier):
-    """Begins with no term. A row that no term reads has no weight and no dual."""
+    """The terms with these ``lams`` for their norms. A row of no term has no weight and no dual."""
 
-    def __init__(self, rows: Rows, terms: int) -> None:
-        from mbs_model.solvers.interior_point import intervals_kernels as kernels
+    def __init__(self, terms: Terms, lams: list[float]) -> None:
+        from mbs_model.solvers.interior_point import intervals_kernels, start_kernels
 
-        self.kernels, self.rows, self.pairs, self.lengths = kernels, rows, 0, []
-        self.state = np.zeros((kernels.FIELDS, len(rows.starts) - 1))
-        self.table, self._count = np.zeros((terms, kernels.COLUMNS)), 0
-        self.weights, self.has_squares = self.state[kernels.WEIGHT], False
+        self.kernels, self.starting = kernels, _ = intervals_kernels, start_kernels
+        self.terms, self.table, self.lengths = terms, terms.table.copy(), []
+        self.state = np.zeros((kernels.FIELDS, terms.of_loss.stop))
+        self.state[:3], self.weights = terms.fixed, self.state[kernels.WEIGHT]
+        self.pairs, self.has_squares = 0, False
+        for number, (start, stop, ell) in enumerate(self.table[:, :3].tolist()):
+            term, rows = self.table[number], slice(int(start), int(stop))
+            if number < len(lams):
+                term[3:6] = lams[number], -lams[number], lams[number]
+                if not lams[number]:
+                    term[kernels.STOP] = stop = start
+            self.has_squares |= ell == kernels.SQUARES and stop > start
+            self.pairs += int(stop - start) * {kernels.ONE_SIDED: 1, kernels.SQUARES: 0}.get(ell, 2)
+            if ell == math.inf and stop > start:
+                self.lengths.append(CommonLength(rows, self.state[kernels.BORDER, rows], term[-3:]))
 
-    def _add(self, rows: slice, ell: float, level: float, *iterate: Array | float) -> None:
-        self.table[self._count, :4] = rows.start, rows.stop, ell, level
-        self._count += 1
-        for field, values in enumerate(iterate):
-            self.state[field, rows] = values
+    def set_squares(self, number: int, rows: slice, weights: Array) -> None:
+        """Make a norm's term sum(weights * z^2)."""
+        self.table[number, :3], self.has_squares = (
+            (rows.start, rows.stop, self.kernels.SQUARES),
+            True,
+        )
+        self.state[self.kernels.SCALE, rows] = np.sqrt(weights)
 
-    def add_squares(self, rows: slice, roots: Array | float, w: Array) -> None:
-        """The term sum(w^2)."""
-        self._add(rows, self.kernels.SQUARES, 0.0, roots, 0.0, 0.0, 0.0, 0.0, 2 * w)
-        self.has_squares = True
+    def release(self, constraints: Array) -> None:
+        """Replace these constraints by ones that always hold."""
+        scale, centre, size = self.state[:3, self.terms.of_cone]
+        scale[constraints], centre[constraints] = 0.0, size[constraints]
 
-    def add_kink(
-        self,
-        rows: slice,
-        scales: Array,
-        w: Array,
-        v: Array,
-        ends: tuple[float, float],
-        start: Start,
-    ) -> None:
-        """The term sum(max(low w, high w))."""
-        (low, high), pad = ends, (1 - start.trust) * start.product
-        v, plus = start.trust * np.clip(v, low, high), np.maximum(w, 0)
-        plus, minus = plus + pad / high, plus - w - pad / low
-        self._add(rows, 1.0, 0.0, scales, plus, minus, high - v, v - low, v, w)
-        self.pairs += 2 * len(w)
+    def place(self, x: Array, z: Array) -> float:
+        """Move to this point. Returns the sum of the terms there."""
+        self.starting.place(self.state, *self.terms.rows, x, z)
+        return self.starting.objective(self.state, self.table)
 
-    def add_constraints(
-        self, rows: slice, live: Array | float, slack: Array, v: Array, sizes: Array, start: Start
-    ) -> None:
-        """slack >= 0 where ``live`` is 1. A slack is about of these ``sizes``."""
-        minus = np.maximum(slack, 0) + (1 - start.trust) * sizes
-        v = start.trust * v + (1 - start.trust) * start.product / np.maximum(minus, sizes)
-        self._add(rows, self.kernels.ONE_SIDED, 0.0, -live, 0.0, minus, 1.0, v, v, -slack)
-        self.pairs += len(slack)
+    def begin(self, last: Array, last_lams: Array, start: Start) -> None:
+        self.starting.begin(self.state, self.table, last, last_lams, start.trust, start.product)
 
-    def add_norm(self, norm: Norm, lam: float, z: Array, v: Array, start: Start) -> None:
-        w, is_common = norm.scales * z, norm.ell == math.inf
-        spare, bound, v = first_point(norm, lam, w, v, start)
-        plus, level = np.maximum(w, 0), 0.0 if is_common else math.log(lam) + math.log(norm.ell)
-        plus, minus = plus + spare / 2, plus - w + spare / 2
-        if is_common:
-            border, equation = self.state[self.kernels.BORDER], self.table[self._count]
-            self.lengths.append(CommonLength(norm.rows, border[norm.rows], equation[-3:]))
-        self._add(norm.rows, norm.ell, level, norm.scales, plus, minus, bound - v, bound + v, v, w)
-        self.pairs += 2 * len(w)
+    @property
+    def lams(self) -> Array:
+        return self.table[:, self.kernels.LAM].copy()
+
+    @property
+    def scaled_duals(self) -> Array:
+        return self.state[self.kernels.DUAL]
 
     @property
     def duals(self) -> Array:
         return self.state[self.kernels.SCALE] * self.state[self.kernels.DUAL]
 
     def aim(self, target: float, gradient: Array) -> tuple[float, float]:
-        return self.kernels.aim(self.state, self.table, *self.rows, target, gradient)
+        return self.kernels.aim(self.state, self.table, *self.terms.rows, target, gradient)
 
     def direction(self, x: Array, z: Array) -> Direction:
-        return self.kernels.direction(self.state, self.table, *self.rows, x, z)
+        return self.kernels.direction(self.state, self.table, *self.terms.rows, x, z)
 
     def advance(self, primal: float, dual: float) -> None:
         self.kernels.advance(self.state, self.table, primal, dual)

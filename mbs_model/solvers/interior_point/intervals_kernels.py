@@ -9,13 +9,14 @@ import numpy as np
 from mbs_model._jit import helper, vector_kernel
 from mbs_model._types import Array
 
-SCALE, PLUS, MINUS, UPPER, LOWER, DUAL, VALUE = range(7)  # the iterate
-D_PLUS, D_MINUS, D_DUAL, D_VALUE = range(7, 11)  # its direction; before that, what is aimed at
-STIFFNESS, WEIGHT, D_BOUND, TILT, MISS, BORDER = range(11, 17)
-FIELDS = 17
+SCALE, CENTRE, SIZE = range(3)  # SIZE is about that of a constraint's slack
+PLUS, MINUS, UPPER, LOWER, DUAL, VALUE = range(3, 9)  # the iterate
+D_PLUS, D_MINUS, D_DUAL, D_VALUE = range(9, 13)  # its direction; before that, what is aimed at
+STIFFNESS, WEIGHT, D_BOUND, TILT, MISS, BORDER = range(13, 19)
+FIELDS = 19
 
-START, STOP, ELL, LEVEL, OFFSET, CORNER, RISE = range(7)  # LEVEL is log(lam ell)
-COLUMNS = 7
+START, STOP, ELL, LAM, LOW, HIGH, OFFSET, CORNER, RISE = range(9)  # LOW and HIGH bound the duals
+COLUMNS = 9
 ONE_SIDED, SQUARES = 0.0, 2.0  # what stands for ell in a constraint, and in a sum of squares
 
 
@@ -41,7 +42,7 @@ def _aim_fixed(s: Array, rows: range, two: float, target: float) -> tuple[float,
 def _aim_tied(s: Array, rows: range, term: Array, target: float) -> tuple[float, float]:
     """Rows whose bounds are tied to their lengths."""
     products, error, offset, corner, second = 0.0, 0.0, 0.0, 0.0, 1.0 * (target > 0)
-    ell = term[ELL]
+    ell, level = term[ELL], np.log(term[LAM]) + np.log(term[ELL])
     for i in rows:
         plus, minus, upper, lower = s[PLUS, i], s[MINUS, i], s[UPPER, i], s[LOWER, i]
         above, below, residual = 1 / upper, 1 / lower, plus - minus - s[VALUE, i]
@@ -51,7 +52,7 @@ def _aim_tied(s: Array, rows: range, term: Array, target: float) -> tuple[float,
         a, b, give, slip = plus * above, minus * below, 0.0, 0.0
         if ell < np.inf:
             if not second:
-                s[MISS, i] = np.log(bound) - term[LEVEL] - (ell - 1) * np.log(length)
+                s[MISS, i] = np.log(bound) - level - (ell - 1) * np.log(length)
             give, slip = length / ((ell - 1) * bound), length * s[MISS, i] / (ell - 1)
             error += bound * abs(s[MISS, i]) * min(length, abs(slip))
         share = 1 / (a + b + give)
@@ -103,7 +104,7 @@ def direction(
 ) -> tuple[float, float, float, float, float]:
     """Complete the step from its x, its z, which the first rows are, and the terms' rises.
 
-    Returns a `barriers.Direction`.
+    Returns a `mehrotra.Direction`.
     """
     for i in range(s.shape[1]):
         change = z[i] if i < len(z) else 0.0

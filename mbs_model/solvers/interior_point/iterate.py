@@ -13,29 +13,12 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
 from mbs_model.linalg.base import Factor, Step, System, Weights
 from mbs_model.solvers.certificate import Duals, Metric, slopes_at
-from mbs_model.solvers.interior_point.barriers import Barrier, Direction
+from mbs_model.solvers.interior_point.barriers import Barrier
+from mbs_model.solvers.interior_point.mehrotra import Direction, centre, step_lengths
 from mbs_model.solvers.interior_point.groups import Groups
 from mbs_model.solvers.interior_point.intervals import Intervals
 
-TO_BOUNDARY = 0.99, 0.9995  # the least and the most share of the way to a bound that a step goes
-LAG = 0.1  # the products are not aimed below this share of the error that residuals leave
 REFINE_BELOW = 1e-3  # the excess below which steps are refined
-
-
-def layout(problem: Problem) -> tuple[slice, slice, slice]:
-    """Where the rows of z, of the constraints and of the loss lie among those of `Intervals`.
-
-    Squared loss needs no barrier. Its rows are there only on a curve, where that is the quickest
-    way to its gradient.
-    """
-    rows = problem.stacked.rows
-    stop = rows + len(problem.constraints[1])
-    has_loss = problem.chain or not problem.loss.is_smooth
-    return (
-        slice(0, rows),
-        slice(rows, stop),
-        slice(stop, stop + (len(problem.response) if has_loss else 0)),
-    )
 
 
 class Iterate:
@@ -43,7 +26,7 @@ class Iterate:
         self, problem: Problem, system: System, point: Step, rows: Intervals, groups: list[Groups]
     ) -> None:
         self.problem, self.system, (self.x, self.z, _) = problem, system, point
-        self.rows, self.groups, self.layout = rows, groups, layout(problem)
+        self.rows, self.groups, self.layout = rows, groups, rows.terms[:3]
         self.barriers: list[Barrier] = [rows, *groups]
         self.pairs = sum(barrier.pairs for barrier in self.barriers)
         self.lengths = [length for barrier in self.barriers for length in barrier.lengths]
@@ -53,14 +36,14 @@ class Iterate:
         self.is_linear = is_linear and problem.stacked.ells <= {1, math.inf}
         self.factor: Factor
         self.metric: Metric
-        self._linearise()
+        self.products = self.error = math.inf
 
     @property
     def estimate(self) -> float:
         """About the duality gap, if the duals were stationary."""
         return self.products + self.error
 
-    def _linearise(self) -> None:
+    def linearise(self) -> None:
         has_loss = self.layout[2].stop > self.layout[2].start
         self.smooth = np.zeros(len(self.x)) if has_loss else self.problem.gradient(self.x)
         self.gradient, self.products, self.error = self.smooth.copy(), 0.0, 0.0
@@ -76,34 +59,24 @@ class Iterate:
         return Duals(slopes, duals[of_z], -duals[of_cone])
 
     def step(self, scale: float) -> float:
-        """Move on. Returns the length of the step."""
+        """Move on, after `linearise`. Returns the length of the step."""
         self._factor()
         refine = self.products < REFINE_BELOW * scale and not self.problem.chain
         borders = self._borders(refine) if self.lengths else None
-        _, _, (primal, dual, by_primal, by_dual, by_both) = self._direction(borders, False)
-        primal, dual = self._step_lengths(primal, dual, 1.0)
-        left = self.products + primal * by_primal + dual * (by_dual + primal * by_both)
-        centring = min(max(left / self.products, 1e-3), 1.0) ** 3 if self.pairs else 0.0
-        target = max(centring * self.products, min(LAG * self.error, self.products) * (1 - primal))
+        _, _, found = self._direction(borders, False)
+        target, share = centre(found, self.products, self.error, self.is_linear)
         self.gradient = self.smooth
         for barrier in self.barriers:
             barrier.aim(target / max(self.pairs, 1), self.gradient)
-        x, z, (primal, dual, *_) = self._direction(borders, refine)
-        share = min(max(1 - centring, TO_BOUNDARY[0]), TO_BOUNDARY[1])
-        primal, dual = self._step_lengths(primal, dual, share)
+        x, z, found = self._direction(borders, refine)
+        primal, dual = step_lengths(found, share, self.is_linear)
         if not (primal > 0 and dual > 0 and math.isfinite(x[0])):
             return 0.0
         self.x, self.z = self.x + primal * x, self.z + primal * z
         for barrier in self.barriers:
             barrier.advance(primal, dual)
-        self._linearise()
+        self.linearise()
         return min(primal, dual)
-
-    def _step_lengths(self, primal: float, dual: float, share: float) -> tuple[float, float]:
-        """From the fastest falls, the lengths that go this share of the way to a bound."""
-        if not self.is_linear:
-            primal = dual = max(primal, dual)
-        return share / max(primal, share), share / max(dual, share)
 
     def _factor(self) -> None:
         # The certificate reads this metric after the next linearisation, so it gets a copy.

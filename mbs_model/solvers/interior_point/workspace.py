@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.errors import DataError, SolverError
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import Solution
+from mbs_model.linalg.band import Band
+from mbs_model.linalg.sweep import Sweep
+from mbs_model.solvers.base import EXACT, Solution
 from mbs_model.solvers.certificate import (
     Duals,
     gap_by_factor,
@@ -19,13 +22,14 @@ from mbs_model.solvers.certificate import (
 )
 from mbs_model.solvers.interior_point.crossover import cross_over
 from mbs_model.solvers.interior_point.iterate import Iterate
-from mbs_model.solvers.interior_point.start import Starts, Warm
+from mbs_model.solvers.interior_point.start import Starts, warm_from
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import has_null_fit, holding_weights
 
 MAX_STEPS = 200
 STALLS = 4  # certificates that gain nothing before the method gives up
 SHORT = 1e-3  # a step this short is a sign of trouble, and calls for a certificate
+SHARP = 1e-12
 HELD = 1e-12  # the excess to which a fit in the null space is found
 FEASIBLE = 1e-9  # the share of y's spread by which the constraints may be broken at the end
 
@@ -43,37 +47,48 @@ class Interior(Workspace):
         solved_at = lam.copy()
         if all(flat) and flat:  # a bound at a lower lam holds here too, and z is nothing
             solved_at[[norm.block for norm in block.norms]] = lams
-        best = self._converge(self.starts.at(solved_at, lams, goal.start), solved_at, goal)
+        # On a plain curve with ell = 1, two more steps leave the zeros exact but for rounding.
+        is_sharp = block.is_lasso and bool(problem.chain) and goal.needs_gap and goal.aim < EXACT
+        is_sharp &= isinstance(problem, Quadratic) and not problem.constrained and bool(lam.all())
+        iterate = self.starts.at(solved_at, lams, goal.start)
+        best = self._converge(
+            iterate, solved_at, goal, min(goal.aim, SHARP) if is_sharp else goal.aim
+        )
         if all(flat) and flat:
             best.z, before, best.objective = 0 * best.z, best.objective, problem.misfit(best.x)
             best.gap += abs(before - best.objective)
         scale = problem.scale(best.objective)
         if block.is_lasso and lam.all() and best.u is not None:
             best.support = support_of(problem, solved_at, best.z, best.u, scale)
-            is_plain = isinstance(problem, Quadratic) and problem.chain and not problem.constrained
-            if is_plain and best.gap <= goal.accept * scale and goal.needs_gap:
+            if is_sharp and best.gap <= goal.accept * scale:
                 cross_over(problem.proxy, self.system, solved_at, best)
         return best
 
-    def _converge(self, iterate: Iterate, lam: Array, goal: Goal) -> Solution:
+    def _converge(self, iterate: Iterate, lam: Array, goal: Goal, aim: float) -> Solution:
+        """Step until the estimate of the excess is below ``aim``, and the gap below the goal's."""
         problem, limit = self.problem, min(goal.max_iter, MAX_STEPS)
-        best, lower, stalls = None, problem.rss, 0
+        best, lower, stalls, done = None, problem.rss, 0, 0
+        if self._line is not None and goal.recorder is None and len(iterate.lengths) < 2:
+            done, best = self._run_compiled(iterate, aim, goal.aim, limit - 1)
+            if best is not None:
+                return best
+        iterate.linearise()
         scale = problem.scale(problem.objective(iterate.x, lam, iterate.z))
-        for iteration in range(1, limit + 1):
+        for iteration in range(done + 1, limit + 1):
             try:
                 length = iterate.step(scale)
             except (DataError, SolverError):  # the weights have outgrown double precision
-                if iteration == 1:
+                if iteration == done + 1:
                     raise
                 length = 0.0
             goal.record(iteration, iterate.x)
             estimate = iterate.estimate
             is_last = iteration == limit or not (length > 0 and math.isfinite(estimate))
-            if not (estimate <= goal.aim * scale or is_last or length < SHORT or stalls):
+            if not (estimate <= aim * scale or is_last or length < SHORT or stalls):
                 continue
             objective = problem.objective(iterate.x, lam, iterate.z)
             scale = problem.scale(objective)
-            if not (estimate <= goal.aim * scale or is_last or length < SHORT or stalls):
+            if not (estimate <= aim * scale or is_last or length < SHORT or stalls):
                 continue
             found, before = self._certified(iterate, lam, objective, goal), best and best.gap
             lower = max(lower, found.objective - found.gap)
@@ -92,6 +107,44 @@ class Interior(Workspace):
         best.iterations = iteration
         return best
 
+    @cached_property
+    def _line(self) -> tuple[Any, Any, Array] | None:
+        """The system as `line_kernels` takes it, if it can."""
+        system, problem = self.system, self.problem
+        if not problem.loss.is_smooth:
+            return None
+        if isinstance(system, Sweep):
+            arguments = system.state_size, system.roots, system.steps, system.starts
+            return arguments, None, np.full(system.chain.unknowns, np.finfo(float).max)
+        return (None, system.arguments, system.stiffest) if isinstance(system, Band) else None
+
+    def _run_compiled(
+        self, iterate: Iterate, aim: float, enough: float, most: int
+    ) -> tuple[int, Solution | None]:
+        """Take steps in one kernel. Returns their number, and the solution if they reached it."""
+        from mbs_model.solvers.interior_point.line_kernels import run
+
+        problem, rows, x = self.problem, iterate.rows, iterate.x.copy()
+        assert self._line is not None
+        of_z, of_cone, _ = iterate.layout
+        facts = aim, problem.rss, problem.floor, problem.fixed_scale, rows.pairs, of_cone.stop, most
+        steps, objective, gap = run(
+            rows.state, rows.table, rows.terms.rows, *self._line, x, tuple(map(float, facts))
+        )
+        iterate.x, iterate.z = x, problem.stacked.differentiate(x)
+        if not (gap <= enough * problem.scale(objective) and self._is_feasible(x, enough)):
+            return steps, None
+        duals = rows.duals
+        solution = Solution(x, z=iterate.z, u=duals[of_z], objective=objective, gap=gap)
+        solution.multipliers, solution.warm = -duals[of_cone], warm_from(iterate)
+        solution.iterations = steps
+        return steps, solution
+
+    def _is_feasible(self, x: Array, aim: float) -> bool:
+        problem = self.problem
+        allowed = max(FEASIBLE, aim) * problem.proxy.spread
+        return not problem.constrained or bool(shortfall(problem, x).max() <= allowed)
+
     def _certified(self, iterate: Iterate, lam: Array, objective: float, goal: Goal) -> Solution:
         problem, point, duals = self.problem, Step(iterate.x, iterate.z), iterate.duals()
         gap, _ = gap_by_factor(problem, lam, point, duals, iterate.factor, iterate.metric)
@@ -99,14 +152,10 @@ class Interior(Workspace):
             gap = min(gap_by_repair(problem, self.system, lam, point, objective, duals), gap)
         gap = min(gap, objective - problem.rss)
         if problem.constrained:
-            breach = shortfall(problem, point.x)
-            gap += 2 * float(duals.multipliers @ breach)
-            allowed = max(FEASIBLE, goal.aim) * problem.proxy.spread
-            gap = gap if breach.max() <= allowed else math.inf
+            gap += 2 * float(duals.multipliers @ shortfall(problem, point.x))
+        gap = gap if self._is_feasible(point.x, goal.aim) else math.inf
         solution = Solution(point.x, z=point.z, u=duals.u, objective=objective, gap=max(gap, 0.0))
-        solution.warm = Warm(
-            lam, duals._replace(slopes=np.empty(0)) if problem.loss.is_smooth else duals
-        )
+        solution.warm = warm_from(iterate)
         solution.multipliers = duals.multipliers
         return solution
 
@@ -114,7 +163,12 @@ class Interior(Workspace):
         """The best x whose penalty is zero, and its duals."""
         problem = self.problem
         iterate = self.starts.held(holding_weights(problem.stacked, self.system))
+        if self._line is not None and (
+            found := self._run_compiled(iterate, HELD, FEASIBLE, MAX_STEPS)[1]
+        ):
+            return found.x, iterate.duals()
         scale = problem.scale(problem.misfit(iterate.x))
+        iterate.linearise()
         for _ in range(MAX_STEPS):
             if not iterate.step(scale) > 0:
                 break
