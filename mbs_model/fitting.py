@@ -78,7 +78,10 @@ class Fitter:
         """Each lam's place and solution, from the largest down, each starting from the last."""
         order, solution = np.argsort(-lams, kind="stable").tolist(), None
         for at in progress(order, len(order), label) if label else order:
-            solution = self.solve(float(lams[at]), Request(solution, tol, needs_gap=needs_gap))
+            solution = self.solve(
+                float(lams[at]),
+                Request(solution, tol, needs_gap=needs_gap, is_series=len(lams) > 1),
+            )
             yield at, solution
 
     def result(self, context: Context, lam: float, solution: Solution) -> Fit:

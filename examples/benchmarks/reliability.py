@@ -1,7 +1,7 @@
 """Random models from the whole language: how many fail to converge, and how many claim to falsely.
 
-Run ``python examples/benchmarks/reliability.py [count [first seed]]``. Each converged fit is checked
-against a solver that shares no algorithm with it, by an objective computed from the fit's values.
+Run ``python examples/benchmarks/reliability.py [count [first seed]]``. Each converged fit is
+checked against a solver that shares no algorithm with it.
 """
 
 import sys
@@ -122,7 +122,10 @@ def main(count=TRIALS, first=0):
         elif (excess := check(model, data, fit)) is None:
             outcome = "converged; the other solver did not"
         else:
-            outcome, worst = "FALSELY CONVERGED" if excess > FALSE else "confirmed", max(worst, excess)
+            outcome, worst = (
+                "FALSELY CONVERGED" if excess > FALSE else "confirmed",
+                max(worst, excess),
+            )
         tally[outcome] += 1
         methods[fit and fit.method] += 1
         if outcome in ("not converged", "FALSELY CONVERGED"):

@@ -86,7 +86,10 @@ class InTurn(Workspace):
             )
             start = (best or goal.start) if isinstance(method, RowADMM) else goal.start
             own = own._replace(
-                start=start, recorder=_after(spent, goal.recorder), needs_gap=goal.needs_gap
+                start=start,
+                recorder=_after(spent, goal.recorder),
+                needs_gap=goal.needs_gap,
+                is_series=goal.is_series,
             )
             try:
                 if number not in self._prepared:

@@ -78,6 +78,7 @@ class Request:
     max_iter: int | None = None
     recorder: Recorder | None = None
     needs_gap: bool = True
+    is_series: bool = False
 
     def record(self, iteration: int, x: Array) -> None:
         """Report an iterate, for the histories of `compare`. Recording is not timed."""

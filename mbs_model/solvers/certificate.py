@@ -21,6 +21,7 @@ BUDGET = 1e-4
 LEAST_WEIGHT = 1e-9  # of a row of the loss, or a constraint, as a share of the largest
 ROUNDS = 4
 NEGLIGIBLE = 1e-10  # the share of the objective below which a term of a gap does not matter
+ROUNDING = 1e-9  # as a share of the floor, which is 1e-13 of the best constant's loss
 VISIBLE = 1e-7  # the share of the spread of y above which a difference is not an engine's noise
 
 
@@ -119,6 +120,19 @@ def gap_by_factor(
     eta, (cone, limits) = problem.design @ x, problem.constraints
     bound = cone @ x if problem.constrained else limits
     gap = duality_gap(problem, lam, point.z, eta + problem.offset, bound - limits, kept)
+    if (
+        gap > NEGLIGIBLE * problem.floor
+        and lam.max() * problem.stacked.scales.max(initial=0) < problem.floor
+    ):
+        # Under a vanishing lam, u is all rounding and far from feasible. Leave it as a residual.
+        cost = residual_cost(problem, x, problem.stacked.adjoint(kept.u))
+        if cost <= ROUNDING * problem.floor:
+            bare = kept._replace(u=np.zeros(len(u)))
+            gap = min(
+                gap,
+                cost
+                + duality_gap(problem, lam, point.z, eta + problem.offset, bound - limits, bare),
+            )
     # Stationary duals make nothing of a point, unless it breaks the links or z is not its own.
     pairing = (
         _dot(problem.weights * slopes, eta) + _dot(moved.u, point.z) - _dot(multipliers, bound)
@@ -193,6 +207,9 @@ def support_of(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -
     block, spread = problem.stacked, problem.proxy.spread
     bounds = block.row_lams(lam) * block.scales
     slack, sizes = 1 - np.abs(u) / bounds, np.abs(z)
+    if problem.chain:  # count jumps, which a narrow cell does not magnify
+        widths = np.concatenate([problem.chain.axis.widths(q) for (q,) in problem.chain.orders])
+        sizes, bounds = sizes * widths, bounds / widths
     share = bounds * sizes / scale
     pull = sizes / spread**2 * (problem.floor / FLOOR) / (problem.size * bounds)
     counts = (share > slack) & (share > NEGLIGIBLE * min(share.sum() + 1e-2, 1))

@@ -31,6 +31,7 @@ class Goal(NamedTuple):
     recorder: Recorder | None = None
     asked: float | None = None  # the ``tol`` of the request
     needs_gap: bool = True  # False if an estimate will do, where a proof would cost more
+    is_series: bool = False  # one of many solves, which repay the time to compile more
 
     def record(self, iteration: int, point: Array | float | Callable[[], Array | float]) -> None:
         """Report an iterate or its objective; or, if finding that takes time, a way to."""
@@ -110,7 +111,14 @@ class Method(Solver):
             aim, accept = request.tol, min(max(request.tol, accept), LOOSEST)
         max_iter = min(self.max_iter, request.max_iter or self.max_iter)
         return Goal(
-            aim, accept, max_iter, request.start, request.recorder, request.tol, request.needs_gap
+            aim,
+            accept,
+            max_iter,
+            request.start,
+            request.recorder,
+            request.tol,
+            request.needs_gap,
+            request.is_series or request.start is not None,
         )
 
     @abstractmethod

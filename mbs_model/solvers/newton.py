@@ -64,6 +64,7 @@ class Newton(Workspace):
             max(goal.accept, goal.aim),
             goal.max_iter,
             needs_gap=goal.needs_gap,
+            is_series=goal.is_series,
         )
         inner = goal.start or self._first(lam, inner_goal)
         here = self._point(problem.eta(inner.x), inner.z, lam)

@@ -26,15 +26,15 @@ class _Confined(Workspace):
         problem = self.problem
         if not problem.constrained:
             return unpenalised(problem, problem.null_fit)
-        x, duals = Interior(problem).held()
+        x, duals = Interior(problem).held(goal.is_series)
         solution = unpenalised(problem, x)
         solution.multipliers = duals.multipliers
         return solution
 
 
-def null_solution(problem: Problem) -> NullSolution:
+def null_solution(problem: Problem, is_series: bool = False) -> NullSolution:
     if problem.loss.is_smooth:
-        goal = Goal(EXACT, EXACT, newton.MAX_STEPS, needs_gap=False)
+        goal = Goal(EXACT, EXACT, newton.MAX_STEPS, needs_gap=False, is_series=is_series)
         found = newton.around(_Confined, problem).solve(np.zeros(len(problem.blocks)), goal)
         x, slopes = found.x, slopes_at(problem, found.x)
         multipliers = np.empty(0) if found.multipliers is None else found.multipliers

@@ -115,3 +115,54 @@ def test_the_table():
     assert page.count("<tr>") == 5 and "&lt;b&gt;" in page and "<b>" not in page
     copy = pickle.loads(pickle.dumps(table))
     assert list(copy) == list(table) and str(copy) == str(table) and len(table[1:]) == 3
+
+
+def test_a_lone_solver_that_stops_short_shows_its_true_excess():
+    (row,) = mbs.compare(MODEL, X, Y, 1e-4, CAPPED)
+    optimum = MODEL.fit(X, Y, 1e-4, solver="clarabel").objective
+    assert row.excess == pytest.approx(row.objective / optimum - 1) and row.excess > 1e-3
+    assert row.gap >= row.objective - optimum and row.fit.objective == row.objective
+
+
+def test_all_runs_each_method_on_its_own():
+    table = mbs.compare(MODEL, X, Y, 1e-4, "all")
+    methods = "admm paper_admm active_set interior_point - clarabel osqp scs"
+    assert [row.method or "-" for row in table] == methods.split()
+    for row in (row for row in table if row.reason is None):
+        assert row.converged and row.fit.method == row.method and abs(row.excess) < 1e-4
+        assert row.seconds == pytest.approx(row.setup_seconds + row.solve_seconds)
+        assert row.setup_seconds >= table.data_seconds and row.solve_seconds > 0
+    for row in table[:4]:
+        iterations, seconds, excess = row.history
+        assert (np.diff(iterations) > 0).all() and (np.diff(seconds) >= 0).all()
+        assert (iterations[-1], excess[-1]) == (row.iterations, row.excess) and excess[0] > 1e-3
+    frame = table.to_pandas().set_index("solver")
+    assert frame.loc["scs", "objective"] == table["scs"].objective
+    assert frame.objective.isna().tolist() == frame.reason.notna().tolist()
+
+
+def test_a_loose_tol_stops_early_and_does_not_count_as_converged():
+    solvers = [ADMM(variant="paper"), ADMM(variant="split"), "interior_point", "clarabel", "osqp"]
+    table = mbs.compare(MODEL, X, Y, 1e-3, solvers, tol=[0.1, 1e-7])
+    for loose, tight in zip(table[::2], table[1::2], strict=True):
+        assert (loose.tol, tight.tol, loose.solver) == (0.1, 1e-7, tight.solver)
+        assert loose.iterations < tight.iterations and tight.converged
+        assert not loose.converged or loose.excess < 1e-4
+    assert all(row.excess <= row.tol for row in table[:6])
+    with pytest.raises(mbs.SpecError, match="tol"):
+        mbs.compare(MODEL, X, Y, 1e-3, tol=[1e-3, 0])
+
+
+def test_the_plots_of_convergence_and_precision():
+    import matplotlib.pyplot as plt
+
+    table = mbs.compare(MODEL, X, Y, 1e-3, ["interior_point", "scs", "direct"], tol=[1e-2, 1e-6])
+    own, engine, _ = table.plot("convergence").lines
+    assert (
+        np.array_equal(own.get_xdata(), table[1].history.seconds) and len(engine.get_xdata()) == 1
+    )
+    own = table.plot(kind="precision").lines[0]
+    assert own.get_xydata().tolist() == [[abs(row.excess), row.seconds] for row in table[:2]]
+    with pytest.raises(mbs.SpecError, match="kind"):
+        table.plot("pie")
+    plt.close("all")

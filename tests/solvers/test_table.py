@@ -133,6 +133,10 @@ RUNS = [
     for row, (model, _) in TABLE.items()
     for name in ("auto", "interior_point", *able(model))
 ]
+CURVES = [
+    row for row, (model, _) in TABLE.items() if model.dimension == 1 and "isotropic" not in row
+]
+RUNS += [(row, "active_set") for row in CURVES if "admm" in able(TABLE[row][0])]
 ROUNDING = 1e-9  # of the divisor: differencing rounded values again adds this much noise
 
 
@@ -210,6 +214,18 @@ def test_far_above_lam_max_the_values_themselves_are_optimal(model, solver):
     assert dense.objective(fit.values, fit.lam) <= (1 + 1e-4) * dense.loss(best)
 
 
+@pytest.mark.parametrize("row", TABLE)
+def test_a_path_by_the_interior_point_has_true_gaps(row):
+    """Warm starts, and on a curve the kernel that runs whole solves."""
+    (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
+    *_, fit = model.path(x, y, [4 * lam, lam], weights=weights, solver="interior_point")
+    divisor = dense.divisor(optimum)
+    assert fit.converged and fit.method == "interior_point"
+    assert abs(dense.objective(fit.values, lam) - optimum) <= 1e-6 * divisor
+    assert fit.objective - optimum <= fit.gap + ROUNDING * divisor
+
+
+@pytest.mark.filterwarnings("ignore:rho had no effect")
 @pytest.mark.parametrize("variant", ["fast", "paper"])
 @pytest.mark.parametrize("row", ["steps", "plane of steps"])
 @pytest.mark.parametrize(("tol", "rho"), [(1.0, None), (1e-9, None), (1e-7, 0.1)])
@@ -225,6 +241,7 @@ CAPPED = [
 ]
 CAPPED = [(row, solver) for row, solver in CAPPED if "admm" in able(TABLE[row][0])]
 CAPPED += [(row, mbs.InteriorPoint(max_iter=cap)) for row in TABLE for cap in (1, 4)]
+CAPPED += [(row, mbs.ActiveSet(max_iter=2)) for row, name in RUNS if name == "active_set"]
 CAPPED += [
     (row, solver)
     for row in list(TABLE)[1::5]

@@ -6,6 +6,7 @@ from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.active_set.dynamic_program import DynamicProgram
 from mbs_model.solvers.active_set.pieces import Pieces
+from mbs_model.solvers.active_set.support import SupportSearch
 from mbs_model.solvers.base import EXACT
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Iterative, Workspace
@@ -32,7 +33,9 @@ class ActiveSet(Iterative):
     def refusal(self, problem: Problem) -> str | None:
         if reason := lasso.refusal(problem):
             return reason
-        return None if Pieces.suits(problem) else "it needs one predictor and one penalised term"
+        return (
+            None if problem.chain else "it needs a curve: one mesh with one axis, and not isotropic"
+        )
 
     def accuracy(self, problem: Problem) -> tuple[float, float]:
         return CURVE_AIM, EXACT
@@ -42,4 +45,6 @@ class ActiveSet(Iterative):
 
 
 def exact_workspace(problem: Quadratic) -> LassoWorkspace:
+    if not Pieces.suits(problem):
+        return SupportSearch(problem)
     return DynamicProgram(problem) if DynamicProgram.suits(problem) else Pieces(problem)

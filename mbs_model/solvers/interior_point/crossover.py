@@ -8,19 +8,18 @@ from mbs_model.linalg.base import Factor, System
 from mbs_model.solvers.base import Solution
 
 CROSSOVER_ROUNDS = 12
-ROUNDING = 1e-12  # differences that add up to this share of the objective, and of y, are zeros
+# Differences off the support that are this small, as shares of y and of the objective, can stay.
+ROUNDING, LOST = 1e-8, 1e-11
 
 
 def cross_over(problem: Quadratic, system: System, lam: Array, best: Solution) -> None:
     """Move to a point as good whose z is exactly zero off its support, if one is near."""
-    exact = np.zeros(len(best.z))
-    exact[best.support] = best.z[best.support]
-    lost = float(lam[0] * problem.stacked.scales.dot(np.abs(best.z - exact)))
-    if (
-        lost <= ROUNDING * problem.scale(best.objective)
-        and np.abs(best.z - exact).max() <= ROUNDING * problem.spread
+    stray = np.abs(best.z)
+    stray[best.support] = 0
+    if stray.max() <= ROUNDING * problem.spread and (
+        lam[0] * np.einsum("i,i", problem.stacked.scales, stray)
+        <= LOST * problem.scale(best.objective)
     ):
-        best.z = exact
         return
     block, bounds, (loose, rigid) = (
         problem.stacked,

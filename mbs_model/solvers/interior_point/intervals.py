@@ -72,12 +72,15 @@ class Terms(NamedTuple):
 def cone_sizes(problem: Problem) -> Array:
     """About how large each constraint's row is on a smooth fit."""
     cone = problem.constraints[0]
-    orders, length = np.diff(cone.indptr) - 1.0, math.sqrt(problem.size)
-    if problem.chain:
-        length = problem.size
-        for order, part in problem.chain.parts:
-            orders[(part.start <= cone.indices) & (cone.indices < part.stop)] = order
-    return problem.proxy.spread * length**-orders
+    chain, spread = problem.chain, problem.proxy.spread
+    if chain is None:
+        return spread * math.sqrt(problem.size) ** (1.0 - np.diff(cone.indptr))
+    sizes = np.empty(chain.unknowns)
+    for order, part in chain.parts:
+        sizes[part] = spread / float(chain.size) ** order
+    for order in range(max(chain.reach[0], 1), chain.depth + 1):  # these may be jumps
+        sizes[chain.level(order)] /= np.minimum(chain.axis.widths(order), 1.0)
+    return sizes[cone.indices]
 
 
 class Intervals(Barrier):

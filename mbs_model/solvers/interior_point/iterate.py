@@ -14,9 +14,9 @@ from mbs_model.assembly.problem import Problem
 from mbs_model.linalg.base import Factor, Step, System, Weights
 from mbs_model.solvers.certificate import Duals, Metric, slopes_at
 from mbs_model.solvers.interior_point.barriers import Barrier
-from mbs_model.solvers.interior_point.mehrotra import Direction, centre, step_lengths
 from mbs_model.solvers.interior_point.groups import Groups
 from mbs_model.solvers.interior_point.intervals import Intervals
+from mbs_model.solvers.interior_point.mehrotra import Direction, centre, step_lengths
 
 REFINE_BELOW = 1e-3  # the excess below which steps are refined
 
@@ -98,7 +98,7 @@ class Iterate:
         self.factor = self.metric.factor(problem, self.system)
 
     def _borders(self, refine: bool) -> tuple[list[Step], Array]:
-        """The step that a unit rise of each common length brings, and the rises' Schur complement."""
+        """The step for a unit rise of each common length, and the rises' Schur complement."""
         steps, schur = [], np.empty((len(self.lengths),) * 2)
         for rows, border, _ in self.lengths:
             u = np.zeros(len(self.z))
@@ -123,5 +123,5 @@ class Iterate:
         total = self.rows.direction(x, z)
         for barrier in self.groups:
             part = barrier.direction(x, z)
-            total = *np.maximum(total[:2], part[:2]), *np.add(total[2:], part[2:])  # type: ignore[assignment]
+            total = *np.maximum(total[:2], part[:2]), *np.add(total[2:], part[2:])
         return x, z, total

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -50,10 +49,7 @@ class _Flattening(Workspace):
         ells = problem.stacked.ells
         self.can_flatten = bool(ells) and ells <= {1, math.inf} and len(problem.blocks) == 1
         self.can_flatten &= has_null_fit(problem)
-
-    @cached_property
-    def null(self) -> NullSolution:
-        return null_solution(self.problem)
+        self.null: NullSolution | None = None
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
         problem, found = self.problem, self.inner.solve(lam, goal)
@@ -64,6 +60,7 @@ class _Flattening(Workspace):
             return found
         if problem.penalty(found.z, lam) > NEARLY_FLAT * (found.objective - problem.rss):
             return found
+        self.null = self.null or null_solution(problem, goal.is_series)
         objective = problem.misfit(self.null.x)
         is_past = lam[0] >= threshold(problem.stacked, self.null.duals.u) * (1 - 1e-12)
         gap = max(found.gap + objective - found.objective, 0.0)

@@ -9,8 +9,8 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.errors import DataError, SolverError
-from mbs_model.linalg.base import Step
 from mbs_model.linalg.band import Band
+from mbs_model.linalg.base import Step
 from mbs_model.linalg.sweep import Sweep
 from mbs_model.solvers.base import EXACT, Solution
 from mbs_model.solvers.certificate import (
@@ -29,7 +29,7 @@ from mbs_model.solvers.null import has_null_fit, holding_weights
 MAX_STEPS = 200
 STALLS = 4  # certificates that gain nothing before the method gives up
 SHORT = 1e-3  # a step this short is a sign of trouble, and calls for a certificate
-SHARP = 1e-12
+SHARP = 1e-11
 HELD = 1e-12  # the excess to which a fit in the null space is found
 FEASIBLE = 1e-9  # the share of y's spread by which the constraints may be broken at the end
 
@@ -47,7 +47,7 @@ class Interior(Workspace):
         solved_at = lam.copy()
         if all(flat) and flat:  # a bound at a lower lam holds here too, and z is nothing
             solved_at[[norm.block for norm in block.norms]] = lams
-        # On a plain curve with ell = 1, two more steps leave the zeros exact but for rounding.
+        # On a plain curve with ell = 1, two more steps make the zeros unmistakable.
         is_sharp = block.is_lasso and bool(problem.chain) and goal.needs_gap and goal.aim < EXACT
         is_sharp &= isinstance(problem, Quadratic) and not problem.constrained and bool(lam.all())
         iterate = self.starts.at(solved_at, lams, goal.start)
@@ -68,7 +68,7 @@ class Interior(Workspace):
         """Step until the estimate of the excess is below ``aim``, and the gap below the goal's."""
         problem, limit = self.problem, min(goal.max_iter, MAX_STEPS)
         best, lower, stalls, done = None, problem.rss, 0, 0
-        if self._line is not None and goal.recorder is None and len(iterate.lengths) < 2:
+        if goal.is_series and self._line and goal.recorder is None and len(iterate.lengths) < 2:
             done, best = self._run_compiled(iterate, aim, goal.aim, limit - 1)
             if best is not None:
                 return best
@@ -90,7 +90,8 @@ class Interior(Workspace):
             scale = problem.scale(objective)
             if not (estimate <= aim * scale or is_last or length < SHORT or stalls):
                 continue
-            found, before = self._certified(iterate, lam, objective, goal), best and best.gap
+            found = self._certified(iterate, lam, objective, goal)
+            before = None if best is None else best.gap
             lower = max(lower, found.objective - found.gap)
             if (
                 best is None
@@ -141,9 +142,12 @@ class Interior(Workspace):
         return steps, solution
 
     def _is_feasible(self, x: Array, aim: float) -> bool:
-        problem = self.problem
-        allowed = max(FEASIBLE, aim) * problem.proxy.spread
-        return not problem.constrained or bool(shortfall(problem, x).max() <= allowed)
+        """Whether every constraint holds, but for this share of its row's usual size."""
+        problem, terms = self.problem, self.starts.terms
+        if not problem.constrained:
+            return True
+        sizes = np.maximum(terms.fixed[2, terms.of_cone], problem.proxy.spread)
+        return bool((shortfall(problem, x) <= max(FEASIBLE, aim) * sizes).all())
 
     def _certified(self, iterate: Iterate, lam: Array, objective: float, goal: Goal) -> Solution:
         problem, point, duals = self.problem, Step(iterate.x, iterate.z), iterate.duals()
@@ -159,12 +163,14 @@ class Interior(Workspace):
         solution.multipliers = duals.multipliers
         return solution
 
-    def held(self) -> tuple[Array, Duals]:
+    def held(self, is_series: bool = False) -> tuple[Array, Duals]:
         """The best x whose penalty is zero, and its duals."""
         problem = self.problem
         iterate = self.starts.held(holding_weights(problem.stacked, self.system))
-        if self._line is not None and (
-            found := self._run_compiled(iterate, HELD, FEASIBLE, MAX_STEPS)[1]
+        if (
+            is_series
+            and self._line
+            and (found := self._run_compiled(iterate, HELD, FEASIBLE, MAX_STEPS)[1])
         ):
             return found.x, iterate.duals()
         scale = problem.scale(problem.misfit(iterate.x))
