@@ -27,6 +27,7 @@ ACTIVE_ROUNDS = 1000
 # The iterations that cost about as much as a solve by the interior-point method. Those of the
 # spectral ADMM are for each entry that a node has in the factor; timed at 40^2, 128^2 and 16^3.
 LINE_ITERATIONS, SPECTRAL_ITERATIONS = 400, 12
+NEWTON_STEPS = 4  # what another loss multiplies that cost by
 SPLIT_ITERATIONS = 1000  # the least before the split ADMM changes its splitting
 SPECTRAL_NODES = 500  # on a smaller mesh the interior-point method is as quick, and more accurate
 SHORT = 10  # an exact method that ends this many times above its aim has broken down
@@ -65,6 +66,7 @@ def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[
         method, budget = SpectralADMM, SPECTRAL_ITERATIONS * entries // problem.size
     else:
         return []
+    budget *= 1 if problem.proxy is problem else NEWTON_STEPS
     return [Candidate(method(tol, rho=rho), budget if problem.is_factorable else None)]
 
 

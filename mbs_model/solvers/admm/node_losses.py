@@ -1,10 +1,9 @@
 """Squared loss as `spectral` steps on it: f' G f / 2 - loads' f, where G's rows sum to about 1.
 
-The ``state`` has the rows f, ``ahead`` and ``slopes``. An *empty* node is one at which the loss
-cannot be asked to balance a gradient.
+The ``state`` has the rows f, ``ahead``, ``slopes``, and the copy of f that the loss is split onto.
+An *empty* node is one at which the loss cannot be asked to balance a gradient.
 """
 
-import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -20,7 +19,6 @@ from mbs_model.linalg.cholesky import Cholesky
 LEAST_FILLED = 0.8  # for k = 0, the share of the nodes that have any
 LEAST_ROWS = 3  # for higher k, the rows per node
 FAINT = 0.02  # for higher k, a node with less than this share of the mean weight counts as empty
-RHO = 0.8, 2.0  # rho_0 is the lesser of this, and this times the root of the penalty's largest rho
 
 
 def has_enough_data(problem: Problem) -> bool:
@@ -33,6 +31,7 @@ def has_enough_data(problem: Problem) -> bool:
 
 class NodeLoss(ABC):
     weight: float  # what the Hessian was divided by
+    weights: Array  # a diagonal that is no less than G
     loads: Array
     empty: Array
     rounds = 1  # of moving gradient off the empty nodes, before it stays off
@@ -41,12 +40,8 @@ class NodeLoss(ABC):
     def gradient(self, f: Array) -> Array: ...
 
     @abstractmethod
-    def rho(self, of_penalty: float) -> float:
-        """rho_0."""
-
-    @abstractmethod
-    def advance(self, rho: float, change: Array, relax: float, state: Array) -> None:
-        """Move f by ``change``, look twice as far ahead, and update the slopes."""
+    def loads_near(self, f: Array) -> Array:
+        """The loads of the loss with the Hessian ``weights`` that touches this one at f."""
 
     @abstractmethod
     def absorb(self, residual: Array) -> tuple[float, Array]:
@@ -54,12 +49,10 @@ class NodeLoss(ABC):
 
 
 class Separate(NodeLoss):
-    """G is diagonal, so the slopes take an exact proximal step."""
+    """G is diagonal."""
 
     def __init__(self, problem: Quadratic) -> None:
-        from mbs_model.solvers.admm import spectral_kernels
-
-        roots, self.kernels = problem.roots[:, 0, 0], spectral_kernels
+        roots = problem.roots[:, 0, 0]
         self.weight = 2 * float(np.mean(roots**2))
         self.weights, self.empty = 2 * roots**2 / self.weight, np.flatnonzero(roots == 0)
         self.loads = 2 * roots * problem.targets[:, 0] / (self.weight * problem.spread)
@@ -68,18 +61,15 @@ class Separate(NodeLoss):
     def gradient(self, f: Array) -> Array:
         return self.weights * f - self.loads
 
-    def rho(self, of_penalty: float) -> float:
-        return max(min(RHO[0], RHO[1] * math.sqrt(of_penalty)), 1e-6)
-
-    def advance(self, rho: float, change: Array, relax: float, state: Array) -> None:
-        self.kernels.descend(self.weights, self.loads, rho, change, relax, state)
+    def loads_near(self, f: Array) -> Array:
+        return self.loads
 
     def absorb(self, residual: Array) -> tuple[float, Array]:
         return float(np.einsum("i,i,i", residual, residual, self.variances)) / 2, residual
 
 
 class Coupled(NodeLoss):
-    """G couples neighbours. It stays in the f-update, under a proximal term rho_0 I - G."""
+    """G couples neighbours. The copy's update has the proximal term that makes it diagonal."""
 
     rounds = 4
 
@@ -91,11 +81,8 @@ class Coupled(NodeLoss):
         self.loads = -problem.gradient(np.zeros(problem.size)) / (self.weight * problem.spread)
         self.is_filled = gram.diagonal() > FAINT * gram.diagonal().mean()
         self.empty = np.flatnonzero(~self.is_filled)
-        # With p = |G| 1 > 0, no eigenvalue of G is above the largest ratio (Collatz, Wielandt).
-        sizes, probe = abs(self.gram), np.ones(problem.size)
-        for _ in range(4):
-            probe = sizes @ probe + 1e-6
-        self.largest = float((sizes @ probe / probe).max())
+        self.weights = abs(self.gram).sum(axis=1)
+        self._surplus = sparse.diags_array(self.weights) - self.gram
 
     @cached_property
     def _factor(self) -> tuple[Cholesky, Array]:
@@ -109,14 +96,8 @@ class Coupled(NodeLoss):
     def gradient(self, f: Array) -> Array:
         return self.gram @ f - self.loads
 
-    def rho(self, of_penalty: float) -> float:
-        return self.largest
-
-    def advance(self, rho: float, change: Array, relax: float, state: Array) -> None:
-        f, ahead, slopes = state
-        np.add(f, 2 * change, ahead)
-        f += relax * change
-        np.subtract(self.gram @ f, self.loads, slopes)
+    def loads_near(self, f: Array) -> Array:
+        return self.loads + self._surplus @ f
 
     def absorb(self, residual: Array) -> tuple[float, Array]:
         cholesky, entries = self._factor

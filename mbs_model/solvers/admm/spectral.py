@@ -31,7 +31,8 @@ from mbs_model.solvers.null import unpenalised
 # the best lam and a decade to each side. None of them is critical to within a factor of two.
 RELAXATION = 1.9
 RHO = 12.0  # an operator's first rho, times the mean price of its rows
-BALANCE = 8.0  # rho is moved so that the penalty's gap is this many times the loss's
+RHO_LOSS = 0.8, 2.0  # rho_0 is the lesser of this, and this times the root of the largest rho
+BALANCE = 5.0  # rho is moved so that the penalty's gap is this many times the loss's
 SETTLING = 200  # iterations; a move may double rho until then, and less and less after
 BOOSTS = 1e-3, 1e4  # how far rho may move in all
 CHECK_EVERY = 10  # a check costs one or two iterations
@@ -78,27 +79,29 @@ class Spectral(LassoWorkspace):
 
     def _iterate(self, lam: float, goal: Goal, threads: Threads) -> Solution:
         problem, kernels, size = self.problem, self.kernels, self.lattice.size
-        prices, gradient, state = lam * self.prices, np.empty(size), np.zeros((3, size))
-        (f, ahead, slopes), total = state, np.empty(size, np.float32)
+        prices, gradient, state = lam * self.prices, np.empty(size), np.zeros((4, size))
+        (f, ahead, slopes, copy), total = state, np.empty(size, np.float32)
         z, v = np.zeros((2, *prices.shape))
         if goal.start is not None:
             f[:], v = (
                 goal.start.x / problem.spread,
                 self.table.lay_out(unit_duals(problem, goal.start)),
             )
-        slopes[:] = self.loss.gradient(f)
+        slopes[:], copy[:] = self.loss.gradient(f), f
         kernels.gather(self.stencils, prices, v, gradient, 0, size)
         best, objective, lower, iteration, boost, due = f, math.inf, problem.rss, 0, 1.0, 0.0
         while iteration < goal.max_iter:
             rho = self.rho or boost * RHO * lam * self.price
-            rho_loss, steps = self.loss.rho(rho), self.steps * (rho / lam)
+            rho_loss = min(RHO_LOSS[0], max(RHO_LOSS[1] * rho**0.5, 1e-6))
+            steps = self.steps * (rho / lam)
             inverse = (-1 / (rho_loss + rho * self.spectrum)).astype(np.float32)
             for left in reversed(range(min(CHECK_EVERY, goal.max_iter - iteration))):
                 relax = RELAXATION if left else 1.0  # a check needs v within its balls
                 change = self.cosines.filter(
                     np.add(gradient, slopes, total), inverse, threads.count
                 )
-                self.loss.advance(rho_loss, change, relax, state)
+                loads = self.loss.loads_near(copy)
+                kernels.descend(self.loss.weights, loads, rho_loss, change, relax, state)
                 threads.run(kernels.ascend, size, self.stencils, steps, ahead, v, relax)
                 threads.run(kernels.gather, size, self.stencils, prices, v, gradient)
                 goal.record(iteration := iteration + 1, lambda: f * problem.spread)

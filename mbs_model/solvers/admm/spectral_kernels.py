@@ -78,13 +78,14 @@ def gather(stencils: Stencils, prices: Array, v: Array, out: Array, start: int, 
 def descend(
     weights: Array, loads: Array, rho: float, change: Array, relax: float, state: Array
 ) -> None:
-    """Move f by ``change``, look twice as far ahead, and update the loss's duals there."""
-    f, ahead, slopes = state[0], state[1], state[2]
+    """Move f by ``change``, look twice as far ahead, and update the loss's copy and duals."""
+    f, ahead, slopes, copy = state[0], state[1], state[2], state[3]
     for i in range(len(f)):
         ahead[i] = f[i] + 2 * change[i]
         f[i] += relax * change[i]
         fitted = (loads[i] + slopes[i] + rho * ahead[i]) / (weights[i] + rho)
         slopes[i] += relax * (weights[i] * fitted - loads[i] - slopes[i])
+        copy[i] += relax * (fitted - copy[i])
 
 
 @summing_kernel
