@@ -98,7 +98,9 @@ def isotropic():
         return
     nodes, y, truth = noisy_image(size)
     model = mbs.Model(mbs.Mesh.regular(size), mbs.Sobolev.axial(1, 2, isotropic=True))
-    matrices, lams = model.discretize(nodes), three_lams(model, nodes, y, truth)
+    path = model.path(nodes, y, np.geomspace(4, 0.25, 7) / len(y))
+    good = min(path, key=lambda fit: np.mean((fit.values.ravel() - truth) ** 2)).lam
+    matrices, lams = model.discretize(nodes), (good * 10, good, good / 10)
 
     def denoise(lam, options):
         return restoration.denoise_tv_chambolle(y.reshape(size, size), lam * len(y) / 2, **options)
@@ -117,7 +119,7 @@ def isotropic():
             value = np.mean((y - f.ravel()) ** 2) + lam * matrices.penalty(f)
             steps.append(1)
             while (fit := ours(lam, steps[-1])).objective > value and not fit.converged:
-                steps[-1] = math.ceil(1.3 * steps[-1])
+                steps[-1] = math.ceil(1.2 * steps[-1])
             pairs.append(
                 (Run(timed(partial(ours, lam, steps[-1]))[0], fit.objective), Run(seconds, value))
             )

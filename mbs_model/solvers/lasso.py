@@ -50,6 +50,11 @@ class LassoWorkspace(Workspace):
             return 0.0
         return threshold(block, null_duals(block, self.system, problem.gradient(problem.null_fit)))
 
+    @cached_property
+    def below_lam_max(self) -> float:
+        """A lower bound on it, for a method that has one without a factorisation."""
+        return 0.0
+
     def is_flat(self, lam: Array) -> bool:
         """Whether the null fit is optimal. It costs a factorisation only if lam is large."""
         problem, lattice = self.problem, self.problem.lattice
@@ -59,4 +64,4 @@ class LassoWorkspace(Workspace):
             lam[0] * problem.stacked.scales[rows.start] * lattice.size
             > 1e-3 * problem.spread * math.prod(np.power(lattice.shape, orders, dtype=float))
             for orders, rows in lattice.operators
-        ) and bool(lam[0] >= self.lam_max * (1 - 1e-12))
+        ) and bool(lam[0] >= self.below_lam_max / 2 and lam[0] >= self.lam_max * (1 - 1e-12))

@@ -12,6 +12,7 @@ plain differences here, y has a spread of 1, and a node's mean weight in the los
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -70,6 +71,16 @@ class Spectral(LassoWorkspace):
             prices = self.prices[first:last]
             stiffest = (prices**2 / shares[first:last, None]).max(axis=0)
             self.steps[first:last] = prices / np.where(stiffest, stiffest, 1.0)
+
+    @cached_property
+    def below_lam_max(self) -> float:
+        """Any direction that pays for its penalty gives a bound. The smoothed gradient is good."""
+        gradient = self.loss.gradient(self.problem.null_fit / self.problem.spread)
+        gains = np.divide(1, self.spectrum, np.zeros(self.spectrum.shape), where=self.spectrum > 0)
+        gains = (gains / gains.max()).astype(np.float32)
+        f = self.cosines.filter(gradient.astype(np.float32), gains, 1).astype(float)
+        penalty = self.kernels.variation(self.stencils, self.prices, f, np.empty_like(self.prices))
+        return float(np.einsum("i,i", gradient, f)) / penalty if penalty else 0.0
 
     def solve_penalised(self, lam: Array, goal: Goal) -> Solution:
         if self.problem.is_factorable and self.is_flat(lam):
