@@ -1,6 +1,5 @@
 """Surfaces, beside Clarabel on the Gram form, prox_tv and scikit-image."""
 
-import math
 import warnings
 from functools import partial
 
@@ -92,7 +91,7 @@ def noisy_image(size):
 
 
 def isotropic():
-    """scikit-image is slow to reach our accuracy, so we stop when we match its objective."""
+    """Each side is timed to the objective at which the other stops by default."""
     problem, size = "512^2, isotropic", 512
     if (restoration := peer("skimage.restoration", problem)) is None:
         return
@@ -100,30 +99,33 @@ def isotropic():
     model = mbs.Model(mbs.Mesh.regular(size), mbs.Sobolev.axial(1, 2, isotropic=True))
     path = model.path(nodes, y, np.geomspace(4, 0.25, 7) / len(y))
     good = min(path, key=lambda fit: np.mean((fit.values.ravel() - truth) ** 2)).lam
-    matrices, lams = model.discretize(nodes), (good * 10, good, good / 10)
+    matrices, to_ours, to_theirs = model.discretize(nodes), [], []
 
-    def denoise(lam, options):
-        return restoration.denoise_tv_chambolle(y.reshape(size, size), lam * len(y) / 2, **options)
+    def theirs(lam, **options):
+        image, weight = y.reshape(size, size), lam * len(y) / 2
+        seconds, f = once(partial(restoration.denoise_tv_chambolle, image, weight, **options))
+        return Run(seconds, np.mean((y - f.ravel()) ** 2) + lam * matrices.penalty(f))
 
-    def ours(lam, steps):
+    def capped(lam, steps):
         with warnings.catch_warnings(action="ignore", category=mbs.ConvergenceWarning):
-            return model.fit(nodes, y, lam, solver=mbs.ADMM(max_iter=steps))
-
-    for label, target, options in (
-        ("1000 steps", 3, {"eps": 0, "max_num_iter": 1000}),
-        ("defaults", 3, {}),
-    ):
-        pairs, steps = [], []
-        for lam in lams:
-            seconds, f = once(partial(denoise, lam, options))
-            value = np.mean((y - f.ravel()) ** 2) + lam * matrices.penalty(f)
-            steps.append(1)
-            while (fit := ours(lam, steps[-1])).objective > value and not fit.converged:
-                steps[-1] = math.ceil(1.2 * steps[-1])
-            pairs.append(
-                (Run(timed(partial(ours, lam, steps[-1]))[0], fit.objective), Run(seconds, value))
+            seconds, fit = timed(
+                partial(model.fit, nodes, y, lam, solver=mbs.ADMM(max_iter=steps)), 0
             )
-        report(f"{problem}, {steps} steps", f"skimage, {label}", target, pairs)
+        return Run(seconds, fit.objective)
+
+    for lam in (good * 10, good, good / 10):
+        # The longest of these runs that is still short of our objective understates their time.
+        ours, short = fitting(model, nodes, y, lam, "auto"), theirs(lam)
+        for steps in (20, 40, 80, 160, 400, 1500):
+            if (run := theirs(lam, eps=0, max_num_iter=steps)).objectives <= ours.objectives:
+                break
+            short = run
+        to_ours.append((ours, short))
+        default = theirs(lam)
+        runs = (capped(lam, steps) for steps in (1, 2, 3, 5, 7, 10, 14, 20, 10_000))
+        to_theirs.append((next(r for r in runs if r.objectives <= default.objectives), default))
+    report(f"{problem}, to our objective", "scikit-image, at least", 3, to_ours)
+    report(f"{problem}, to its default's", "scikit-image", 0, to_theirs)
 
 
 def image():

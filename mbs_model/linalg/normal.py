@@ -47,7 +47,8 @@ def require_factorable(lattice: Lattice) -> None:
         raise SpecError(
             f"On a mesh of shape {lattice.shape} this model needs a matrix factor of about "
             f"{dissection.factor_entries(grid_of(lattice)):,} numbers; the limit is 2**29. "
-            "Use fewer knots, or Sobolev.axial(1, p) with k=0, which 'admm' takes at any size."
+            "Use fewer knots. With ell=1 and k=0, 'admm' takes Sobolev.axial(1, p) at any size, "
+            "and any other penalty on an even mesh with data in most cells."
         )
 
 

@@ -20,7 +20,8 @@ from mbs_model.tuning.folds import Fold
 
 # Below these, a search of every lam takes about a second, and is worth it for the whole curve.
 FEW_LAMS, FEW_NODES, FEW_ROWS = 20, 100, 2000
-# An excess e moves a score by at most 2 sqrt(e * behind), and in trials by under a tenth of that.
+# An excess e moves a score by at most about 2 sqrt(e * behind). With these, the scores of surfaces
+# and curves moved by under a tenth of their distance from the best.
 SLACK, ROUGHEST = 0.1, 1e-2
 
 

@@ -19,6 +19,7 @@ from mbs_model.linalg.cholesky import Cholesky
 LEAST_FILLED = 0.8  # for k = 0, the share of the nodes that have any
 LEAST_ROWS = 3  # for higher k, the rows per node
 FAINT = 0.02  # for higher k, a node with less than this share of the mean weight counts as empty
+RIDGE = 1e-8  # G may be singular: it is for rows at the centres of the cells
 
 
 def has_enough_data(problem: Problem) -> bool:
@@ -44,8 +45,11 @@ class NodeLoss(ABC):
         """The loads of the loss with the Hessian ``weights`` that touches this one at f."""
 
     @abstractmethod
-    def absorb(self, residual: Array) -> tuple[float, Array]:
-        """The gap of moving the slopes to cancel a residual; and, at empty nodes, what is left."""
+    def absorb(self, residual: Array, worth: float) -> tuple[float, Array]:
+        """The gap of moving the slopes to cancel a residual; and, at empty nodes, what is left.
+
+        At the other nodes, each unit that is left adds ``worth`` to the gap.
+        """
 
 
 class Separate(NodeLoss):
@@ -64,7 +68,7 @@ class Separate(NodeLoss):
     def loads_near(self, f: Array) -> Array:
         return self.loads
 
-    def absorb(self, residual: Array) -> tuple[float, Array]:
+    def absorb(self, residual: Array, worth: float) -> tuple[float, Array]:
         return float(np.einsum("i,i,i", residual, residual, self.variances)) / 2, residual
 
 
@@ -90,7 +94,8 @@ class Coupled(NodeLoss):
         shape, kept = self.lattice.shape, sparse.diags_array(self.is_filled.astype(float))
         grid = dissection.Grid(shape, (self.lattice.degree,) * len(shape), self.lattice.periodic)
         no_rows = sparse.csr_array((0, self.lattice.size))
-        cholesky = Cholesky(dissection.plan(grid), kept @ self.gram @ kept, no_rows)
+        matrix = kept @ self.gram @ kept + RIDGE * kept
+        cholesky = Cholesky(dissection.plan(grid), matrix, no_rows)
         return cholesky, cholesky.factor(np.empty(0))
 
     def gradient(self, f: Array) -> Array:
@@ -99,8 +104,10 @@ class Coupled(NodeLoss):
     def loads_near(self, f: Array) -> Array:
         return self.loads + self._surplus @ f
 
-    def absorb(self, residual: Array) -> tuple[float, Array]:
+    def absorb(self, residual: Array, worth: float) -> tuple[float, Array]:
         cholesky, entries = self._factor
         move = cholesky.solve(entries, residual * self.is_filled)
         taken = self.gram @ move
-        return float(np.einsum("i,i", move, taken)) / 2, residual - taken
+        left = residual - taken
+        cost = abs(np.einsum("i,i", move, taken)) / 2 + worth * np.abs(left[self.is_filled]).sum()
+        return float(cost), left

@@ -13,6 +13,7 @@ plain differences here, y has a spread of 1, and a node's mean weight in the los
 import itertools
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,12 +34,36 @@ from mbs_model.solvers.null import unpenalised
 RELAXATION = 1.9
 RHO = 12.0  # an operator's first rho, times the mean price of its rows
 RHO_LOSS = 0.8, 2.0  # rho_0 is the lesser of this, and this times the root of the largest rho
+LEAST_RHO = 1e-6  # of the loss; single precision must hold it beside the others
 BALANCE = 5.0  # rho is moved so that the penalty's gap is this many times the loss's
 SETTLING = 200  # iterations; a move may double rho until then, and less and less after
 BOOSTS = 1e-3, 1e4  # how far rho may move in all
 CHECK_EVERY = 10  # a check costs one or two iterations
 SWEEPS = 4, 12  # of `drain`: sparing the rows that are not zero, and then not
+RETRY = 1.12  # a proof that fails is tried again after this many times the iterations
+# Wide holes in the data defeat `drain`. It gives way to a method that factors, after this many
+# proofs that miss by this factor.
+FAILURES, HOPELESS = 3, 20.0
 THREADED_NODES = 2**16
+
+
+class _Iterate(NamedTuple):
+    """Arrays that are updated in place. ``gradient`` is that of the penalty, given v."""
+
+    prices: Array
+    state: Array  # see `node_losses`
+    v: Array
+    gradient: Array
+    z: Array
+
+    @property
+    def f(self) -> Array:
+        return self.state[0]
+
+    @property
+    def worth(self) -> float:
+        """What a unit of stationarity residual could gain, as `residual_cost` bounds it."""
+        return 3 * float(np.abs(self.f).max()) + 1
 
 
 class Spectral(LassoWorkspace):
@@ -89,78 +114,83 @@ class Spectral(LassoWorkspace):
             return self._iterate(min(float(lam[0]), 1e150), goal, threads)
 
     def _iterate(self, lam: float, goal: Goal, threads: Threads) -> Solution:
-        problem, kernels, size = self.problem, self.kernels, self.lattice.size
-        prices, gradient, state = lam * self.prices, np.empty(size), np.zeros((4, size))
-        (f, ahead, slopes, copy), total = state, np.empty(size, np.float32)
-        z, v = np.zeros((2, *prices.shape))
-        if goal.start is not None:
-            f[:], v = (
-                goal.start.x / problem.spread,
-                self.table.lay_out(unit_duals(problem, goal.start)),
-            )
-        slopes[:], copy[:] = self.loss.gradient(f), f
-        kernels.gather(self.stencils, prices, v, gradient, 0, size)
-        best, objective, lower, iteration, boost, due = f, math.inf, problem.rss, 0, 1.0, 0.0
-        while iteration < goal.max_iter:
-            rho = self.rho or boost * RHO * lam * self.price
-            rho_loss = min(RHO_LOSS[0], max(RHO_LOSS[1] * rho**0.5, 1e-6))
-            steps = self.steps * (rho / lam)
-            inverse = (-1 / (rho_loss + rho * self.spectrum)).astype(np.float32)
-            for left in reversed(range(min(CHECK_EVERY, goal.max_iter - iteration))):
-                relax = RELAXATION if left else 1.0  # a check needs v within its balls
-                change = self.cosines.filter(
-                    np.add(gradient, slopes, total), inverse, threads.count
-                )
-                loads = self.loss.loads_near(copy)
-                kernels.descend(self.loss.weights, loads, rho_loss, change, relax, state)
-                threads.run(kernels.ascend, size, self.stencils, steps, ahead, v, relax)
-                threads.run(kernels.gather, size, self.stencils, prices, v, gradient)
-                goal.record(iteration := iteration + 1, lambda: f * problem.spread)
-            x, penalty = f * problem.spread, kernels.variation(self.stencils, prices, f, z)
+        problem, start = self.problem, goal.start
+        f, v = np.zeros(problem.size), np.zeros(self.prices.shape)
+        if start is not None:
+            f, v = start.x / problem.spread, self.table.lay_out(unit_duals(problem, start))
+        state = np.stack([f, f, self.loss.gradient(f), f])
+        now = _Iterate(lam * self.prices, state, v, np.empty(len(f)), np.empty(v.shape))
+        self.kernels.gather(self.stencils, now.prices, v, now.gradient, 0, len(f))
+        # The gaps leave out the empty nodes. The proof that takes them in is made only if needed.
+        is_whole = not len(self.loss.empty)
+        is_draining = goal.needs_gap and not is_whole
+        best, objective, lower = f, math.inf, problem.rss
+        iteration, boost, due, failures = 0, 1.0, 0.0, 0
+        while iteration < goal.max_iter and not (failures >= FAILURES and problem.is_factorable):
+            steps = range(iteration + 1, min(iteration + CHECK_EVERY, goal.max_iter) + 1)
+            self._run(now, lam, self.rho or boost * RHO * lam * self.price, steps, goal, threads)
+            iteration, x = steps[-1], now.f * problem.spread
+            penalty = self.kernels.variation(self.stencils, now.prices, now.f, now.z)
             value = problem.misfit(x) + self.unit * penalty
             if not value >= objective:
                 best, objective = x, value
-            # The Fenchel-Young gaps of the two terms; with no empty node they are the whole gap.
-            residual = self.loss.gradient(f) + gradient
-            of_penalty = max(penalty - float(np.einsum("i,i", gradient, f)), 0.0)
-            of_loss, enough = self.loss.absorb(residual)[0], goal.aim * problem.scale(objective)
+            # The Fenchel-Young gaps of the two terms.
+            of_penalty = max(penalty - float(np.einsum("i,i", now.gradient, now.f)), 0.0)
+            residual = self.loss.gradient(now.f) + now.gradient
+            of_loss, left = self.loss.absorb(residual, now.worth)
             bound = value - self.unit * (of_penalty + of_loss)
-            if not len(self.loss.empty):
-                lower = max(lower, bound)
+            enough = goal.aim * problem.scale(objective)
+            if not is_draining:
+                lower = max(lower, bound) if is_whole else bound
             elif iteration == goal.max_iter or (objective - bound <= enough and iteration > due):
-                rest = self._drained_gap(f, z, prices, v.copy(), residual, enough / self.unit)
-                lower, due = max(lower, value - self.unit * (of_penalty + rest)), 1.12 * iteration
+                rest = self._drained_gap(now, residual, left, enough / self.unit)
+                lower, due = max(lower, value - self.unit * (of_penalty + rest)), RETRY * iteration
+                failures += objective - lower > HOPELESS * enough
             if not objective - lower > enough:
                 break
-            most, ratio = 1 + min(SETTLING / iteration, 1), of_penalty / (BALANCE * of_loss or 1)
-            boost = min(
-                max(boost * min(abs(ratio) ** 0.5, most), boost / most, BOOSTS[0]), BOOSTS[1]
-            )
+            most = 1 + min(SETTLING / iteration, 1)
+            move = min(max(math.sqrt(of_penalty / (BALANCE * of_loss or 1)), 1 / most), most)
+            boost = min(max(boost * move, BOOSTS[0]), BOOSTS[1])
         found = Solution(best, iterations=iteration, objective=objective, method="admm")
         found.gap, found.used_rho = max(objective - lower, 0.0), True
-        kernels.variation(self.stencils, prices, best, z)
-        found.z, v = self.table.collect(z) / self.table.widths, self.table.collect(v)
+        found.proven = is_whole or is_draining
+        self.kernels.variation(self.stencils, now.prices, best, now.z)
+        found.z, v = self.table.collect(now.z) / self.table.widths, self.table.collect(v)
         found.u = lam * problem.stacked.scales * v
         found.support = np.flatnonzero(np.abs(v) > 1 - 1e-12) if problem.stacked.is_lasso else None
         return found
 
-    def _drained_gap(
-        self, f: Array, z: Array, prices: Array, v: Array, residual: Array, enough: float
-    ) -> float:
-        """The loss's gap, plus the cost of moving v to take the residual off the empty nodes."""
-        sizes, empty, moved = np.abs(z), self.loss.empty, np.zeros(len(f))
-        worth = 3 * np.abs(f).max() + 1  # of a residual that is left, as in `residual_cost`
-        ease, left = 1 / (sizes + (1e-3 * sizes.mean() or 1.0)), self.loss.absorb(residual)[1]
+    def _run(
+        self, now: _Iterate, lam: float, rho: float, steps: range, goal: Goal, threads: Threads
+    ) -> None:
+        """Take these iterations at one rho. The last is not relaxed, so v ends within its balls."""
+        kernels, loss, size = self.kernels, self.loss, self.problem.size
+        rho_loss = min(RHO_LOSS[0], max(RHO_LOSS[1] * math.sqrt(rho), LEAST_RHO))
+        gains = (-1 / (rho_loss + rho * self.spectrum)).astype(np.float32)
+        lengths, total = self.steps * (rho / lam), np.empty(size, np.float32)
+        f, ahead, slopes, copy = now.state
+        for iteration in steps:
+            relax = 1.0 if iteration == steps[-1] else RELAXATION
+            change = self.cosines.filter(np.add(now.gradient, slopes, total), gains, threads.count)
+            kernels.descend(loss.weights, loss.loads_near(copy), rho_loss, change, relax, now.state)
+            threads.run(kernels.ascend, size, self.stencils, lengths, ahead, now.v, relax)
+            threads.run(kernels.gather, size, self.stencils, now.prices, now.v, now.gradient)
+            goal.record(iteration, lambda: f * self.problem.spread)
+
+    def _drained_gap(self, now: _Iterate, residual: Array, left: Array, enough: float) -> float:
+        """The loss's gap, plus the cost of moving v to take what is ``left`` off empty nodes."""
+        sizes, v, worth, empty = np.abs(now.z), now.v.copy(), now.worth, self.loss.empty
+        ease, moved = 1 / (sizes + (1e-3 * sizes.mean() or 1.0)), np.zeros(len(left))
         for _ in range(self.loss.rounds):
             drained = left.copy()
             for sweep in range(sum(SWEEPS)):
                 if sweep == SWEEPS[0]:
-                    ease = np.ones(z.shape)
-                rest = self.kernels.drain(self.stencils, prices, ease, empty, v, drained)
+                    ease = np.ones(v.shape)
+                rest = self.kernels.drain(self.stencils, now.prices, ease, empty, v, drained)
                 if worth * rest <= enough / 40:
                     break
             moved += drained - left
-            of_loss, left = self.loss.absorb(residual + moved)
+            of_loss, left = self.loss.absorb(residual + moved, worth)
             if (cost := worth * float(np.abs(left[empty]).sum())) <= enough / 20:
                 break
-        return of_loss - float(np.einsum("i,i", moved, f)) + cost
+        return of_loss - float(np.einsum("i,i", moved, now.f)) + cost
