@@ -207,7 +207,7 @@ class AdditiveFit:
             if isinstance(term, SmoothFit) and (own := term.own_orders(orders)):
                 term.curves[0].predictor(own, extrapolate, True).require_varying()
         pairs = zip(self.terms, columns, strict=True)
-        more = 0.0 if orders else sum(term.unseen_variance(own) for term, own in pairs)
+        more = sum(term.unseen_variance(own, orders, extrapolate) for term, own in pairs)
         is_missing = ~np.isfinite(self._eta(columns, extrapolate))
         return self.estimate.of(self._rows(columns, orders, extrapolate), is_missing, more)
 

@@ -17,6 +17,7 @@ from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
 from mbs_model.errors import SpecError, interruptible
 from mbs_model.inference.changes import Segmentation
+from mbs_model.linalg.base import batches
 from mbs_model.results.breaks import change_points, require_breakpoints
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.fit import Fit
@@ -68,9 +69,28 @@ class TermFit(ABC):
         slope = term_rows(self.estimate.layout, self.number, [np.full(len(column), 1.0 * is_slope)])
         return slope * float(is_slope)
 
-    def unseen_variance(self, columns: Sequence[Array]) -> Array | float:
-        # What the term adds to the variance of eta, beyond that of its coefficients.
-        return 0.0
+    def unseen_variance(
+        self, columns: Sequence[Array], orders: Orders, extrapolate: str
+    ) -> Array | float:
+        # At a new level, a random effect or a random curve is a draw from its prior.
+        from scipy.sparse.linalg import splu
+
+        if self.basis.levels is None or not (is_new := columns[-1] < 0).any():
+            return 0.0
+        estimate, size = self.estimate, self.basis.size // len(self.basis.levels)
+        block = estimate.inference.model.blocks[estimate.block(self.number)]
+        if not block.rows:  # with lam = 0 it could be anything
+            return np.where(is_new, np.inf, 0.0)
+        at_first = [*(column[is_new] for column in columns[:-1]), np.zeros(is_new.sum())]
+        rows = self.rows(at_first, orders, extrapolate)[:, self.part][:, :size]
+        weights = sparse.diags_array(estimate.posterior.weights[estimate.block_rows(self.number)])
+        prior = splu(
+            sparse.csc_array(block.differences[:, :size].T @ weights @ block.differences[:, :size])
+        )
+        dense = (rows[part].toarray().T for part in batches(*rows.shape))
+        variances = np.zeros(len(is_new))
+        variances[is_new] = np.concatenate([(some * prior.solve(some)).sum(0) for some in dense])
+        return estimate.posterior.variance * variances
 
     def __repr__(self) -> str:
         return f"<Fit of {self.basis.term!r}>"
@@ -115,15 +135,6 @@ class FactorFit(_Coefficients):
     def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
         numbers = np.where(np.isnan(columns[0]), -2, columns[0]).astype(np.int64)
         return np.append(self.own, [np.nan, 0.0])[numbers]
-
-    def unseen_variance(self, columns: Sequence[Array]) -> Array | float:
-        # A new level's effect is a draw from the prior.
-        if not (is_new := columns[0] < 0).any():
-            return 0.0
-        posterior, rows = self.estimate.posterior, self.estimate.block_rows(self.number)
-        return np.where(
-            is_new, posterior.variance / posterior.weights[rows[0]] if len(rows) else np.inf, 0.0
-        )
 
 
 class SmoothFit(TermFit):
@@ -264,7 +275,11 @@ class SmoothFit(TermFit):
         predictor = self._predictor(derivative, extrapolate)
         predictor.require_varying()
         is_missing = np.isnan(self.evaluate(columns, extrapolate, derivative))
-        estimates = self.estimate.of(self._rows(columns, predictor), is_missing)
+        pairs = zip(self.basis.slots, predictor.derivative, strict=False)
+        more = self.unseen_variance(
+            columns, {slot.position: q for slot, q in pairs if q}, extrapolate
+        )
+        estimates = self.estimate.of(self._rows(columns, predictor), is_missing, more)
         is_scaled = self.levels is None and len(columns) > predictor.dimension
         return estimates if is_scaled else estimates._replace(limits=predictor.limits())
 
@@ -312,7 +327,7 @@ class SmoothFit(TermFit):
         if self.levels is None:
             values = self.curves[0].predict(points, derivative, extrapolate)
             return values * columns[-1] if len(columns) > len(self.mesh.shape) else values
-        values, order = np.full(len(points), np.nan), np.argsort(columns[-1])
+        values, order = np.where(columns[-1] < 0, 0.0, np.nan), np.argsort(columns[-1])
         cuts = np.searchsorted(columns[-1][order], np.arange(len(self.curves) + 1) - 0.5)
         for curve, rows in zip(self.curves, np.split(order, cuts)[1:-1], strict=True):
             values[rows] = curve.predict(points[rows], derivative, extrapolate)

@@ -89,7 +89,9 @@ def test_version_2_files_load():
     # Means of three rows at each of two x. The residuals are -1, 0, 1, so the variance is 1.
     means = mbs.load(DATA / "means_v2.npz")
     assert (means.method, means.dispersion) == ("direct", pytest.approx(1))
-    assert_allclose([means.predict([0, 1]), means.standard_error([0, 1]) ** 2], [[2, 5], [1 / 3] * 2])
+    assert_allclose(
+        [means.predict([0, 1]), means.standard_error([0, 1]) ** 2], [[2, 5], [1 / 3] * 2]
+    )
 
     # Counts of 16 at the four corners of a square, four times over: 256 in all.
     counts = mbs.load(DATA / "counts_v2.npz")

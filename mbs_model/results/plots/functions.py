@@ -219,14 +219,10 @@ def _samples(view: View, axis: int, solid: bool) -> Array:
 def _map(
     ax: Any, places: list[Array], sheet: Array, dots: list[Array], y: Array | None, style: Any
 ) -> Any:
-    artist = ax.pcolormesh(
-        *places, sheet, **{"shading": "nearest", "rasterized": True} | style
-    )
+    artist = ax.pcolormesh(*places, sheet, **{"shading": "nearest", "rasterized": True} | style)
     if count := len(dots[0]):
         fill = {"c": "black"} if y is None else {"c": y, "cmap": artist.cmap, "norm": artist.norm}
-        ax.scatter(
-            *dots, edgecolors="white", linewidths=0.3, **fill, **canvas.dots(count)
-        )
+        ax.scatter(*dots, edgecolors="white", linewidths=0.3, **fill, **canvas.dots(count))
     ax.set(xlim=places[0][0, [0, -1]], ylim=places[1][[0, -1], 0])
     return artist
 
