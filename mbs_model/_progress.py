@@ -1,20 +1,80 @@
-"""A progress bar for long work in a terminal or a notebook, and silence elsewhere."""
+"""Progress bars and notices of long work in a terminal or a notebook, and silence elsewhere."""
 
+import functools
 import sys
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar, cast
+
+from mbs_model._types import Function
 
 Item = TypeVar("Item")
 
 DELAY_SECONDS = 1.0  # work that ends sooner shows nothing
+REMINDER_SECONDS = 20.0  # a notice is not repeated sooner
+
+
+def is_watched() -> bool:
+    in_terminal = getattr(sys.stderr, "isatty", bool)()
+    return bool(in_terminal or type(sys.stderr).__module__.startswith("ipykernel"))
 
 
 def progress(items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
     """Iterate over ``items``, with a bar if someone is watching."""
-    in_terminal = getattr(sys.stderr, "isatty", bool)()
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    if total < 2 or not (in_terminal or in_notebook):
+    if total < 2 or not is_watched():
         return iter(items)
     from tqdm import tqdm
 
     return iter(tqdm(items, total=total, desc=label, delay=DELAY_SECONDS, leave=False))
+
+
+class Notice:
+    """Says what is being waited for, if someone is watching. Its blocks may nest, and add up."""
+
+    def __init__(self, text: str, delay: float = 2 * DELAY_SECONDS) -> None:
+        self.text, self.left, self.delay = text, delay, delay
+        self.depth, self.shown = 0, -REMINDER_SECONDS
+        self._timer: threading.Timer | None = None
+
+    def __enter__(self) -> None:
+        self.depth += 1
+        if self.depth == 1 and is_watched():
+            self._start, self._timer = time.monotonic(), threading.Timer(self.left, self._show)
+            self._timer.daemon = True
+            self._timer.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.depth -= 1
+        if not self.depth and self._timer is not None:
+            self._timer.cancel()
+            self.left, self._timer = self.left - (time.monotonic() - self._start), None
+            self.left = self.left if self.left > 0 else self.delay
+
+    def _show(self) -> None:
+        if time.monotonic() > self.shown + REMINDER_SECONDS:
+            self.shown = time.monotonic()
+            print(f"mbs_model is {self.text} ...", file=sys.stderr, flush=True)
+
+
+_thread = threading.local()
+
+
+def announced(text: str) -> Callable[[Function], Function]:
+    """Give a public call a `Notice`, unless it runs within another that has one."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if getattr(_thread, "is_announced", False):
+                return function(*args, **kwargs)
+            _thread.is_announced = True
+            try:
+                with Notice(text):
+                    return function(*args, **kwargs)
+            finally:
+                _thread.is_announced = False
+
+        return cast(Function, call)
+
+    return decorate

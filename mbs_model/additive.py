@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from mbs_model._progress import announced
 from mbs_model.additive_fitting import fit_at, make_fit, named_lams, read_lams
 from mbs_model.assembly.additive.layout import lay_out
 from mbs_model.assembly.additive.pose import gather, pose
@@ -47,6 +48,7 @@ class Additive(Sum):
     def __init__(self, *terms: Term, loss: Loss = Squared()) -> None:  # noqa: B008 (immutable)
         super().__init__(terms, loss)
 
+    @announced("fitting")
     @interruptible
     def fit(
         self,
@@ -75,6 +77,7 @@ class Additive(Sum):
         found = _study(self, x, y, lam, weights, offset)
         return fit_at(found.assembly, Fitter(found.assembly.problem, chosen), found.lams)
 
+    @announced("choosing lam")
     @interruptible
     def tune(
         self,

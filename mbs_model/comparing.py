@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from mbs_model._jit import compile_from_now
+from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
 from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
@@ -39,6 +41,7 @@ EACH_METHOD = [
 ]
 
 
+@announced("running each solver")
 @interruptible
 def compare(
     model: Any,
@@ -82,6 +85,7 @@ def compare(
     """
     if not hasattr(model, "pose"):
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
+    compile_from_now()  # an interpreted kernel's time would say nothing
     chosen, tols = _solvers(solvers), _tols(tol)
     posed: Posed
     posed, data_seconds = _timed(lambda: model.pose(x, y, lam, weights=weights, offset=offset))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mbs_model._progress import announced
 from mbs_model.assembly import pose as posing
 from mbs_model.assembly.problem import Problem
 from mbs_model.errors import interruptible
@@ -109,6 +110,7 @@ class Model(Declaration):
             return self.tune(x, y, weights=weights, offset=offset, solver=solver).best
         return self.path(x, y, [check_lam(lam)], weights=weights, offset=offset, solver=solver)[0]
 
+    @announced("fitting")
     @interruptible
     def path(
         self,
@@ -133,6 +135,7 @@ class Model(Declaration):
         fitter = Fitter(problem, chosen)
         return Path(fitter.fits(context, grid.resolve(fitter, lams)))
 
+    @announced("choosing lam")
     @interruptible
     def tune(
         self,

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from mbs_model._jit import before_fit
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
@@ -105,6 +106,7 @@ class Data:
         cls, columns: list[Array], labels: Labels, y: Any, weights: Any, offset: Any
     ) -> Data:
         """Columns that have been read, with the user's other arguments."""
+        before_fit()
         length = len(columns[0])
         response = inputs.read_numbers(y, "y", length)
         if weights is not None:
