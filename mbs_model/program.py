@@ -102,7 +102,7 @@ class Program:
 
 
 class AdditiveProgram:
-    """The result of ``Additive.compile``: a CVXPY problem, and handles on it in the user's units."""
+    """The result of ``Additive.compile``: a CVXPY problem, and handles on its terms."""
 
     def __init__(self, assembly: Assembly, lams: Array) -> None:
         from mbs_model.solvers.cvxpy.formulation import Formulation

@@ -49,10 +49,13 @@ class Smooth(Term):
         By default the knots follow the column's distinct values, and there are more of them for
         a penalty with ℓ = 1.
     penalty : Sobolev, or a sum of them, optional
-        By default the squared second derivatives. On the default mesh of a curve they count for
-        less where the knots are close, so that the bulk of a skewed column is not oversmoothed.
-    k, interpolation, rescale, constraints
-        As in `Model`, but ``rescale`` is on, and `Bounded` is refused.
+        By default the squared second derivatives.
+    k, interpolation, constraints
+        As in `Model`, but `Bounded` is refused.
+    rescale : bool or "local"
+        As in `Model`. With ``"local"`` a derivative also counts for less where the knots are
+        close, so that the bulk of a skewed column is not oversmoothed. That is what True means
+        when both ``mesh`` and ``penalty`` are left out.
     by : str or int, optional
         A numeric column multiplies the term. Text, categories or booleans give a curve for each
         level, all with one λ.
@@ -69,7 +72,7 @@ class Smooth(Term):
     penalty: Penalty | None
     k: int | None
     interpolation: str | Basis
-    rescale: bool
+    rescale: bool | str
     constraints: tuple[Constraint, ...]
     by: Column | None
     is_penalised = True
@@ -82,7 +85,7 @@ class Smooth(Term):
         k: int | None = None,
         *,
         interpolation: str | Basis = "auto",
-        rescale: bool = True,
+        rescale: bool | str = True,
         constraints: Constraint | Iterable[Constraint] = (),
         by: Column | None = None,
         name: str | None = None,
@@ -100,6 +103,10 @@ class Smooth(Term):
                 f"Sobolev.total(2, {count})."
             )
         self.set_fields(mesh=mesh, penalty=penalty, k=k, interpolation=interpolation)
+        if isinstance(rescale, str):
+            checks.choice(rescale, "rescale, unless True or False,", ["local"])
+        else:
+            rescale = checks.flag(rescale, "rescale")
         self.set_fields(rescale=rescale, constraints=constraints)
         trial = self.declaration(Mesh.at_data() if mesh is None else mesh)
         if any(not constraint.order for constraint in trial.constraints):
@@ -108,7 +115,7 @@ class Smooth(Term):
                 "or a loss whose link keeps the mean in range, such as Logistic or Poisson."
             )
         trial.warn_of_high_k()
-        self.set_fields(k=None if k is None else trial.k, rescale=trial.rescale)
+        self.set_fields(k=None if k is None else trial.k)
         self.set_fields(constraints=trial.constraints, by=None if by is None else _column(by))
 
     def declaration(self, mesh: Mesh) -> Declaration:
@@ -117,7 +124,7 @@ class Smooth(Term):
         if penalty is None:
             sizes = mesh.sizes(count) if isinstance(mesh, Mesh) else None
             penalty = _curvature(count) if min(sizes or [3]) > 2 else Sobolev.axial(1, count, 2)
-        options = self.k, self.interpolation, self.rescale, Squared(), self.constraints
+        options = self.k, self.interpolation, bool(self.rescale), Squared(), self.constraints
         return Declaration(mesh, penalty, *options)
 
     def key(self) -> Hashable:

@@ -52,6 +52,11 @@ class TermBasis(ABC):
     def width(self) -> int:
         return 1
 
+    @property
+    def is_random(self) -> bool:
+        """Whether the penalty pulls all of the term to 0, which then serves for a new level."""
+        return False
+
     @cached_property
     def numbers(self) -> dict[Any, int]:
         return {level: number for number, level in enumerate(self.levels or ())}
@@ -83,6 +88,10 @@ class FactorBasis(TermBasis):
     def size(self) -> int:
         return len(self.levels or ())
 
+    @property
+    def is_random(self) -> bool:
+        return self.term.random
+
     def entries(self, columns: Sequence[Array]) -> tuple[Any, Any]:
         return columns[0].astype(np.int64)[None], np.ones((1, len(columns[0])))
 
@@ -98,7 +107,7 @@ class FactorBasis(TermBasis):
 class SmoothBasis(TermBasis):
     """The coefficients are the stencil's, for one level of ``by`` after another.
 
-    ``stiffness``, if given, multiplies each row of the penalty.
+    ``stiffness``, if given, multiplies the scale of each row of a curve's penalty.
     """
 
     term: Smooth
@@ -114,6 +123,10 @@ class SmoothBasis(TermBasis):
     def to_values(self) -> Sparse:
         """The map from one curve's coefficients to its values at the nodes."""
         return kronecker(map(self.stencil.collocation, range(len(self.mesh.shape))))
+
+    @property
+    def is_random(self) -> bool:
+        return any(not any(index) for own in self.declaration.penalty.terms for index in own.factors)
 
     @property
     def curves(self) -> int:
@@ -158,7 +171,7 @@ class SmoothBasis(TermBasis):
             parts.append(repeat(own if lattice.nodal else own @ lattice.collocation))
             scales, groups = norm.scales / self.scale, norm.groups
             if self.stiffness is not None:
-                scales = scales * self.stiffness ** (1 / norm.ell)
+                scales = scales * self.stiffness[norm.rows]
             if groups is not None:
                 groups = (groups + (groups.max() + 1) * np.arange(count)[:, None]).ravel()
             place = slice(count * norm.rows.start, count * norm.rows.stop)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.basis.differences import AxisDifferences, outer
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.terms import Smooth
@@ -15,9 +16,9 @@ KNOTS = 30, 12, 7, 5, 3, 3, 3, 3
 SHARP_KNOTS = 200, 30, 10, 5, 3, 3, 3, 3
 FOLLOWING = 0.75  # the share of the knots that follow the data; the rest keep the gaps covered
 CLOSEST = 1e-7  # of two knots, as a share of the range
-# The default penalty weighs f'' squared by this power of the local spacing of the knots. At 0 it is
-# the integral in x, and at 3 the integral in the ranks of x.
-SKEW = 2.0
+# A local penalty measures lengths in this power of the spacing of the knots. At 0 it is the integral
+# in x, and at 1 about the integral in the ranks of x.
+SKEW = 2 / 3
 
 
 def default_mesh(declaration: Declaration, distinct: Sequence[Array], wanted: int = 0) -> Mesh:
@@ -42,10 +43,21 @@ def _knots(values: Array, most: int, least: int, step: int) -> Array:
     return np.interp(np.linspace(0, shares[-1], size), shares, values)
 
 
-def default_stiffness(term: Smooth, mesh: Mesh) -> Array | None:
-    """The factor of each squared second difference of a default curve. On even knots it is 1."""
-    if term.mesh is not None or term.penalty is not None or len(term.columns) > 1:
+def local_stiffness(term: Smooth, declaration: Declaration, mesh: Mesh) -> Array | None:
+    """For ``rescale="local"``, the factor of each row of a curve's penalty. On even knots it is 1."""
+    if term.rescale != "local" and not (term.rescale and term.mesh is None is term.penalty):
         return None
-    (knots,) = mesh.axes
-    cells = np.diff(knots) * (len(knots) - 1) / (knots[-1] - knots[0])
-    return np.minimum(cells[1:], cells[:-1]) ** SKEW
+    axes = [AxisDifferences(*pair, True) for pair in zip(mesh.axes, mesh.periods, strict=True)]
+    return np.concatenate(
+        [
+            outer(_spacing(a, q) ** (SKEW * (q - 1 / own.ell)) for a, q in zip(axes, index, strict=True))
+            for own in declaration.penalty.terms
+            for index in own.factors
+        ]
+    )
+
+
+def _spacing(axis: AxisDifferences, order: int) -> Array:
+    """The narrowest cell that each difference spans."""
+    cells, rows = axis.widths(min(order, 1)), axis.rows(order)
+    return np.min([np.roll(cells, -step)[:rows] for step in range(order or 1)], axis=0)

@@ -141,11 +141,9 @@ def refined(layout: Layout, rows: Rows, numbers: Sequence[int]) -> Layout | None
             basis.declaration, [rows.survey.distinct(basis.slots[0])], wanted
         )
         if mesh.shape[0] > basis.nodes:
-            changes = {
-                "declaration": basis.term.declaration(mesh),
-                "stiffness": defaults.default_stiffness(basis.term, mesh),
-            }
-            bases[number] = replace(basis, mesh=mesh, **changes)  # type: ignore[arg-type]
+            declaration = basis.term.declaration(mesh)
+            stiffness = defaults.local_stiffness(basis.term, declaration, mesh)
+            bases[number] = replace(basis, declaration=declaration, mesh=mesh, stiffness=stiffness)
     finer = replace(layout, bases=bases)
     is_affordable = finer.border <= max(layout.border, MAX_BORDER // 4)
     return finer if finer.size > layout.size and is_affordable else None
@@ -177,7 +175,7 @@ def _place(term: Term, rows: Rows, categorical: set[Column]) -> TermBasis:
         declaration = term.declaration(mesh)
     except (DataError, SpecError) as error:
         raise type(error)(f"In the term {term.name!r}: {error}") from None
-    levels, scale, stiffness = None, 1.0, defaults.default_stiffness(term, mesh)
+    levels, scale, stiffness = None, 1.0, defaults.local_stiffness(term, declaration, mesh)
     if term.by is not None:
         by = Slot(rows.header.position(term.by), term.by in categorical)
         slots += (by,)

@@ -54,8 +54,7 @@ def _own_positions(layout: Layout, basis: TermBasis, table: Columns) -> list[int
 def _numbered(basis: TermBasis, table: Columns, position: int, name: str) -> Array:
     codes, levels, _ = table.coded(position)
     numbers = np.array([*(basis.numbers.get(level, -1) for level in levels), np.nan])[codes]
-    is_random = isinstance(basis.term, Factor) and basis.term.random
-    if not is_random and (unseen := np.flatnonzero(numbers < 0)).size:
+    if not basis.is_random and (unseen := np.flatnonzero(numbers < 0)).size:
         other = ", or use Factor(..., random=True)" if isinstance(basis.term, Factor) else ""
         raise DataError(
             f"Column {name!r} has the level {levels[codes[unseen[0]]]!r} at row {unseen[0]}, which "

@@ -84,7 +84,7 @@ def pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
 def _hold_out(
     layout: Layout, fold: Fold, solver: Method, lams: Array
 ) -> tuple[Array, float, int] | None:
-    """A fold's test loss at each row of lams, its weight and its failures; None if it has no fit."""
+    """A fold's test loss at each row of lams, its weight and its failures; None with no fit."""
     losses, failures, solution = np.full(len(lams), np.inf), 0, None
     try:
         train, test = fold()

@@ -13,13 +13,13 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.additive_fitting import pearson
 from mbs_model.assembly.additive.problems import GramQuadratic, GramRowwise
-from mbs_model.assembly.problem import Problem
 from mbs_model.fitting import Fitter
 from mbs_model.inference.additive_df import Linearisation
 from mbs_model.inference.additive_reml import FIRST, VANISHED, Point, Reml, square_weights
 from mbs_model.inference.working import working_model
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import Request, Solution
+from mbs_model.spec.loss import Loss
 
 MAX_MODELS = 40
 STEPS_PER_MODEL = 2  # of REML, before the quadratic model is made anew
@@ -92,10 +92,9 @@ class Chooser:
             if problem.loss.has_dispersion:
                 dispersion = max(pearson(problem, x), 1e-12) / max(self.count - df, 1.0)
             return model, dispersion / (2 * model.total_weight)
-        # An M-estimate behaves like least squares on eta - slope / (the mean curvature).
         eta = problem.eta(x)
-        slope, curvature = _smoothed_derivatives(problem, eta, self.count - df)
-        return problem.quadratic(eta, slope, np.full(len(eta), curvature)), None
+        rows = problem.response, eta, problem.weights
+        return problem.quadratic(eta, *working_derivatives(problem.loss, *rows, self.count)), None
 
     def _length(self, x: Array, z: Array, point: Point, lam: Array) -> float:
         """The share of the way to ``point`` that lowers the objective."""
@@ -139,21 +138,26 @@ class Chooser:
         return lam
 
 
-def _smoothed_derivatives(problem: Problem, eta: Array, count: float) -> tuple[Array, float]:
-    """The loss's slopes and its mean curvature; a kink is first blurred as a kernel would."""
+def working_derivatives(
+    loss: Loss, y: Array, eta: Array, weights: Array, count: float
+) -> tuple[Array, Array]:
+    """The slopes and curvatures of least squares that vary from sample to sample as the fit does.
+
+    Without a likelihood, every row takes the mean curvature; a kink is first blurred by a kernel.
+    """
     from scipy.special import ndtr
 
-    loss, y, weights = problem.loss, problem.response, problem.weights
     if loss.is_smooth:
         slope, curvature = loss.derivatives(y, eta)
-        least = 0.05 * float(weights @ loss.majorant(y, eta))
-        if not loss.of_residual or weights @ curvature > least:
-            return slope, float(weights @ curvature)
-        return slope, 10 * least
+        if loss.has_link:
+            return slope, curvature
+        # With less curvature than this, the steps of the models would overshoot.
+        mean = max(weights @ curvature, weights @ loss.majorant(y, eta) / 2)
+        return slope, np.full(len(y), mean)
     low, high = loss.slope_range(y)
-    quartiles = np.quantile(eta - y, (0.25, 0.75))
-    spread = np.ptp(quartiles) / 1.34 or np.abs(eta - y).mean() or 1.0
+    spread = np.ptp(np.quantile(eta - y, (0.25, 0.75))) / 1.34 or np.abs(eta - y).mean() or 1.0
     width = 0.9 * spread * max(count, 1.0) ** -0.2  # Silverman's rule
     distance = (eta - y) / width
-    density = float(weights @ np.exp(-(distance**2) / 2)) / (width * math.sqrt(2 * math.pi))
-    return low + (high - low) * ndtr(distance), (high - low) * max(density, 0.02 / spread)
+    density = weights @ np.exp(-(distance**2) / 2) / (width * math.sqrt(2 * math.pi))
+    mean = (high - low) * max(density, 0.02 / spread)
+    return low + (high - low) * ndtr(distance), np.full(len(y), mean)

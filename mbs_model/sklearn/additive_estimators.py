@@ -1,0 +1,207 @@
+"""scikit-learn's interface to `Additive`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import (
+    _check_sample_weight,
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
+
+from mbs_model._types import Array
+from mbs_model.additive import Additive
+from mbs_model.additive_fitting import fit_at
+from mbs_model.data import inputs
+from mbs_model.errors import DataError, MbsError
+from mbs_model.fitting import Fitter
+from mbs_model.results.additive import AdditiveFit
+from mbs_model.solvers.registry import as_solver
+from mbs_model.spec import checks
+from mbs_model.spec.loss import Logistic, Loss, Squared
+from mbs_model.tuning.additive.selection import select
+
+
+class _AdditiveEstimator(BaseEstimator):
+    terms: Any
+    interactions: Any
+    lam: Any
+    solver: Any
+
+    def _table(self, X: Any, reset: bool) -> Any:
+        """A frame stays as it is; anything else becomes an array, by scikit-learn's rules."""
+        with _as_data_error():
+            if not inputs.is_frame(X):
+                kind = getattr(getattr(X, "dtype", None), "kind", "O")
+                has_text = kind in "OUS" and any(isinstance(e, str) for e in np.array(X, object).flat)
+                dtype = object if has_text and kind == "O" else None if has_text or kind in "bMm" else "numeric"
+                X = check_array(X, dtype=dtype, estimator=self, input_name="X")
+            elif not min(X.shape):
+                raise DataError(f"X has the shape {X.shape}. Give it a row and a column.")
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        return X
+
+    def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array | None]:
+        X = self._table(X, reset=True)
+        with _as_data_error():
+            if y is None:
+                raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+            y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
+            check_consistent_length(np.empty(X.shape[0]), y)
+            if sample_weight is None:
+                return X, y, None
+            weights = _check_sample_weight(sample_weight, y, dtype=float, ensure_non_negative=True)
+        if not weights.any():
+            raise DataError("Every sample_weight is zero. Give at least one row a positive weight.")
+        return X, y, weights / weights[weights > 0].mean()
+
+    def _fit(self, X: Any, y: Array, weights: Any, loss: Loss) -> tuple[Additive, AdditiveFit]:
+        most, solver = self.interactions, as_solver(self.solver)
+        if isinstance(most, str) and checks.choice(most, "interactions, unless a count,", ["auto"]):
+            most = None if self.terms is None else 0
+        else:
+            most = checks.integer(most, "interactions, unless 'auto',", 0)
+        found = select(X, y, weights, loss, self.terms, most, self.lam)
+        model = Additive(*found.assembly.layout.declaration.terms, loss=loss)
+        return model, fit_at(found.assembly, Fitter(found.assembly.problem, solver), found.lams)
+
+    def _predict(self, fits: Any, X: Any, link: bool = False) -> Array:
+        X = self._table(X, reset=False)
+        values = np.column_stack([fit.predict(X, link=link) for fit in fits])
+        if np.isnan(values).any():
+            row = int(np.isnan(values).any(axis=1).argmax())
+            pairs = ((t, c) for fit in fits for t, c in zip(fit.terms, fit.contributions(X)[row], strict=True))
+            name = next((term.name for term, value in pairs if np.isnan(value)), None)
+            raise DataError(f"X is NaN (or missing) at row {row}, in {name!r}. Impute such values.")
+        return values
+
+
+class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
+    """An additive model that takes a table as it comes, and chooses its terms and their λ.
+
+    Parameters
+    ----------
+    terms : list of Smooth, Linear or Factor, optional
+        By default, text, category and boolean columns become random factors, columns of two
+        numbers become `Linear`, and the others smooths. A column that does not vary is left out.
+    interactions : "auto" or int
+        The most pairwise terms to add, of those that the data support: a surface in two numbers,
+        or a curve by a factor. ``"auto"`` allows 12, or none beside ``terms``.
+    loss : Loss, optional
+        As in `Model`. By default, `Squared`.
+    lam, solver
+        As in `Additive.fit`.
+
+    Attributes
+    ----------
+    model_ : Additive
+        The model that was chosen.
+    fit_ : AdditiveFit
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> table = [[0, "a"], [1, "b"], [2, "a"], [3, "b"], [4, "a"], [5, "b"]]
+    >>> AdditiveRegressor().fit(table, [0, 6, 2, 8, 4, 10]).predict([[2, "b"]]).round(1)
+    array([7.])
+    """
+
+    def __init__(
+        self,
+        terms: Any = None,
+        *,
+        interactions: Any = "auto",
+        loss: Loss | None = None,
+        lam: Any = None,
+        solver: Any = "auto",
+    ) -> None:
+        self.terms, self.interactions, self.loss = terms, interactions, loss
+        self.lam, self.solver = lam, solver
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
+        X, y, weights = self._rows(X, y, sample_weight)
+        loss = Squared() if self.loss is None else self.loss
+        self.model_, self.fit_ = self._fit(X, y, weights, loss)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
+        check_is_fitted(self, "fit_")
+        return self._predict([self.fit_], X)[:, 0]
+
+
+class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
+    """`AdditiveRegressor` for labels of any type: a logistic model of each class against the rest.
+
+    Parameters
+    ----------
+    terms, interactions, lam, solver
+        As in `AdditiveRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+    model_, fit_ : Additive, AdditiveFit
+        Of the log odds of the second class. With more than two classes, lists with one for each.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+    """
+
+    def __init__(
+        self, terms: Any = None, *, interactions: Any = "auto", lam: Any = None, solver: Any = "auto"
+    ) -> None:
+        self.terms, self.interactions, self.lam, self.solver = terms, interactions, lam, solver
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
+        X, y, weights = self._rows(X, y, sample_weight)
+        with _as_data_error():
+            check_classification_targets(y)
+        classes = np.unique(y if weights is None else y[weights > 0])
+        if len(classes) < 2:
+            raise DataError(f"y has only one class, {classes[0]!r}. Give rows of at least two.")
+        targets = classes[1:] if len(classes) == 2 else classes
+        models, fits = zip(*(self._fit(X, y == c, weights, Logistic()) for c in targets), strict=True)
+        self.model_, self.fit_ = (list(own) if len(own) > 1 else own[0] for own in (models, fits))
+        self.classes_ = classes
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """The log odds of the second class; with more than two, of each against the rest."""
+        check_is_fitted(self, "fit_")
+        if len(self.classes_) > 2:
+            return self._predict(self.fit_, X, link=True)
+        return self._predict([self.fit_], X, link=True)[:, 0]
+
+    def predict_proba(self, X: Any) -> Array:
+        """The probability of each of ``classes_``, in a row for each row of X."""
+        from scipy.special import log_expit, softmax
+
+        odds = self.decision_function(X)
+        odds = np.column_stack([-odds, odds]) if odds.ndim == 1 else odds
+        return np.asarray(softmax(log_expit(odds), axis=1))
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest class of each row."""
+        odds = self.decision_function(X)
+        return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(axis=1)]
+
+
+@contextmanager
+def _as_data_error() -> Iterator[None]:
+    """Give scikit-learn's complaints about the data the library's own type."""
+    try:
+        yield
+    except MbsError:
+        raise
+    except ValueError as error:
+        raise DataError(str(error)) from error
