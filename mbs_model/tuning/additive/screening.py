@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array, Sparse
+from mbs_model.inference.additive_reml import Point
 from mbs_model.linalg.base import Factor
 
 WAVES = 3
 # A pair is taken if twice its gain in log likelihood is above this, plus the log of the number of
 # pairs. Chosen on the development tables of the benchmark.
 EVIDENCE = 1.0
-PRIORS = np.geomspace(1e-2, 1e5, 29)  # variances to try, as multiples of the best-known effect's
+PRIORS = np.geomspace(1e-2, 1e10, 61)  # variances to try, as multiples of the best-known effect's
 
 
 class Working(NamedTuple):
@@ -71,6 +72,25 @@ def interacting(
         for at in waiting:
             left[at] -= shared[:, parts[at]].T @ solved[:, parts[at]]
     return [pairs[at] for at in chosen]
+
+
+def likeliest_penalty(
+    point: Point, part: slice, own: Array, penalties: Sequence[Array]
+) -> Array:
+    """Twice the gain in log likelihood of the block x[part] under each penalty, at its best lam.
+
+    The other blocks keep their lams. ``own`` is its penalty at ``point``. All are positive definite.
+    """
+    from scipy.linalg import cholesky, solve_triangular
+
+    units = np.eye(len(point.x), part.stop - part.start, -part.start)
+    precision = np.linalg.inv(point.factor.solve_many(units)[part])
+    gains = []
+    for penalty in penalties:
+        root = solve_triangular(cholesky(penalty), np.eye(len(penalty)))
+        squares, slopes = root.T @ (precision - own) @ root, point.x[part] @ precision @ root
+        gains.append(_gain(squares / np.trace(squares), slopes / math.sqrt(np.trace(squares)), point.variance)[0])
+    return np.array(gains)
 
 
 def _gain(squares: Array, slopes: Array, variance: float) -> tuple[float, float]:

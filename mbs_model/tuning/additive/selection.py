@@ -1,6 +1,7 @@
 """Terms for a table that comes with none, and the interactions that its rows support."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from mbs_model._types import Array
 from mbs_model.additive_fitting import read_lams
 from mbs_model.assembly.additive.bases import SmoothBasis, TermBasis
-from mbs_model.assembly.additive.defaults import default_mesh
+from mbs_model.assembly.additive.defaults import default_mesh, local_stiffness
 from mbs_model.assembly.additive.layout import lay_out
 from mbs_model.data.columns import Columns
 from mbs_model.data.table import Slot, Table
@@ -25,7 +26,9 @@ from mbs_model.tuning.additive.study import Study, study
 # These were chosen on the development tables of the benchmark. A curve pays a little for its slope,
 # so that it can vanish altogether, and so that no classes are separable. An interaction pays
 # for what the curves could do in its place.
-CURVE = Sobolev([(1,), (2,)], 2, (1.0, 1.0))
+CURVES = Sobolev([(1,), (2,)], 2, (3.0, 1.0)), Sobolev([(1,), (2,)], 2, (300.0, 1.0)), Sobolev(1, 2)
+HANDICAP = 1.0  # twice the log odds of the first of them, before the data are seen
+MOST_KNOTS = 200
 SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
 BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
 PAIR_KNOTS = 7
@@ -43,17 +46,44 @@ def select(
         declaration = Sum(tuple(terms), loss)
         return study(*lay_out(declaration, x, y, weights, None), read_lams(declaration, lam))
 
-    if terms is not None:
+    if is_given := terms is not None:
         found = studied(terms := list(Sum((terms,), loss).terms))
     else:
         try:
             found = studied(terms := main_terms(x, y, weights, Linear))
         except DataError:  # the columns of two values separate the classes, or are too many
             found = studied(terms := main_terms(x, y, weights, lambda c: Smooth(c, None, Sobolev(1, 2))))
-    if interactions == 0 or found.chooser.reml is None:
+    if found.chooser.reml is None:
         return found
-    more = _interactions(found, MOST_PAIRS if interactions is None else interactions)
+    if not is_given and (better := _with_likeliest_penalties(found)) != terms:
+        found = studied(terms := better)
+    most = MOST_PAIRS if interactions is None else interactions
+    more = _interactions(found, most) if most else []
     return studied(terms + more) if more else found
+
+
+def _with_likeliest_penalties(found: Study) -> list[Term]:
+    """The terms, with each curve's penalty the one of `CURVES` that its rows favour."""
+    assert found.chooser.reml is not None
+    (reml, lam, _), assembly = found.chooser.reml, found.assembly
+    point, kept, terms = reml.at(lam), assembly.coordinates.kept, list[Term]()
+    for basis, number, part in zip(assembly.layout.bases, assembly.numbers, assembly.layout.parts, strict=True):
+        terms.append(term := basis.term)
+        if not (isinstance(basis, SmoothBasis) and 2 < basis.nodes <= MOST_KNOTS and found.chooser.dfs[number] > 1):
+            continue
+        own, matrices = kept[(kept >= part.start) & (kept < part.stop)] - part.start, []
+        others = [Smooth(term.columns, basis.term.mesh, penalty, 1, rescale="local") for penalty in CURVES]
+        for other in others:
+            declaration = other.declaration(basis.mesh)
+            stiffness = local_stiffness(other, declaration, basis.mesh)
+            block = replace(basis, declaration=declaration, stiffness=stiffness).block()
+            rows = block.scales[:, None] * block.differences.toarray()[:, own]
+            matrices.append(rows.T @ rows)
+        place = reml.model.shared.structure.columns[number]
+        gains = screening.likeliest_penalty(point, place, lam[number] * matrices[0], matrices)
+        gains[0] += HANDICAP
+        terms[-1] = others[int(gains.argmax())]
+    return terms
 
 
 def main_terms(x: Any, y: Any, weights: Any, of_two_values: Any) -> list[Term]:
@@ -70,10 +100,10 @@ def main_terms(x: Any, y: Any, weights: Any, of_two_values: Any) -> list[Term]:
         elif len(values := survey.distinct(slot)) == 2:
             terms.append(of_two_values(label))
         elif len(values) > 2:
-            term = Smooth(label, None, CURVE, rescale="local")
+            term = Smooth(label, None, CURVES[0], 1, rescale="local")
             if 40 * curves > CURVE_KNOTS:
                 mesh = _mesh(term, [values], max(min(CURVE_KNOTS // curves, 20), 6))
-                term = Smooth(label, mesh, CURVE, rescale="local")
+                term = Smooth(label, mesh, CURVES[0], 1, rescale="local")
             terms.append(term)
     return terms or [(Factor if slots[0].is_levels else Linear)(labels[0])]
 

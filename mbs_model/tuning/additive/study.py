@@ -24,6 +24,10 @@ PROBE_ROWS = 2**13  # neighbours along a term's columns, whose residuals are exa
 # of the noise and of the term's own signal. A jump leaves less; many cycles leave more.
 REFINEMENTS, OF_NOISE, OF_SIGNAL = 5, 0.25, 0.05
 ROUGH = 12  # the df above which a term may be following the noise
+# Rows that tie in a column are a group, as a dose or a batch makes, and not neighbours in time.
+LEAST_DISTINCT = 0.5
+
+Noise = tuple[list[Array], Dependence]  # columns, and the dependence along them
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Study:
     lams: Array
     rows: Rows
     chooser: Chooser
-    dependent: tuple[list[Array], Dependence] | None = None  # columns, and the noise along them
+    dependent: Noise | None = None
 
 
 def assemble(layout: Layout, rows: Rows, lams: Array) -> Assembly:
@@ -54,8 +58,7 @@ def study(layout: Layout, rows: Rows, given: Array, examines: bool = True) -> St
         found = _chosen(assemble(layout, distinct, given), distinct, given)
         dependent, coarse = _examine(found, distinct, np.isnan(given))
         if dependent:
-            found = _chosen(found.assembly, distinct, given, dependent[1].inflation)
-            found = replace(found, dependent=dependent)
+            found = _tempered(found, distinct, given, dependent)
         if dependent or not left or (finer := refined(layout, rows, coarse)) is None:
             break
         layout = finer
@@ -69,6 +72,15 @@ def _chosen(assembly: Assembly, rows: Rows, given: Array, inflation: float = 1.0
     chooser = Chooser(assembly.problem, inflation)
     lams = chooser.choose(assembly.of_blocks(given))[assembly.numbers]
     return Study(assembly, np.where(np.isnan(given), lams, given), rows, chooser)
+
+
+def _tempered(found: Study, table: Table, given: Array, dependent: dict[int, Noise]) -> Study:
+    """Only the terms along which the noise is dependent have fewer rows to go on."""
+    noise = max(dependent.values(), key=lambda pair: pair[1].inflation)
+    found, held = _chosen(found.assembly, table, given, noise[1].inflation), given.copy()
+    held[list(dependent)] = found.lams[list(dependent)]
+    found = _chosen(found.assembly, table, held) if np.isnan(held).any() else found
+    return replace(found, dependent=noise)
 
 
 def _without_copies(table: Table) -> Table:
@@ -89,9 +101,9 @@ def _without_copies(table: Table) -> Table:
 
 def _examine(
     found: Study, table: Table, is_open: Array
-) -> tuple[tuple[list[Array], Dependence] | None, list[int]]:
-    """The most dependent noise along any smooth, and the terms whose mesh is too coarse."""
-    layout, dependent, coarse = found.assembly.layout, [], []
+) -> tuple[dict[int, Noise], list[int]]:
+    """The terms along which the noise is dependent, and those whose mesh is too coarse."""
+    layout, dependent, coarse = found.assembly.layout, {}, []
     loss, whole = layout.declaration.loss, None
     if len(table.data) <= 4 * PROBE_ROWS:
         whole = _residuals(found, table)
@@ -106,14 +118,15 @@ def _examine(
         if not noise and own.any() and found.chooser.dfs[found.assembly.numbers[number]] > ROUGH:
             # A fine mesh eats correlated noise, which then shows only with the term put back.
             noise = find_dependence(probed, residuals + own)
-        if noise:
-            dependent.append((columns, noise))
+        places = probed[0] + 1j * probed[-1]
+        if noise and len(np.unique(places)) >= LEAST_DISTINCT * len(places):
+            dependent[number] = columns, noise
         elif basis.term.mesh is None and len(columns) == 1:
             rows = Chunk(probed, residuals, np.empty(0), np.empty(0))
             missed, rest = missed_variance(rows, lambda points: np.zeros(len(points)))
             if missed > max(OF_NOISE * rest, OF_SIGNAL * own.var()):
                 coarse.append(number)
-    return max(dependent, key=lambda pair: pair[1].inflation, default=None), coarse
+    return dependent, coarse
 
 
 def _residuals(found: Study, table: Table) -> tuple[Array, Array]:
