@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from mbs_model._progress import announced
-from mbs_model.additive_fitting import fit_at, make_fit, named_lams, read_lams
+from mbs_model.additive_fitting import make_fit, named_lams, read_lams
 from mbs_model.assembly.additive.layout import lay_out
 from mbs_model.assembly.additive.pose import gather, pose
 from mbs_model.errors import interruptible
@@ -75,7 +75,7 @@ class Additive(Sum):
         """
         chosen = as_solver(solver)
         found = _study(self, x, y, lam, weights, offset)
-        return fit_at(found.assembly, Fitter(found.assembly.problem, chosen), found.lams)
+        return found.fit(Fitter(found.assembly.problem, chosen))
 
     @announced("choosing lam")
     @interruptible

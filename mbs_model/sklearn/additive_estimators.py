@@ -18,7 +18,6 @@ from sklearn.utils.validation import (
 
 from mbs_model._types import Array
 from mbs_model.additive import Additive
-from mbs_model.additive_fitting import fit_at
 from mbs_model.data import inputs
 from mbs_model.errors import DataError, MbsError
 from mbs_model.fitting import Fitter
@@ -40,8 +39,16 @@ class _AdditiveEstimator(BaseEstimator):
         with _as_data_error():
             if not inputs.is_frame(X):
                 kind = getattr(getattr(X, "dtype", None), "kind", "O")
-                has_text = kind in "OUS" and any(isinstance(e, str) for e in np.array(X, object).flat)
-                dtype = object if has_text and kind == "O" else None if has_text or kind in "bMm" else "numeric"
+                has_text = kind in "OUS" and any(
+                    isinstance(e, str) for e in np.array(X, object).flat
+                )
+                dtype = (
+                    object
+                    if has_text and kind == "O"
+                    else None
+                    if has_text or kind in "bMm"
+                    else "numeric"
+                )
                 X = check_array(X, dtype=dtype, estimator=self, input_name="X")
             elif not min(X.shape):
                 raise DataError(f"X has the shape {X.shape}. Give it a row and a column.")
@@ -52,7 +59,9 @@ class _AdditiveEstimator(BaseEstimator):
         X = self._table(X, reset=True)
         with _as_data_error():
             if y is None:
-                raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+                raise ValueError(
+                    f"{type(self).__name__} requires y to be passed, but the target y is None."
+                )
             y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
             check_consistent_length(np.empty(X.shape[0]), y)
             if sample_weight is None:
@@ -70,14 +79,18 @@ class _AdditiveEstimator(BaseEstimator):
             most = checks.integer(most, "interactions, unless 'auto',", 0)
         found = select(X, y, weights, loss, self.terms, most, self.lam)
         model = Additive(*found.assembly.layout.declaration.terms, loss=loss)
-        return model, fit_at(found.assembly, Fitter(found.assembly.problem, solver), found.lams)
+        return model, found.fit(Fitter(found.assembly.problem, solver))
 
     def _predict(self, fits: Any, X: Any, link: bool = False) -> Array:
         X = self._table(X, reset=False)
         values = np.column_stack([fit.predict(X, link=link) for fit in fits])
         if np.isnan(values).any():
             row = int(np.isnan(values).any(axis=1).argmax())
-            pairs = ((t, c) for fit in fits for t, c in zip(fit.terms, fit.contributions(X)[row], strict=True))
+            pairs = (
+                (t, c)
+                for fit in fits
+                for t, c in zip(fit.terms, fit.contributions(X)[row], strict=True)
+            )
             name = next((term.name for term, value in pairs if np.isnan(value)), None)
             raise DataError(f"X is NaN (or missing) at row {row}, in {name!r}. Impute such values.")
         return values
@@ -157,7 +170,12 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
     """
 
     def __init__(
-        self, terms: Any = None, *, interactions: Any = "auto", lam: Any = None, solver: Any = "auto"
+        self,
+        terms: Any = None,
+        *,
+        interactions: Any = "auto",
+        lam: Any = None,
+        solver: Any = "auto",
     ) -> None:
         self.terms, self.interactions, self.lam, self.solver = terms, interactions, lam, solver
 
@@ -170,7 +188,9 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         if len(classes) < 2:
             raise DataError(f"y has only one class, {classes[0]!r}. Give rows of at least two.")
         targets = classes[1:] if len(classes) == 2 else classes
-        models, fits = zip(*(self._fit(X, y == c, weights, Logistic()) for c in targets), strict=True)
+        models, fits = zip(
+            *(self._fit(X, y == c, weights, Logistic()) for c in targets), strict=True
+        )
         self.model_, self.fit_ = (list(own) if len(own) > 1 else own[0] for own in (models, fits))
         self.classes_ = classes
         return self

@@ -126,7 +126,9 @@ class SmoothBasis(TermBasis):
 
     @property
     def is_random(self) -> bool:
-        return any(not any(index) for own in self.declaration.penalty.terms for index in own.factors)
+        return any(
+            not any(index) for own in self.declaration.penalty.terms for index in own.factors
+        )
 
     @property
     def curves(self) -> int:

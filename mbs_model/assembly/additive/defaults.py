@@ -14,6 +14,7 @@ from mbs_model.spec.terms import Smooth
 # and can only place them at knots.
 KNOTS = 30, 12, 7, 5, 3, 3, 3, 3
 SHARP_KNOTS = 200, 30, 10, 5, 3, 3, 3, 3
+MANY_VALUES = 20_000  # past here the bias between 30 knots shows above the noise: take half more
 FOLLOWING = 0.75  # the share of the knots that follow the data; the rest keep the gaps covered
 CLOSEST = 1e-7  # of two knots, as a share of the range
 # A local penalty measures lengths in this power of the spacing of the knots. At 0 it is the integral
@@ -23,7 +24,10 @@ SKEW = 2 / 3
 
 def default_mesh(declaration: Declaration, distinct: Sequence[Array], wanted: int = 0) -> Mesh:
     """``distinct`` holds the sorted values of each column, at least two."""
-    wanted = wanted or (KNOTS if declaration.ells == {2} else SHARP_KNOTS)[len(distinct) - 1]
+    if not wanted and declaration.ells == {2}:
+        wanted = KNOTS[len(distinct) - 1]
+        wanted += wanted // 2 * (len(distinct) <= 2 and min(map(len, distinct)) > MANY_VALUES)
+    wanted = wanted or SHARP_KNOTS[len(distinct) - 1]
     pairs = zip(distinct, declaration.penalty.reach, strict=True)
     step = declaration.k if declaration.kind == "rising" else 1
     return Mesh(*(_knots(values, wanted, max(q, declaration.k) + 1, step) for values, q in pairs))
@@ -50,7 +54,10 @@ def local_stiffness(term: Smooth, declaration: Declaration, mesh: Mesh) -> Array
     axes = [AxisDifferences(*pair, True) for pair in zip(mesh.axes, mesh.periods, strict=True)]
     return np.concatenate(
         [
-            outer(_spacing(a, q) ** (SKEW * (q - 1 / own.ell)) for a, q in zip(axes, index, strict=True))
+            outer(
+                _spacing(a, q) ** (SKEW * (q - 1 / own.ell))
+                for a, q in zip(axes, index, strict=True)
+            )
             for own in declaration.penalty.terms
             for index in own.factors
         ]

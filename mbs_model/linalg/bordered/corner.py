@@ -36,7 +36,7 @@ class Corner:
         if weights.ndim == 2 and weights.count_nonzero() == np.count_nonzero(weights.diagonal()):
             weights = weights.diagonal()
         if weights.ndim == 1 and not self.width:
-            return _Diagonal(self, gram, weights)
+            return Diagonal(self, gram, weights)
         is_saddle = weights.ndim == 1 and is_stiff and self.width <= NARROW
         return (_Saddle if is_saddle else _Deflated)(self, gram, weights)
 
@@ -85,7 +85,7 @@ class CornerFactor(ABC):
         return (high - low) / (2 * STEP) + float(np.einsum("ij,ij", inverse, shared))
 
 
-class _Diagonal(CornerFactor):
+class Diagonal(CornerFactor):
     def __init__(self, corner: Corner, gram: Sparse, weights: Array) -> None:
         super().__init__(corner, gram, weights)
         self.penalty = weights @ corner.differences.power(2)

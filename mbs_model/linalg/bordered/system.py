@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.linalg.base import Factor, Pair, Step, System, Weights, weigh
-from mbs_model.linalg.bordered.corner import Corner
+from mbs_model.linalg.base import Factor, Pair, Step, System, Weights, batches, weigh
+from mbs_model.linalg.bordered.corner import Corner, Diagonal
 from mbs_model.linalg.bordered.gram import Gram, dense_gram
 from mbs_model.linalg.bordered.lapack import DenseCholesky, independent_rows
 
@@ -245,6 +245,24 @@ class BorderedFactor(Factor):
             energy, before = -residual @ change, energy
             along, along_z = change + energy / before * along, change_z + energy / before * along_z
         return Step(x, z, residual)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """The border's part of the inverse."""
+        return self.frame.transform(self.cholesky.inverse(), back=True)
+
+    def variances(self, rows: Sparse) -> Array:
+        gram, variances = self.system.gram, np.zeros(rows.shape[0])
+        if isinstance(self.corner, Diagonal):
+            last = rows[:, gram.border :]
+            solved = last @ sparse.diags_array(1 / self.corner.pivots)
+            variances += solved.multiply(last).sum(axis=1)
+            rows = sparse.csr_array(rows[:, : gram.border] - solved @ gram.cross)
+        elif self.corner is not None:
+            return super().variances(rows)
+        for part in batches(rows.shape[0], gram.border):
+            variances[part] += rows[part].multiply(rows[part] @ self._covariance).sum(axis=1)
+        return variances
 
     def log_determinant(self) -> float:
         corner = 0.0 if self.corner is None else self.corner.log_determinant()

@@ -15,9 +15,9 @@ from mbs_model.inference.additive_reml import Point
 from mbs_model.linalg.base import Factor
 
 WAVES = 3
-# A pair is taken if twice its gain in log likelihood is above this, plus the log of the number of
-# pairs. Chosen on the development tables of the benchmark.
-EVIDENCE = 1.0
+# A pair is taken if twice its gain in log likelihood is above EVIDENCE + FEW_ROWS / n, plus the log
+# of the number of pairs. Chosen on the development tables of the benchmark.
+EVIDENCE, FEW_ROWS = 2.0, 200
 PRIORS = np.geomspace(1e-2, 1e10, 61)  # variances to try, as multiples of the best-known effect's
 
 
@@ -61,7 +61,7 @@ def interacting(
     while waiting and len(chosen) < most:
         gains = {at: _gain(left[at], slopes[parts[at]], variances[at]) for at in waiting}
         best = max(waiting, key=lambda at: gains[at][0])
-        if gains[best][0] < EVIDENCE + math.log(len(pairs)):
+        if gains[best][0] < EVIDENCE + FEW_ROWS / len(weights) + math.log(len(pairs)):
             break
         chosen.append(best)
         waiting, own = [at for at in waiting if at != best and gains[at][0] > 0], parts[best]
@@ -74,9 +74,7 @@ def interacting(
     return [pairs[at] for at in chosen]
 
 
-def likeliest_penalty(
-    point: Point, part: slice, own: Array, penalties: Sequence[Array]
-) -> Array:
+def likeliest_penalty(point: Point, part: slice, own: Array, penalties: Sequence[Array]) -> Array:
     """Twice the gain in log likelihood of the block x[part] under each penalty, at its best lam.
 
     The other blocks keep their lams. ``own`` is its penalty at ``point``. All are positive definite.
@@ -89,7 +87,11 @@ def likeliest_penalty(
     for penalty in penalties:
         root = solve_triangular(cholesky(penalty), np.eye(len(penalty)))
         squares, slopes = root.T @ (precision - own) @ root, point.x[part] @ precision @ root
-        gains.append(_gain(squares / np.trace(squares), slopes / math.sqrt(np.trace(squares)), point.variance)[0])
+        gains.append(
+            _gain(
+                squares / np.trace(squares), slopes / math.sqrt(np.trace(squares)), point.variance
+            )[0]
+        )
     return np.array(gains)
 
 

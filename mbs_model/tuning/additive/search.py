@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.additive_fitting import fit_at, read_lams
+from mbs_model.additive_fitting import read_lams
 from mbs_model.assembly.additive.layout import Layout
 from mbs_model.data.table import Rows
 from mbs_model.errors import SpecError
@@ -75,7 +75,7 @@ def tune(
         picks.append(
             search.smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]]))
         )
-    best, *one_se = (fit_at(assembly, fitter, grid[at]) for at in picks)
+    best, *one_se = (found.fit(fitter, grid[at]) for at in picks)
     curve = grid[:, is_penalised], factors, scores.values, scores.errors
     return AdditiveTuning(best, next(iter(one_se), None), *curve, criterion)
 

@@ -52,7 +52,9 @@ def select(
         try:
             found = studied(terms := main_terms(x, y, weights, Linear))
         except DataError:  # the columns of two values separate the classes, or are too many
-            found = studied(terms := main_terms(x, y, weights, lambda c: Smooth(c, None, Sobolev(1, 2))))
+            found = studied(
+                terms := main_terms(x, y, weights, lambda c: Smooth(c, None, Sobolev(1, 2)))
+            )
     if found.chooser.reml is None:
         return found
     if not is_given and (better := _with_likeliest_penalties(found)) != terms:
@@ -67,12 +69,20 @@ def _with_likeliest_penalties(found: Study) -> list[Term]:
     assert found.chooser.reml is not None
     (reml, lam, _), assembly = found.chooser.reml, found.assembly
     point, kept, terms = reml.at(lam), assembly.coordinates.kept, list[Term]()
-    for basis, number, part in zip(assembly.layout.bases, assembly.numbers, assembly.layout.parts, strict=True):
+    for basis, number, part in zip(
+        assembly.layout.bases, assembly.numbers, assembly.layout.parts, strict=True
+    ):
         terms.append(term := basis.term)
-        if not (isinstance(basis, SmoothBasis) and 2 < basis.nodes <= MOST_KNOTS and found.chooser.dfs[number] > 1):
+        if not (
+            isinstance(basis, SmoothBasis)
+            and 2 < basis.nodes <= MOST_KNOTS
+            and found.chooser.dfs[number] > 1
+        ):
             continue
         own, matrices = kept[(kept >= part.start) & (kept < part.stop)] - part.start, []
-        others = [Smooth(term.columns, basis.term.mesh, penalty, 1, rescale="local") for penalty in CURVES]
+        others = [
+            Smooth(term.columns, basis.term.mesh, penalty, 1, rescale="local") for penalty in CURVES
+        ]
         for other in others:
             declaration = other.declaration(basis.mesh)
             stiffness = local_stiffness(other, declaration, basis.mesh)
@@ -179,4 +189,6 @@ def _working(found: Study, table: Table) -> screening.Working:
     slope, curvature = working_derivatives(loss, data.counted(data.y), eta, weights, len(eta))
     total = float(weights @ curvature)
     rows = weights * curvature / total, -weights * slope / total
-    return screening.Working(design[:, assembly.coordinates.kept], *rows, point.factor, point.variance)
+    return screening.Working(
+        design[:, assembly.coordinates.kept], *rows, point.factor, point.variance
+    )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.additive_fitting import fit_at
 from mbs_model.assembly.additive.bases import SmoothBasis
 from mbs_model.assembly.additive.layout import Layout, refined
 from mbs_model.assembly.additive.pose import Assembly, gather, pose
@@ -15,6 +16,8 @@ from mbs_model.data.neighbours import window
 from mbs_model.data.repeats import merge_repeats
 from mbs_model.data.rows import Chunk
 from mbs_model.data.table import Rows, Table
+from mbs_model.fitting import Fitter
+from mbs_model.results.additive import AdditiveFit
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.tuning.additive.lams import Chooser
 from mbs_model.tuning.resolution import missed_variance, warn_of_blind_mesh
@@ -39,6 +42,12 @@ class Study:
     rows: Rows
     chooser: Chooser
     dependent: Noise | None = None
+
+    def fit(self, fitter: Fitter, lams: Array | None = None) -> AdditiveFit:
+        """At these lams or its own. Its bands allow for copies and for dependent noise."""
+        fit = fit_at(self.assembly, fitter, self.lams if lams is None else lams)
+        inflation = self.assembly.problem.count / self.chooser.problem.count
+        return fit.as_tuned(inflation * (self.dependent[1].inflation if self.dependent else 1.0))
 
 
 def assemble(layout: Layout, rows: Rows, lams: Array) -> Assembly:
@@ -99,9 +108,7 @@ def _without_copies(table: Table) -> Table:
     return replace(table, data=replace(data.take(merged[0]), weights=merged[1]))
 
 
-def _examine(
-    found: Study, table: Table, is_open: Array
-) -> tuple[dict[int, Noise], list[int]]:
+def _examine(found: Study, table: Table, is_open: Array) -> tuple[dict[int, Noise], list[int]]:
     """The terms along which the noise is dependent, and those whose mesh is too coarse."""
     layout, dependent, coarse = found.assembly.layout, {}, []
     loss, whole = layout.declaration.loss, None
