@@ -14,7 +14,7 @@ from mbs_model.spec.terms import Smooth
 # and can only place them at knots.
 KNOTS = 30, 12, 7, 5, 3, 3, 3, 3
 SHARP_KNOTS = 200, 30, 10, 5, 3, 3, 3, 3
-MANY_VALUES = 20_000  # past here the bias between 30 knots shows above the noise: take half more
+MANY_VALUES = 20_000  # past here the bias between knots shows above the noise: take half more
 FOLLOWING = 0.75  # the share of the knots that follow the data; the rest keep the gaps covered
 CLOSEST = 1e-7  # of two knots, as a share of the range
 # A local penalty measures lengths in this power of the spacing of the knots. At 0 it is the integral
@@ -48,7 +48,7 @@ def _knots(values: Array, most: int, least: int, step: int) -> Array:
 
 
 def local_stiffness(term: Smooth, declaration: Declaration, mesh: Mesh) -> Array | None:
-    """For ``rescale="local"``, the factor of each row of a curve's penalty. On even knots it is 1."""
+    """For ``rescale="local"``, the factor of each row of the penalty. On even knots it is 1."""
     if term.rescale != "local" and not (term.rescale and term.mesh is None is term.penalty):
         return None
     axes = [AxisDifferences(*pair, True) for pair in zip(mesh.axes, mesh.periods, strict=True)]

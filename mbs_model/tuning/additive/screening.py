@@ -77,7 +77,7 @@ def interacting(
 def likeliest_penalty(point: Point, part: slice, own: Array, penalties: Sequence[Array]) -> Array:
     """Twice the gain in log likelihood of the block x[part] under each penalty, at its best lam.
 
-    The other blocks keep their lams. ``own`` is its penalty at ``point``. All are positive definite.
+    The other blocks keep their lams. ``own`` is its penalty at ``point``. None may be singular.
     """
     from scipy.linalg import cholesky, solve_triangular
 
