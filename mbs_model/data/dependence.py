@@ -26,7 +26,7 @@ from mbs_model.data.neighbours import (
     window,
 )
 
-LEAST_ROWS = 60
+LEAST_ROWS, LEAST_PLANE_ROWS = 60, 640
 LONG_PROBE_ROWS = 2**16  # to find the sill in, once a short window has shown a rise
 KEPT = 0.8  # the share of the smallest pseudo-residuals that measures their spread
 # All that follow are differences of the log variogram. Under independent noise of any tails, one
@@ -36,12 +36,12 @@ LEAST_FIRST, LEAST_RISE = 0.18, 0.3  # autoregressive noise with a coefficient o
 # It rises by at most log 2 as the distance doubles, and a smooth signal by log 16.
 STEEPEST, STEEPEST_IN_SPACE = math.log(4), math.log(2.4)
 LEVEL, NEARLY_LEVEL = 0.4, 0.7  # as shares of the first rise
-DIP = 0.35  # a fall that shows a cycle
+DIP = 0.45  # a fall that shows a cycle
 NO_NUGGET = 0.1
 WAVE = 0.13  # the share of the variance that one sinusoid explains, if it is a signal
 TAILS = 4.6  # the 95th percentile of the absolute values over their median; 2.9 if Gaussian
 LEAST_SPANS = 12  # how often the lag of the sill must fit in the rows
-LEAST_THINNED = 40  # the rows that must be left to be neighbours
+LEAST_THINNED = 24  # the rows that must be left to be neighbours
 NEIGHBOURS = 5  # of a scattered row, within the distance that the first pseudo-residuals span
 LINE_ROWS = 20  # on average, if rows that share the other columns are to count as lines
 
@@ -120,7 +120,7 @@ def _is_cyclic(x: Array, y: Array, sill: int) -> bool:
     x, y = np.interp(even, places, x), np.interp(even, places, y)
     lags = np.unique(np.linspace(sill / 4, 3 * sill, 16).round().clip(1, count // 4).astype(int))
     spreads = np.array([_log_spread(e) for h in lags if len(e := along_line(x, y, h)) > count / 4])
-    dip = max(DIP, 4 * NOISE * math.sqrt(max(sill / 16, 1) / count))
+    dip = max(DIP, 5 * NOISE * math.sqrt(max(sill / 16, 1) / count))
     return bool((np.maximum.accumulate(spreads) - spreads).max(initial=0) > dip)
 
 
@@ -130,7 +130,7 @@ def _in_plane(columns: Sequence[Array], y: Array) -> float | None:
     while 4 * thinnings[-1] * LEAST_THINNED <= len(y):
         thinnings.append(4 * thinnings[-1])
     residuals = cache(partial(in_space, points, y))
-    if len(thinnings) < 3 or not _rises(residuals, 4, (16,), STEEPEST_IN_SPACE):
+    if len(y) < LEAST_PLANE_ROWS or not _rises(residuals, 4, (16,), STEEPEST_IN_SPACE):
         return None
     # Independent noise keeps the closest rows as far apart in y as any.
     if not _log_spread(closest_pairs(points, y)) < _log_spread(residuals(1)) - NO_NUGGET:
@@ -140,7 +140,7 @@ def _in_plane(columns: Sequence[Array], y: Array) -> float | None:
     inflation = _inflation(variogram, NEIGHBOURS * np.array(thinnings))
     # A plane has too few rows at each distance to show a dip, so look for the cycle itself.
     rest = residuals(thinnings[len(variogram) - 1])
-    cells = np.histogram2d(*points[: len(rest)].T, 4 * math.isqrt(len(rest)), weights=rest)[0]
+    cells = np.histogramdd(points[: len(rest)], 4 * math.isqrt(len(rest)), weights=rest)[0]
     wave = 2 * np.abs(np.fft.rfft2(cells, 2 * np.array(cells.shape), (0, 1))).max() ** 2
     return None if wave > WAVE * len(rest) * (rest @ rest) else inflation
 

@@ -51,7 +51,11 @@ def partition_folds(data: Data, count: int, seed: int, number: int) -> Array:
 
 
 def automatic_folds(
-    columns: Sequence[Array], count: int, seed: int, dependence: Dependence | None = None
+    columns: Sequence[Array],
+    count: int,
+    seed: int,
+    dependence: Dependence | None = None,
+    reserves_far: bool = True,
 ) -> Folds:
     """Folds whose held-out rows are fair tests. Every row must have a positive weight."""
     rows, generator = len(columns[0]), np.random.default_rng(seed)
@@ -64,7 +68,7 @@ def automatic_folds(
         length = max(min(round(per_inflation * dependence.inflation), rows // (2 * count)), 1)
         groups, places = np.empty(rows, np.int32), np.arange(rows) + generator.integers(length)
         groups[dependence.order(columns)] = places // length % count
-    far = far_rows(columns)
+    far = far_rows(columns) if reserves_far else None
     if far is not None:
         groups[far] = count
     return Folds(groups, count, far is not None)

@@ -1,32 +1,37 @@
 """The estimator: its parameters, and the steps from X and y to one `Fit`."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, check_X_y
 
 from mbs_model._types import Array
-from mbs_model.errors import DataError, SpecError, warn
+from mbs_model.data.inputs import Labels, name_of
+from mbs_model.data.rows import Data
+from mbs_model.errors import DataError, SpecError, interruptible, warn
+from mbs_model.fitting import check_lam
 from mbs_model.model import Model
 from mbs_model.results import prediction
-from mbs_model.sklearn.additive import ranks, screen
-from mbs_model.sklearn.axes import Axis, read_axes
-from mbs_model.sklearn.candidates import Recipe
+from mbs_model.sklearn.arguments import as_data_error, read_axes, read_folds, read_table
 from mbs_model.sklearn.extrapolation import predict_cautiously
-from mbs_model.sklearn.rows import Rows, in_days, make_folds
-from mbs_model.sklearn.selection import Choice, Selection
+from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
-from mbs_model.spec.constraints import Bounded, Constraint
+from mbs_model.spec.constraints import Constraint
+from mbs_model.spec.declaration import expect
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
-from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Penalty, Sobolev
+from mbs_model.tuning.choice.axes import Axis
+from mbs_model.tuning.choice.candidates import Recipe
+from mbs_model.tuning.choice.screening import screen
+from mbs_model.tuning.choice.selection import fit_as_given, fit_best
+from mbs_model.tuning.search import CRITERIA
 
 EXTRAPOLATIONS = "auto", *prediction.EXTRAPOLATIONS
+MODEL_OPTIONS = "interpolation", "rescale", "loss", "constraints"
 
 
 class MeshRegressor(RegressorMixin, BaseEstimator):
@@ -35,7 +40,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     mesh_size : int, or one int or None per column, optional
-        The number of even knots. By default it follows the data, and heavy tails get uneven knots.
+        The number of even knots. By default it follows the data, and crowded x get uneven knots.
     order : int, optional
         The total order of the penalised derivatives. By default 2, or 1 or 3 if clearly better.
     ell : float, optional
@@ -57,10 +62,11 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         A periodic column wraps round at its ``bounds``.
     interpolation, rescale, solver
         As in `Model` and its ``fit``. By default the units of X do not matter.
-    criterion : {"auto", "cv", "gcv", "bic"}
+    criterion : {"auto", "cv", "gcv", "bic", "reml"}
         What chooses ``lam``. ``"auto"`` is REML for squared loss with ℓ = 2, and otherwise "cv".
     cv : int, splitter, or iterable of (train, test) indices, optional
-        The folds. By default 10 shuffled ones for a least-squares curve, and otherwise 5.
+        The folds. By default 10 for a least-squares curve, and otherwise 5. A count adapts to the
+        data, as in ``Model.tune``; other folds are used as given.
     max_features : int
         Of more columns than this, the most useful are kept, with a warning. At most 8.
     extrapolate : {"auto", "constant", "linear", "nan", "raise"}
@@ -76,13 +82,14 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
     model_ : Model
         The model that was chosen.
     fit_ : Fit
-        Its fit, as a function of ``X[:, features_]``, after ``warp_`` if there is one.
+        Its fit, as a function of ``X[:, features_]``, after ``warp_`` if there is one. It keeps
+        the names of the columns; one that was warped is called ``warp(name)``.
     lam_ : float
         The weight of its penalty.
     features_ : ndarray of int
         The columns in use.
     warp_ : callable or None
-        The map that draws in heavy-tailed columns, if that was clearly better.
+        The map that spreads out crowded columns (tails, gaps or piles), if that was clearly better.
     n_features_in_, feature_names_in_
         As throughout scikit-learn.
 
@@ -138,6 +145,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    @interruptible
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it.
 
@@ -149,32 +157,40 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         sample_weight : array_like, of shape (n,), optional
             Only their ratios matter. Rows of weight zero are left out.
         """
-        with _as_data_error():
-            X, y = validate_data(self, in_days(X), y, dtype=np.float64, y_numeric=True)
-            weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        x, labels = read_table(self, X, reset=True)
+        labels = replace(labels, response=name_of(y))
+        with as_data_error():
+            x, y = check_X_y(x, y, y_numeric=True, estimator=self)
+            weights = _check_sample_weight(sample_weight, x, ensure_non_negative=True)
             kept = weights > 0
-            rows = Rows(X[kept], y[kept].astype(float), weights[kept])
+            x, y, weights = x[kept], y[kept].astype(float), weights[kept]
         if not kept.any():
             raise DataError("Every sample_weight is zero. Give at least one row a positive weight.")
         self._check_parameters()
-        axes = read_axes(rows.x, self.mesh_size, self.bounds, self.periodic)
-        features = self._features(axes, rows)
-        if features:
-            rows = rows._replace(x=rows.x[:, features])
-            choice = self._choose(self._recipe(axes, rows, features), kept)
+        axes = read_axes(x, self.mesh_size, self.bounds, self.periodic)
+        varying = self._features(x, y, weights, axes)
+        features = varying or [0]
+        recipe = self._recipe(axes, features, has_shape=bool(varying))
+        data = Data([axis.values for axis in recipe.axes], y, weights, _some(labels, features))
+        if not varying:
+            self.fit_, self.warp_ = fit_as_given(recipe.constant(), data, recipe.solver, 1.0), None
+        elif self.lam is not None:
+            lam = check_lam(self.lam)
+            self.fit_, self.warp_ = fit_as_given(recipe.plain(), data, recipe.solver, lam), None
         else:
-            features, choice = [0], self._constant(rows._replace(x=rows.x[:, :1]))
-        x, y, weights = choice.rows
-        self.fit_ = choice.model.fit(x, y, choice.lam, weights=weights, solver=self.solver)
-        self.model_, self.lam_, self.warp_ = choice.model, self.fit_.lam, choice.warp
-        self.features_ = np.array(features)
+            cv = recipe.folds if self.cv is None else self.cv
+            folds = read_folds(cv, x[:, features], y, kept, self.random_state)
+            self.fit_, self.warp_ = fit_best(recipe, data, self.criterion, *folds, self.n_jobs)
+        chosen = self.fit_.context.declaration
+        options = {name: getattr(chosen, name) for name in MODEL_OPTIONS}
+        self.model_ = Model(chosen.mesh, chosen.penalty, chosen.k, **options)
+        self.lam_, self.features_ = self.fit_.lam, np.array(features)
         return self
 
     def predict(self, X: Any) -> Array:
         """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
         check_is_fitted(self, "fit_")
-        with _as_data_error():
-            x = validate_data(self, in_days(X), dtype=np.float64, reset=False)[:, self.features_]
+        x = read_table(self, X, reset=False)[0][:, self.features_]
         x = x if self.warp_ is None else self.warp_(x)
         extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         if extrapolate == "auto":
@@ -192,7 +208,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
 
     def _check_parameters(self) -> None:
         """Those that are read before a `Model` could check them."""
-        checks.choice(self.criterion, "criterion", ("auto", "cv", "gcv", "bic"))
+        checks.choice(self.criterion, "criterion", ("auto", *CRITERIA))
         checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         checks.integer(self.max_features, "max_features", 1, checks.MAX_PREDICTORS)
         for name in ("order", "k"):
@@ -200,15 +216,16 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
                 checks.integer(getattr(self, name), name, 0, checks.MAX_ORDER)
         if self.ell is not None:
             Sobolev(1, self.ell)
+        if self.n_jobs is not None and not (checks.is_integer(self.n_jobs) and self.n_jobs):
+            raise SpecError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
+        expect(self._loss, Loss, "loss", "Huber(1.0) or Poisson()")
         for shape in self._shapes:
-            if not isinstance(shape, Constraint):
-                raise SpecError(f"A constraint is a declaration, as Increasing(); got {shape!r}.")
+            expect(shape, Constraint, "A constraint", "Increasing()")
             if getattr(shape, "axis", 0) >= self.n_features_in_:
                 raise SpecError(f"{shape!r} names no column: X has {self.n_features_in_}.")
         if self.penalty is None:
             return
-        if not isinstance(self.penalty, Penalty):
-            raise SpecError(f"penalty is a declaration, as Sobolev(2); got {self.penalty!r}.")
+        expect(self.penalty, Penalty, "penalty", "Sobolev(2)")
         if self.order is not None or self.ell is not None:
             raise SpecError("penalty fixes order and ell. Give either it or them.")
         if (dimension := len(self.penalty.terms[0].orders[0])) != self.n_features_in_:
@@ -217,7 +234,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
                 "column(s). Give each multi-index one order per column."
             )
 
-    def _features(self, axes: list[Axis], rows: Rows) -> list[int]:
+    def _features(self, x: Array, y: Array, weights: Array, axes: list[Axis]) -> list[int]:
         """The columns to use: those that vary, and of too many the most useful."""
         if self.penalty is not None or isinstance(self.interpolation, Basis):
             return list(range(len(axes)))
@@ -226,51 +243,30 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         required = [at for at in varying if at in named or axes[at].periodic]
         if len(varying) <= max(self.max_features, len(required)):
             return varying
-        if self._loss != Squared():
-            rows = rows._replace(y=ranks(rows.y))
-        features = screen(rows, varying, required, self.max_features)
+        by_rank = self._loss != Squared()
+        features = screen(x, y, weights, by_rank, varying, required, self.max_features)
         names = getattr(self, "feature_names_in_", range(len(axes)))
         warn(
             f"X has {len(varying)} columns that vary, and a mesh grows exponentially with them. "
-            f"Using only {[names[at] for at in features]}. Select columns earlier in a Pipeline, "
-            f"or raise max_features (now {self.max_features}; at most {checks.MAX_PREDICTORS})."
+            f"Using only {[names[at] for at in features]}. AdditiveRegressor takes any number of "
+            "columns. Or select them earlier in a Pipeline, or raise max_features (now "
+            f"{self.max_features}; at most {checks.MAX_PREDICTORS})."
         )
         return features
 
-    def _recipe(self, axes: list[Axis], rows: Rows, features: list[int]) -> Recipe:
+    def _recipe(self, axes: list[Axis], features: list[int], has_shape: bool) -> Recipe:
         # A fit that is constant along a column already has every shape along it.
         shapes = tuple(
             replace(shape, axis=features.index(shape.axis)) if hasattr(shape, "axis") else shape
             for shape in self._shapes
-            if getattr(shape, "axis", features[0]) in features
+            if not hasattr(shape, "axis") or (has_shape and shape.axis in features)
         )
-        names = "order", "ell", "k", "penalty", "interpolation", "rescale", "solver"
+        names = "order", "ell", "k", "penalty", "interpolation", "rescale"
         fixed = {name: getattr(self, name) for name in names}
-        used = [axes[at] for at in features]
-        return Recipe(used, rows, loss=self._loss, constraints=shapes, **fixed)
-
-    def _choose(self, recipe: Recipe, kept: Array) -> Choice:
-        if self.lam is not None:
-            return Choice(recipe.plain().model, self.lam, recipe.rows)
-        is_cheap = len(recipe.axes) == 1 and recipe.loss == Squared() and not recipe.is_slow
-        cv = (10 if is_cheap else 5) if self.cv is None else self.cv
-        folds = make_folds(cv, recipe.rows, kept, self.random_state)
-        return Selection(self.criterion, folds, self.solver, self.n_jobs).best(recipe)
-
-    def _constant(self, rows: Rows) -> Choice:
-        """With no column that varies: a mesh round the first, on which any lam gives a constant."""
-        value = rows.x[0, 0]
-        mesh = Mesh([value, value + max(abs(value), 1.0)])
-        bounds = [shape for shape in self._shapes if isinstance(shape, Bounded)]
-        penalty = Sobolev(1, ell=2 if self.solver == "direct" else 1)
-        model = Model(mesh, penalty, rescale=True, loss=self._loss, constraints=bounds)
-        return Choice(model, 1.0, rows)
+        used, solver = [axes[at] for at in features], as_solver(self.solver)
+        return Recipe(used, loss=self._loss, constraints=shapes, solver=solver, **fixed)
 
 
-@contextmanager
-def _as_data_error() -> Iterator[None]:
-    """Give scikit-learn's complaints about the data the library's own type."""
-    try:
-        yield
-    except ValueError as error:
-        raise DataError(str(error)) from error
+def _some(labels: Labels, columns: list[int]) -> Labels:
+    names = labels.names and tuple(labels.names[at] for at in columns)
+    return replace(labels, names=names, dates=tuple(labels.dates[at] for at in columns))

@@ -14,8 +14,8 @@ BULK = 0.9
 CROWDED = 0.3
 FOLLOWING = 0.75  # the share of uneven knots that follow the data; the rest keep the tails covered
 DIGITS = 12  # values that agree to so many digits of the range attract knots as one
-# Cells of very different widths defeat the solvers. These allow ratios near 4e9 and 40.
-CURVE_DENSITY, SURFACE_DENSITY = 1e9, 10.0
+# Cells of very different widths defeat the solvers. These allow ratios near 40,000 and 40.
+CURVE_DENSITY, SURFACE_DENSITY = 1e4, 10.0
 
 
 @dataclass(frozen=True, eq=False)

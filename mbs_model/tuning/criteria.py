@@ -35,7 +35,7 @@ def require_df(problem: Problem, criterion: str) -> None:
 def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array) -> Scores:
     """GCV or BIC. Under dependent noise, ``inflation`` rows count as one."""
     problem, failures = fitter.problem, 0
-    losses, dfs, pearson = np.empty((3, len(lams)))
+    losses, dfs, pearson = np.ones((3, len(lams)))
     is_overdispersed = criterion == "bic" and problem.loss.has_link and problem.loss.has_dispersion
     for at, solution in fitter.sweep(lams, "lam", needs_gap=False):
         df = deferred_df(problem, lams[at : at + 1], solution)
@@ -46,19 +46,33 @@ def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array
         failures += not solution.reached
         if is_overdispersed:
             pearson[at] = pearson_dispersion(problem, solution.x, df)
+    values = penalised(problem, criterion, inflation, losses, dfs, pearson, int(lams.argmax()))
+    return Scores(values, None, failures)
+
+
+def penalised(
+    problem: Problem,
+    criterion: str,
+    inflation: float,
+    losses: Array,
+    dfs: Array,
+    pearson: Array,
+    smoothest: int,
+) -> Array:
+    """The formulas of GCV and BIC. ``pearson`` is each fit's dispersion, or 1 if that is known."""
     count = problem.count / inflation
-    is_trusted = (dfs <= MOST_DF[criterion] * count) | (np.arange(len(lams)) == lams.argmax())
+    is_trusted = (dfs <= MOST_DF[criterion] * count) | (np.arange(len(dfs)) == smoothest)
     with np.errstate(divide="ignore", invalid="ignore"):
         gcv = np.where(is_trusted & (dfs < count), losses / (1 - dfs / count) ** 2, np.inf)
     if criterion == "gcv":
-        return Scores(gcv, None, failures)
+        return gcv
     if problem.loss.has_link:
         # One dispersion for every lam, or a poor fit would excuse itself; GCV needs none.
-        dispersion = max(pearson[gcv.argmin()], NEGLIGIBLE) if is_overdispersed else 1.0
+        dispersion = max(pearson[gcv.argmin()], NEGLIGIBLE)
         misfits = 2 * problem.total_weight * losses / (inflation * dispersion)
     else:
         misfits = count * np.log(np.maximum(losses, NEGLIGIBLE * problem.floor))
-    return Scores(np.where(is_trusted, misfits + dfs * math.log(count), np.inf), None, failures)
+    return np.where(is_trusted, misfits + dfs * math.log(count), np.inf)
 
 
 def tempered_likelihood(problem: Problem, inflation: float, spent: float = 0.0) -> Likelihood:

@@ -15,14 +15,17 @@ from mbs_model.data.neighbours import (
 )
 from mbs_model.data.rows import Chunk
 from mbs_model.errors import warn
-from mbs_model.spec.knots import BULK
+from mbs_model.spec.knots import BULK, Spread
 from mbs_model.spec.mesh import Mesh
 
 # A mesh is blind if the bulk of the values lie in so few cells, of so many, with so many to a cell.
 FEW_CELLS, MANY_CELLS, MANY_VALUES = 3, 6, 10
+SQUEEZED = 0.01  # second derivatives along that axis then weigh 1e8 times too much
 LEAST_ROWS = 50
 CLEAR = 6.0  # over the root of n: about four standard errors of a ratio of variances
 MOST_MISSED = 0.5  # of the signal's variance; a fit that misses more is reported
+
+REMEDY = "Use more knots, or Mesh.quantile(size), whose knots follow the data"
 
 Predict = Callable[[Array], Array]
 
@@ -44,7 +47,7 @@ def missed_variance(rows: Chunk, predict: Predict) -> tuple[float, float]:
     return float(missed * is_clear), float(noise)
 
 
-def warn_of_blind_mesh(mesh: Mesh, columns: Sequence[Array]) -> bool:
+def warn_of_blind_mesh(mesh: Mesh, columns: Sequence[Array], remedy: str = REMEDY) -> bool:
     """Warn if the rows crowd into a few cells, and say whether they do."""
     for axis, (knots, period) in enumerate(zip(mesh.axes, mesh.periods, strict=True)):
         values = np.unique(columns[axis][:: len(columns[axis]) // PROBE_ROWS | 1])
@@ -59,14 +62,25 @@ def warn_of_blind_mesh(mesh: Mesh, columns: Sequence[Array]) -> bool:
             warn(
                 f"The mesh cannot see the data: {share:.1%} of the values of x"
                 f"{f' on axis {axis}' * (len(columns) > 1)} lie in {cells} of its {len(counts)} "
-                "cells, so the fit is too smooth there at any lam. Use Mesh.quantile(size), whose "
-                "knots follow the data; or transform x, or drop the rows that lie far out."
+                f"cells, so the fit is too smooth there at any lam. {remedy}; or transform x, or "
+                "drop the rows that lie far out."
             )
             return True
     return False
 
 
-def warn_of_missed_signal(mesh: Mesh, rows: Chunk, predict: Predict) -> None:
+def warn_of_squeezed_axis(mesh: Mesh) -> None:
+    """Warn if, on the unit cube, one axis has its knots in a sliver, and another has not."""
+    shares = np.array([Spread(knots).occupancy for knots in mesh.axes])
+    if shares.min() < SQUEEZED * shares.max():
+        warn(
+            f"rescale=True squeezes most knots of axis {shares.argmin()} into {shares.min():.2g} "
+            "of its range, so no one lam suits every axis. Transform that predictor, drop the rows "
+            "that lie far out, or standardise x yourself and leave rescale out."
+        )
+
+
+def warn_of_missed_signal(mesh: Mesh, rows: Chunk, predict: Predict, remedy: str = REMEDY) -> None:
     """Warn if the fit has missed most of what neighbouring rows agree on."""
     missed, noise = missed_variance(rows, predict)
     if missed < MOST_MISSED * noise:
@@ -77,8 +91,7 @@ def warn_of_missed_signal(mesh: Mesh, rows: Chunk, predict: Predict) -> None:
     missed = min(missed, np.var(y - fitted) - noise)
     if missed > MOST_MISSED * max(y.var() - noise, noise):
         warn(
-            f"The fit misses most of what neighbouring rows have in common. If that is signal, "
-            f"the mesh of {' x '.join(map(str, mesh.shape))} knots is too coarse for it: use more "
-            "knots, or Mesh.quantile(size) if x is uneven. If it is correlated noise, pass folds "
-            "that are long blocks."
+            "The fit misses most of what neighbouring rows have in common. If that is signal, "
+            f"the mesh of {' x '.join(map(str, mesh.shape))} knots is too coarse for it. {remedy}. "
+            "If it is correlated noise, give folds that are long blocks."
         )

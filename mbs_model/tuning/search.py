@@ -1,7 +1,6 @@
 """The search over lam."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.pose import pose
-from mbs_model.data.dependence import find_dependence
 from mbs_model.data.rows import Source
 from mbs_model.errors import ConvergenceWarning, warn
 from mbs_model.fitting import Fitter
@@ -27,6 +25,7 @@ from mbs_model.tuning.trial import Trial
 
 CRITERIA = "cv", "gcv", "bic", "reml"
 WIDENINGS = 4  # each adds a quarter to the grid, at its rough end
+CLEAR_RISE = 1.2  # over the least score so far
 
 
 class Search(NamedTuple):
@@ -43,12 +42,6 @@ class Search(NamedTuple):
     @property
     def best(self) -> int:
         return self.smoothest(np.nanmin(self.scores.values))
-
-    @property
-    def end(self) -> str | None:
-        """The end of the range at which the best lam lies, if any."""
-        lam, (low, high) = self.lams[self.best], (self.lams.min(), self.lams.max())
-        return None if low == high else {high: "smooth", low: "rough"}.get(lam)
 
     def warn_of_failures(self) -> None:
         if self.scores.failures:
@@ -85,37 +78,37 @@ def tune(
         if scores.errors is not None:
             limit = scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])
             picks.append(search.smoothest(limit))
-        is_whole = search.fitter.problem.count == data.summary.rows if trial.rows else True
-        fitter = search.fitter if is_whole else Fitter(pose(term, data), solver)
-        best, *one_se = fitter.fits(context, grid[picks])
+        fitter = search.fitter if trial.copies == 1 else Fitter(pose(term, data), solver)
+        fits = fitter.fits(context, grid[picks])
+        best, *one_se = (trial.mark(fit, end_of(fit.lam, grid)) for fit in fits)
         return Tuning(best, next(iter(one_se), None), grid, scores.values, scores.errors, criterion)
 
     trial = Trial.of(data, folds, seed)
     tuning = run(trial)
-    if trial.rows is None:
-        return tuning
-    if retrial := in_light_of(trial, tuning.best):
+    if retrial := trial.in_light_of(partial(trial.residuals, tuning.best)):
         trial, tuning = retrial, run(retrial)
-    _warn_of_mesh(term, trial, tuning.best, isinstance(lams, int))
+    if term.declaration.rescale:
+        resolution.warn_of_squeezed_axis(term.mesh)
+    warn_of_mesh(term, trial, tuning.best if isinstance(lams, int) else None)
     return tuning
 
 
-def in_light_of(trial: Trial, fit: Fit) -> Trial | None:
-    """The trial with a dependence that only residuals show, as other predictors hide it in y."""
-    rows = trial.rows
-    if rows is None or trial.dependence or len(rows.columns) == 1:
-        return None
-    found = find_dependence(rows.columns, rows.y - fit.predict(np.column_stack(rows.columns)))
-    return replace(trial, dependence=found) if found else None
+def end_of(lam: float, tried: Sequence[float] | Array) -> str | None:
+    """The end of the range at which a lam lies, if any."""
+    low, high = min(tried), max(tried)
+    return None if low == high else {high: "smooth", low: "rough"}.get(lam)
 
 
-def _warn_of_mesh(term: MeshTerm, trial: Trial, fit: Fit, is_free: bool) -> None:
-    assert trial.rows is not None
-    if resolution.warn_of_blind_mesh(term.mesh, trial.rows.columns):
+def warn_of_mesh(
+    term: MeshTerm, trial: Trial, fit: Fit | None, remedy: str = resolution.REMEDY
+) -> None:
+    """Warn if the mesh forbids a good fit. Give the ``fit`` if every lam was open to it."""
+    if trial.rows is None or resolution.warn_of_blind_mesh(term.mesh, trial.rows.columns, remedy):
         return
-    # Otherwise the residuals have another cause: the user's lams, a constraint, or the noise.
-    if is_free and not term.declaration.constraints and not trial.dependence:
-        resolution.warn_of_missed_signal(term.mesh, trial.rows, fit.predict)
+    # A constraint, an offset or correlated noise would explain the residuals.
+    has_offset = getattr(trial.data, "offset", None) is not None
+    if fit and not (term.declaration.constraints or trial.dependence or has_offset):
+        resolution.warn_of_missed_signal(term.mesh, trial.rows, fit.predict, remedy)
 
 
 def search_lam(
@@ -154,6 +147,10 @@ def search_lam(
         search = Search(fitter, grid, scores, tie)
     scores = search.scores
     visited = ~np.isnan(scores.values)
+    if is_open and criterion == "cv" and trial.dependence:
+        # A rough fit crosses a held-out block by chance, so scores past a clear rise are erratic.
+        excess = scores.values - fitter.problem.saturated
+        visited &= np.cumsum(excess > CLEAR_RISE * np.fmin.accumulate(excess)) <= 1
     errors = None if scores.errors is None else scores.errors[visited]
     scores = scores._replace(values=scores.values[visited], errors=errors)
     return Search(fitter, grid[visited], scores, tie)
