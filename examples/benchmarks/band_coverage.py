@@ -29,7 +29,7 @@ GAM = """
 suppressMessages(library(mgcv))
 data <- read.csv("{folder}/data.csv"); grid <- read.csv("{folder}/grid.csv")
 for (train in split(data, data$sample)) {{
-  fit <- gam(y ~ {formula}, {family}, train, weights = w, method = "REML")
+  fit <- {fitter}, formula = y ~ {formula}, family = {family}, data = train, weights = w)
   band <- predict(fit, grid, se.fit = TRUE)
   cat(band$fit, band$se.fit, "\\n")
 }}
@@ -163,6 +163,10 @@ def run_mgcv(row, samples, cache):
     names = [f"x{axis}" for axis in range(grid.shape[1])]
     table = np.vstack([np.column_stack([*sample(row, s)[:3], [s] * row.n]) for s in range(samples)])
     call = {"formula": FORMULAS[grid.shape[1]], "family": row.noise.family}
+    # On normal noise bam maximises the same likelihood as gam, and is several times quicker.
+    call["fitter"] = (
+        "bam(method = 'fREML'" if call["family"] == "gaussian" else "gam(method = 'REML'"
+    )
     saved = Path(cache, f"{zlib.crc32(table.tobytes() + repr(call).encode()):08x}.txt")
     if not saved.exists():
         with tempfile.TemporaryDirectory() as folder:

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.problem import Quadratic
@@ -23,7 +23,7 @@ from mbs_model.spec.loss import Loss, Squared
 LEAST_RESIDUAL_DF = 0.5
 RELIABLE = 0.5  # the share of the rows that a fit must leave free for its residuals to set a band
 # Draws for a simultaneous band. 1000 give its width to 1.5%; small problems afford more.
-DRAWS, DRAWN_ENTRIES = (1000, 10_000), 2**21
+DRAWS, DRAWN_ENTRIES = (1000, 4000), 2**21
 LEAST_BEYOND = 10  # draws past the quantile; with fewer, or more points than below, use a bound
 MOST_POINTS = 20_000
 
@@ -36,11 +36,15 @@ class Noise(NamedTuple):
 
     def quantile(self, tail: float) -> float:
         """The multiple of a standard error that is exceeded, on either side, with this chance."""
-        return float(-special.stdtrit(self.df, tail / 2))
+        from scipy.special import stdtrit
+
+        return float(-stdtrit(self.df, tail / 2))
 
     def tail(self, multiples: Array) -> Array:
         """The inverse of `quantile`: a two-sided p-value."""
-        return 2 * special.stdtr(self.df, -np.abs(multiples))
+        from scipy.special import stdtr
+
+        return 2 * stdtr(self.df, -np.abs(multiples))
 
 
 def residual_noise(squares: float, count: int, df: float) -> Noise | None:

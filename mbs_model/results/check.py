@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mbs_model._types import Array
 from mbs_model.data import inputs, neighbours
@@ -19,7 +19,7 @@ from mbs_model.spec.numeric import as_floats
 # A finding must be both sure and large enough to matter. Clean data then give one in under 2% of
 # samples.
 RARE = 1e-3
-SURE = float(-special.ndtri(RARE))
+SURE = NormalDist().inv_cdf(1 - RARE)
 CORRELATED = 0.1  # at lag one, this makes bands a tenth too narrow
 UNEVEN = 2.0  # the spread of the noisiest third of the rows over that of the quietest
 OVERDISPERSED = 1.25
@@ -157,7 +157,7 @@ class Check(Report):
                 "take it to be even. Give weights of 1 / variance, or transform y."
             )
         elif far := np.count_nonzero(
-            squares > (FAR_OUT / special.ndtri(0.75)) ** 2 * np.median(squares)
+            squares > (FAR_OUT / NormalDist().inv_cdf(0.75)) ** 2 * np.median(squares)
         ):
             self.warnings.append(
                 f"{far} of the rows lie far from the fit. Look at them, or use loss=Huber(delta)."
@@ -221,6 +221,8 @@ def _neighbours(columns: list[Array]) -> tuple[Array, Array]:
 
 def _is_coarse(smooth: Smoothed, scores: Array, first: Array, second: Array) -> bool:
     """An analysis of variance: do the parts of each cell differ by more than noise would?"""
+    from scipy.special import fdtrc
+
     mesh, places = smooth.context.mesh, []
     for x, knots, period in zip(smooth.columns, mesh.axes, mesh.periods, strict=True):
         if period:
@@ -241,7 +243,7 @@ def _is_coarse(smooth: Smoothed, scores: Array, first: Array, second: Array) -> 
     if not cells < parts < len(scores) or not left:
         return False
     ratio = (in_cell @ in_cell - left) / (parts - cells) / (left / (len(scores) - parts))
-    if not special.fdtrc(parts - cells, len(scores) - parts, ratio) < RARE:
+    if not fdtrc(parts - cells, len(scores) - parts, ratio) < RARE:
         return False
     # Correlated noise differs between parts too, but goes on within them.
     is_busy = (smooth.df or 0) > BUSY * cells or np.bincount(cell).max() > BUSY * len(scores)

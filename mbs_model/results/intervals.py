@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SpecError
@@ -100,7 +99,7 @@ def _prediction(loss: Loss, eta: Array, errors: Array, noise: Noise, tail: float
     if isinstance(loss, Poisson):
         return _counts(loss.mean(eta), np.minimum(errors**2, WIDEST), noise.dispersion, tail)
     # The probit approximation to the mean of a logistic function of a normal variable.
-    chance = special.expit(eta / np.sqrt(1 + np.pi * errors**2 / 8))
+    chance = loss.mean(eta / np.sqrt(1 + np.pi * errors**2 / 8))
     is_sure, likelier = np.minimum(chance, 1 - chance) <= tail, np.round(chance)
     return Interval(*(np.where(is_sure, likelier, end + 0 * chance) for end in (0.0, 1.0)))
 
