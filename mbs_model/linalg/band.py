@@ -153,5 +153,21 @@ class _BandFactor(Factor):
     def _residual(self, gradient: Array, x: Array) -> Array:
         return gradient + 2 * (self.weights * x + self._transpose @ (self.design @ x))
 
+    def variances(self, rows: Sparse) -> Array:
+        """From the band of the inverse, whose rounding grows with the whole of the condition."""
+        reads, width = rows @ self.system.layout.expansion, self.upper.shape[1]
+        filled = reads.indptr[:-1][np.diff(reads.indptr) > 0]
+        spans = np.maximum.reduceat(reads.indices, filled) - np.minimum.reduceat(
+            reads.indices, filled
+        )
+        if self.is_stiff or spans.max(initial=0) >= width:
+            return super().variances(rows)
+        inverse, (starts, entries) = self.kernels.invert(self.upper), _banded(reads, width)
+        return sum(
+            (2 - (a == b)) * entries[:, a] * entries[:, b] * inverse[starts + a, b - a]
+            for a in range(width)
+            for b in range(a, width)
+        )  # type: ignore[return-value]
+
     def log_determinant(self) -> float:
         return float(np.log(self.upper[:, 0]).sum())

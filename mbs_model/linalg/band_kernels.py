@@ -65,3 +65,17 @@ def solve(
             total += rows[r, k] * c[np.uint64(starts[r] + k)]
         x[r] = total
     return x
+
+
+@kernel
+def invert(upper: Array) -> Array:
+    """The band of the inverse, laid out as the factor is: Takahashi's recurrence."""
+    size, band = upper.shape
+    inverse = np.zeros((size + band, band))
+    for j in range(size - 1, -1, -1):
+        for k in range(band - 1, -1, -1):
+            total = 1 / upper[j, 0] if k == 0 and upper[j, 0] else 0.0
+            for a in range(1, band):
+                total -= upper[j, a] * inverse[j + min(a, k), abs(a - k)]
+            inverse[j, k] = total
+    return inverse

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import operator
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,10 @@ from mbs_model.data import inputs
 from mbs_model.errors import DataError
 
 FAN_IN = 8  # summaries that one task adds, and so holds at once
+# Dask's shuffles through the disk or between workers give rows in the order of their arrival. Each
+# has a barrier, which is gone once the frame is persisted.
+UNORDERED = re.compile(r"(disk|p2p)shuffle|hashjoinp2p|shuffle[-_]p2p")
+BARRIER = re.compile(r"(shuffle-)?barrier")
 
 
 class UnevenError(Exception):
@@ -49,13 +54,21 @@ class Blocks:
         if _is_array(self.source):
             columns = list(range(1, self.source.ndim))
             return self.source.map_blocks(function, drop_axis=columns, meta=meta)
-        # map_partitions may fuse partitions, and its result could then not be assigned to x.
+        from mbs_model.data.dask.column import Column
+
+        # map_partitions may fuse partitions, and its result would then not have x's.
         name = f"mbs-predict-{uuid.uuid4().hex}"
         tasks = {(name, at): (function, key) for at, key in enumerate(self.keys or ())}
         graph = {**self.source.__dask_graph__(), **tasks}
-        return require("dask.array", "dask").Array(
-            graph, name, ((np.nan,) * len(tasks),), meta=meta
-        )
+        column = Column(graph, name, ((np.nan,) * len(tasks),), meta=meta)
+        column.source, column.function = self.source, function
+        return column
+
+    def shuffles(self) -> set[str]:
+        """The names of the shuffles that leave the order of these rows to chance."""
+        graph = self.source.__dask_graph__() if self.keys else ()
+        names = {str(key[0] if isinstance(key, tuple) else key) for key in graph}
+        return set(filter(UNORDERED.search, names)) if any(map(BARRIER.match, names)) else set()
 
 
 def _is_array(source: Any) -> bool:
@@ -92,6 +105,14 @@ class Partitions:
 
     def __init__(self, arguments: Sequence[Blocks]) -> None:
         self.arguments = list(arguments)
+        first, *others = (argument.shuffles() for argument in arguments)
+        for argument, shuffles in zip(arguments[1:], others, strict=True):
+            if shuffles != first:
+                raise DataError(
+                    f"The rows of x and {argument.name} cannot be paired: after a sort, merge or "
+                    "shuffle, Dask gives rows in another order each time. Call .persist() on the "
+                    "frame and take both from that, or pass its columns as they are."
+                )
 
     def reduce(self, summarise: Callable[..., Any], add: Any = operator.add) -> Any:
         """The sum of ``summarise(number, blocks)`` over the partitions, in one pass.
