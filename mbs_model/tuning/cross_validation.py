@@ -78,7 +78,12 @@ def _score(
 
     run = Parallel(**jobs, return_as="generator")
     tasks = (delayed(_hold_out)(fold, solver, lams, is_thrifty) for fold in folds)
-    usable = [result for result in progress(run(tasks), len(folds), "folds") if result is not None]
+    return pooled(list(progress(run(tasks), len(folds), "folds")))
+
+
+def pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
+    """From each fold's test losses, weight and failures; or None, for one that has no fit."""
+    usable = [result for result in results if result is not None]
     if not usable:
         raise DataError(
             "No fold leaves enough rows to determine a fit, so lam cannot be cross-validated. "
@@ -86,11 +91,12 @@ def _score(
         )
     losses, weights, failures = map(np.array, zip(*usable, strict=True))
     weights = weights / weights.sum()
-    values, errors = weights @ losses, np.zeros(len(lams))
+    values, errors = weights @ losses, np.zeros(losses.shape[1])
     if len(usable) > 1:
         with np.errstate(invalid="ignore"):
-            errors = np.sqrt(weights @ (losses - values) ** 2 / (len(usable) - 1))
-    return Scores(values, errors, int(failures.sum()), len(folds) - len(usable))
+            scatter = np.sqrt(weights / (len(usable) - 1))[:, None] * (losses - values)
+            errors = np.hypot.reduce(scatter, axis=0)  # squares of large losses would overflow
+    return Scores(values, errors, int(failures.sum()), len(results) - len(usable))
 
 
 def _hold_out(
