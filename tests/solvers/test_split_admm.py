@@ -86,3 +86,12 @@ def test_blocks_with_no_lattice_each_take_their_own_lam(lam):
     optimum = cp.Problem(cp.Minimize(cp.sum_squares(design @ x - y) + penalty)).solve("CLARABEL")
     assert found.converged and found.method == "admm"
     assert found.objective == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("row", ["lines", "bounded variation", "plane, spline", "plane of steps"])
+def test_a_loose_tol_stops_early_and_the_history_is_kept(row):
+    (model, lam), (x, y, weights, *_) = TABLE[row], solved(row)
+    loose, tight = mbs.compare(model, x, y, lam, [SPLIT], weights=weights, tol=[0.3, 1e-8])
+    assert loose.iterations < tight.iterations and loose.excess <= 0.3 and tight.excess <= 1e-8
+    assert tight.history.iterations[-1] == tight.iterations
+    assert tight.history.excess[0] > 1e-8 >= tight.history.excess.min()
