@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -17,19 +15,18 @@ from mbs_model._jit import before_fit
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
+from mbs_model.data.summary import RowSummary, weighted_quantiles
+from mbs_model.data.threads import PART_ROWS, in_threads
 from mbs_model.errors import DataError
 from mbs_model.spec.checks import MAX_PREDICTORS
-from mbs_model.spec.mesh import Mesh, Sample
+from mbs_model.spec.knots import Sample
+from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_floats
 
 Summary = TypeVar("Summary")
 
 CHUNK_ROWS = 2**16  # a few columns of this length fit in a core's L2 cache
 VIEW_ROWS = 2**20  # chunks that are only views are longer, so that threads seldom need the GIL
-# Long inputs are cut into parts for threads. The cut depends on the length alone, so that sums
-# are rounded alike on every machine.
-PART_ROWS = 2**19
-MAX_PARTS = 4
 
 
 class Chunk(NamedTuple):
@@ -39,35 +36,6 @@ class Chunk(NamedTuple):
     y: Array
     weights: Array
     groups: Array
-
-
-@dataclass(frozen=True)
-class RowSummary:
-    """Counts and extremes of the rows of positive weight. Summaries of parts add up."""
-
-    rows: int
-    weight: float
-    y_sum: float
-    low: Array  # of each predictor, and last of y
-    high: Array
-
-    def __add__(self, other: RowSummary) -> RowSummary:
-        return RowSummary(
-            self.rows + other.rows,
-            self.weight + other.weight,
-            self.y_sum + other.y_sum,
-            np.minimum(self.low, other.low),
-            np.maximum(self.high, other.high),
-        )
-
-    @property
-    def mean(self) -> float:
-        """The mean of y; exact if y is constant."""
-        return min(max(self.y_sum / self.weight, self.low[-1]), self.high[-1]) if self.rows else 0.0
-
-    def require_rows(self) -> None:
-        if not self.rows:
-            raise DataError("There is no row of positive weight. Pass at least one.")
 
 
 class Source(Sample, Protocol):
@@ -295,35 +263,6 @@ class Data:
 
         whole = bool((weights == np.rint(weights)).all())
         return weighted_quantiles(self.summary, axis, levels, whole, at_weights)
-
-
-def in_threads(length: int, work: Callable[[slice], Summary], cost: int = 1) -> list[Summary]:
-    """The results of ``work`` on parts of so many rows, in order. ``cost`` is that of a row."""
-    count = min(length * cost // PART_ROWS, MAX_PARTS)
-    if count < 2:
-        return [work(slice(0, length))]
-    parts = [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
-    with ThreadPoolExecutor(min(count, os.cpu_count() or 1)) as pool:
-        return list(pool.map(work, parts))
-
-
-def weighted_quantiles(
-    summary: RowSummary, axis: int, levels: Array, whole: bool, at_weights: Callable[[Array], Array]
-) -> Array:
-    """NumPy's linear quantiles of the rows, each repeated as often as its weight says.
-
-    Weights that are not ``whole`` numbers are first scaled to a mean of 1. ``at_weights`` gives
-    the least x with more than a given weight at or below it.
-    """
-    one_row = 1.0 if whole else summary.weight / summary.rows
-    ranks = levels * (summary.weight / one_row - 1)
-    below = np.floor(ranks)
-    lower, upper = np.split(at_weights((np.concatenate([below, below + 1]) + 0.5) * one_row), 2)
-    # A rank that is whole but for rounding must not leave a knot a hair away from a tie.
-    share = np.round(ranks - below, 9)
-    knots = np.where(share == 1, upper, lower + share * (upper - lower))
-    knots[[0, -1]] = summary.low[axis], summary.high[axis]
-    return knots
 
 
 def ends(knots: Array) -> tuple[float, float]:

@@ -3,29 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks
-from mbs_model.spec.numeric import as_array, as_floats
+from mbs_model.spec.knots import Sample, merged, quantile_knots, varying
+from mbs_model.spec.mesh_arguments import axis_length, read_bounds, read_knots, read_size
 from mbs_model.spec.value import Formula, Value, latex_number
 
-LONGEST = 1e300  # of an axis; sums of a few lengths must be floats
-ROUNDING_STEPS = 4  # between neighbouring floats: what a few sums and products lose
-SLIVER = 1e-9  # as a share of the next cell; the tolerance of ties in interpolation
 LISTED_KNOTS = 8  # the longest axis whose knots a repr always lists
-FINER = 64  # quantiles for each knot, where the distinct values are too many to list
-
-
-class Sample(Protocol):
-    """What a rule may ask of the data, one predictor at a time."""
-
-    def extent(self, axis: int) -> tuple[float, float]: ...
-    def distinct(self, axis: int) -> Array: ...
-    def quantiles(self, axis: int, levels: Array) -> Array: ...
 
 
 class Mesh(Value, Formula):
@@ -51,8 +40,8 @@ class Mesh(Value, Formula):
     _is_placed = False  # whether the knots came from data, so that the mesh is a result
 
     def __init__(self, *axes: Any, periods: Sequence[float | None] | None = None) -> None:
-        checks.nodes([_length(axis) for axis in axes])
-        knots = tuple(_knots(axis, number) for number, axis in enumerate(axes))
+        checks.nodes([axis_length(axis) for axis in axes])
+        knots = tuple(read_knots(axis, number) for number, axis in enumerate(axes))
         if periods is None:
             periods = [None] * len(knots)
         if not checks.is_sequence(periods) or len(periods) != len(knots):
@@ -207,7 +196,7 @@ class _Regular(_Rule):
                 f"The second argument of Mesh.regular is bounds, a pair (a, b); got {bounds}. "
                 f"For a size on each axis, write Mesh.regular(({', '.join(map(str, sizes))}))."
             )
-        size, bounds = _size(size), _bounds(bounds)
+        size, bounds = read_size(size), read_bounds(bounds)
         if checks.is_sequence(periodic):
             periodic = tuple(checks.flag(entry, "periodic") for entry in periodic)
             checks.predictors(len(periodic))
@@ -248,7 +237,7 @@ class _Regular(_Rule):
         axes, periods = [], []
         sizes, pairs = self.sizes(dimension) or (), self._pairs(dimension)
         for axis, wraps in enumerate(self.wraps(dimension)):
-            start, stop = pairs[axis] or _varying(np.array(sample.extent(axis)), axis)
+            start, stop = pairs[axis] or varying(np.array(sample.extent(axis)), axis)
             axes.append(np.linspace(start, stop, sizes[axis], endpoint=not wraps))
             periods.append(stop - start if wraps else None)
             if not (np.diff(axes[-1]) > 0).all():
@@ -276,7 +265,7 @@ class _Regular(_Rule):
 
 class _Quantile(_Rule):
     def __init__(self, size: Any) -> None:
-        size = _size(size)
+        size = read_size(size)
         self.set_fields(_size=size, _arguments=(size,))
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
@@ -295,7 +284,7 @@ class _AtData(_Rule):
         self.set_fields(_arguments=())
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
-        return placed_mesh([_merged(_varying(sample.distinct(a), a)) for a in range(dimension)])
+        return placed_mesh([merged(varying(sample.distinct(a), a)) for a in range(dimension)])
 
     def __repr__(self) -> str:
         return "Mesh.at_data()"
@@ -326,120 +315,6 @@ def placed_mesh(axes: Sequence[Array], periods: Sequence[float | None] | None = 
     mesh = Mesh(*axes, periods=periods)
     mesh.set_fields(_is_placed=True)
     return mesh
-
-
-def quantile_knots(sample: Sample, axis: int, size: int) -> Array:
-    """``size`` evenly spaced quantiles. Those that tie are replaced by other values of x."""
-    knots = _merged(_varying(np.unique(sample.quantiles(axis, np.linspace(0, 1, size))), axis))
-    if len(knots) == size:
-        return knots
-    try:
-        values = sample.distinct(axis)
-    except SpecError:  # more than a mesh may have, in data that are not in memory
-        values = sample.quantiles(axis, np.linspace(0, 1, min(FINER * size, checks.MAX_NODES)))
-    values = _merged(np.union1d(values, knots))
-    ranks = np.unique(np.searchsorted(values, knots, side="right") - 1)
-    free, wanted = np.diff(ranks) - 1, size - len(knots)
-    if free.sum() <= wanted:
-        return values
-    # Each cell's share of the new knots follows its number of values, and they divide it evenly.
-    shares = np.diff(np.append(0, free.cumsum()) * wanted // free.sum())
-    added = [
-        start + np.arange(1, share + 1) * (room + 1) // (share + 1)
-        for start, room, share in zip(ranks[:-1], free, shares, strict=True)
-    ]
-    return np.union1d(knots, values[np.concatenate(added)])
-
-
-def _length(axis: Any) -> int:
-    if isinstance(axis, range):  # len() overflows on a vast one
-        return max(-((axis.start - axis.stop) // axis.step), 0)
-    return len(axis) if checks.is_sequence(axis) else 1
-
-
-def _too_long(low: float, high: float) -> bool:
-    return not float(high) - float(low) < LONGEST
-
-
-def _floats(values: Any, name: str) -> Array:
-    try:
-        return as_floats(as_array(values, name))
-    except DataError as error:
-        raise SpecError(str(error)) from None
-
-
-def _knots(axis: Any, number: int) -> Array:
-    name = f"Axis {number} of the mesh"
-    knots = _floats(axis, name) + 0.0  # a copy, in which -0.0 has become 0.0
-    if knots.ndim != 1 or len(knots) < 2:
-        raise SpecError(
-            f"{name} must be a flat array of at least 2 knots; got shape {knots.shape}. Pass "
-            "each axis as an argument of its own, or use Mesh.regular(size) for even knots."
-        )
-    if not np.isfinite(knots).all():
-        raise SpecError(f"{name} has a NaN or infinite knot at {np.isfinite(knots).argmin()}.")
-    rising = knots[1:] > knots[:-1]
-    if not rising.all():
-        raise SpecError(
-            f"{name} must be strictly increasing, but knot {rising.argmin() + 1} is not above "
-            "the one before. Use numpy.unique to sort the knots and merge ties."
-        )
-    if _too_long(knots[0], knots[-1]):
-        raise SpecError(f"{name} is too long to compute with. Change the units of x.")
-    knots.flags.writeable = False
-    return knots
-
-
-def _size(size: Any) -> int | tuple[int, ...]:
-    entries = size if checks.is_sequence(size) else [size]
-    sizes = tuple(checks.integer(entry, "The size of a mesh", 2) for entry in entries)
-    checks.nodes(sizes)
-    return sizes if checks.is_sequence(size) else sizes[0]
-
-
-def _bounds(bounds: Any) -> Any:
-    def pair(ends: Any) -> tuple[float, float] | None:
-        if ends is None:
-            return None
-        values = _floats(ends, "bounds")
-        if values.shape != (2,) or not np.isfinite(values).all() or values[0] >= values[1]:
-            raise SpecError(f"bounds must be finite pairs (a, b) with a < b; got {ends!r}.")
-        if _too_long(*values):
-            raise SpecError(f"bounds {ends!r} are too long to compute with. Change the units of x.")
-        return float(values[0]), float(values[1])
-
-    if checks.is_sequence(bounds) and any(e is None or checks.is_sequence(e) for e in bounds):
-        return tuple(pair(ends) for ends in bounds)
-    return pair(bounds)
-
-
-def _varying(knots: Array, axis: int) -> Array:
-    if knots[0] == knots[-1]:
-        raise DataError(
-            f"x does not vary along axis {axis}: every value is {knots[0]:g}, so no mesh can be "
-            "built on it. Drop that predictor."
-        )
-    if _too_long(knots[0], knots[-1]):
-        raise DataError(f"The range of x on axis {axis} is too long to compute. Change its units.")
-    return knots
-
-
-def _merged(knots: Array) -> Array:
-    """Knots less those that only rounding sets apart, as it does 0.1 + 0.2 from 0.3.
-
-    Through such a pair an interpolant of degree 2 or more would take its slope from noise.
-    """
-    while (cells := np.diff(knots)).min() <= ROUNDING_STEPS * np.spacing(
-        np.abs(knots[[0, -1]]).max()
-    ):
-        rounding = ROUNDING_STEPS * np.spacing(np.abs(knots[1:]))
-        padded = np.pad(cells, 1)
-        beside = np.maximum(padded[:-2], padded[2:])
-        slivers = np.flatnonzero((cells <= rounding) & (cells < SLIVER * beside))
-        if not len(slivers):
-            break
-        knots = np.delete(knots, np.minimum(slivers + 1, len(knots) - 2))  # the ends stay
-    return knots
 
 
 def _latex_size(size: Any) -> str:

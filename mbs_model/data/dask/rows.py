@@ -16,7 +16,8 @@ from mbs_model.data.dask.graph import Blocks, Partitions, no_rows
 from mbs_model.data.dask.quantiles import Tally
 from mbs_model.data.folds import partition_folds, require_several, sortable
 from mbs_model.data.inputs import Labels
-from mbs_model.data.rows import Data, RowSummary, weighted_quantiles
+from mbs_model.data.rows import Data
+from mbs_model.data.summary import RowSummary, weighted_quantiles
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.mesh import Mesh
