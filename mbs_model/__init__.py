@@ -14,9 +14,9 @@ from mbs_model.results.additive_tuning import AdditiveTuning
 from mbs_model.results.check import Check
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
-from mbs_model.results.files.reading import load
 from mbs_model.results.fit import Fit
 from mbs_model.results.intervals import Interval
+from mbs_model.results.loading import load
 from mbs_model.results.path import Path
 from mbs_model.results.summary import Summary
 from mbs_model.results.tuning import Tuning

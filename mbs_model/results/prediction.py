@@ -12,7 +12,8 @@ from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.basis.stencil import Stencil, make_stencil
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
-from mbs_model.data.rows import ends, frozen, in_threads
+from mbs_model.data.rows import ends, frozen
+from mbs_model.data.threads import in_threads
 from mbs_model.errors import DataError, SpecError, interruptible
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration

@@ -1,1 +1,1 @@
-"""Saving fits and loading them."""
+"""The file format: writing a fit, and reading its fields back."""

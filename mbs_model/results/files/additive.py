@@ -1,4 +1,4 @@
-"""Loading an additive fit."""
+"""Reading the fields of an additive fit."""
 
 import datetime
 import warnings
@@ -18,7 +18,6 @@ from mbs_model.data.columns import Header
 from mbs_model.data.table import Slot
 from mbs_model.inference.evidence import GramSquares
 from mbs_model.linalg.bordered.gram import Gram
-from mbs_model.results.additive import AdditiveFit
 from mbs_model.results.estimate import Estimate, Shares
 from mbs_model.results.files.archive import Archive
 from mbs_model.results.files.fields import (
@@ -37,7 +36,7 @@ from mbs_model.spec.terms import Factor, Linear, Smooth, Sum
 Fields = dict[str, Any]
 
 
-def read_additive(archive: Archive, header: Fields) -> AdditiveFit:
+def read_additive(archive: Archive, header: Fields) -> Fields:
     layout = _layout(archive, header)
     size, terms = layout.size, header["terms"]
     kept = archive.indices("kept", size, size)
@@ -63,10 +62,10 @@ def read_additive(archive: Archive, header: Fields) -> AdditiveFit:
         has_df,
         read_evidence(header["evidence"], squares),
     )
-    fit = AdditiveFit(estimate, **read_outcome(header["fit"]))
-    if fit.converged and not np.isfinite(estimate.coefficients).all():
+    outcome = read_outcome(header["fit"])
+    if outcome["converged"] and not np.isfinite(estimate.coefficients).all():
         raise ValueError("its coefficients are not all finite")
-    return fit
+    return {"estimate": estimate, **outcome}
 
 
 def _layout(archive: Archive, header: Fields) -> Layout:

@@ -2,22 +2,47 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.additive.bases import FactorBasis, LinearBasis, SmoothBasis, TermBasis
 from mbs_model.errors import SpecError
+from mbs_model.results.estimate import Estimate
 from mbs_model.results.intervals import Band, Estimates, Interval
 from mbs_model.results.plots import canvas, functions
 from mbs_model.results.plots.view import literal, thinned
 from mbs_model.results.prediction import Context
-from mbs_model.results.terms import FactorFit, LinearFit, SmoothFit, TermFit
 from mbs_model.spec.loss import Squared
+from mbs_model.spec.mesh import Mesh
 
 MOST_LABELS = 30  # more levels than this are drawn unnamed, in the order of their effects
 MOST_IN_LEGEND = 10
 JITTER = 0.25  # of the distance between levels
+
+
+class Term(Protocol):
+    """What is read of every fitted term."""
+
+    estimate: Estimate
+    basis: TermBasis
+    name: str
+
+
+class Coefficients(Term, Protocol):
+    own: Array
+
+    def estimates(self) -> Estimates: ...
+
+
+class Curves(Term, Protocol):
+    mesh: Mesh
+    levels: list[Any] | None
+    curves: Sequence[functions.Function]
+
+    def occupied(self, curve: int) -> Array: ...
+    def estimates(self, columns: Sequence[Array]) -> Estimates: ...
 
 
 class Partial(NamedTuple):
@@ -34,7 +59,7 @@ class Partial(NamedTuple):
 class _Curve:
     """One level's function, in the form that `functions` draws."""
 
-    def __init__(self, term: SmoothFit, number: int, label: str) -> None:
+    def __init__(self, term: Curves, number: int, label: str) -> None:
         self.term, self.number, self.curve = term, number, term.curves[number]
         context = self.curve.context
         self.context: Context = replace(context, labels=replace(context.labels, response=label))
@@ -44,7 +69,7 @@ class _Curve:
         return self.term.occupied(self.number)
 
     def predict(self, x: Any, *, link: bool) -> Any:
-        return self.curve.predict(x)
+        return self.curve.predict(x, link=True)
 
     def interval(self, x: Any, level: float, *, link: bool) -> Interval:
         by = [] if self.term.levels is None else [np.full(len(x), float(self.number))]
@@ -52,7 +77,7 @@ class _Curve:
 
 
 def plot_terms(
-    terms: Sequence[TermFit], data: Sequence[Partial | None], ax: Any, band: Any, style: Any
+    terms: Sequence[Term], data: Sequence[Partial | None], ax: Any, band: Any, style: Any
 ) -> Any:
     band = functions.check_band(band)
     if isinstance(ax, Sequence | np.ndarray) and not isinstance(ax, str):
@@ -64,7 +89,7 @@ def plot_terms(
         panels = canvas.split(ax, len(terms), shared=False)
     for term, rows, panel in zip(terms, data, panels, strict=False):
         rows = rows and rows.take(thinned(len(rows.columns[0])))
-        DRAWINGS[type(term)](panel, term, rows, band, dict(style))
+        DRAWINGS[type(term.basis)](panel, term, rows, band, dict(style))
     return panels[0] if ax is None or canvas.is_axes(ax) else ax
 
 
@@ -72,18 +97,18 @@ def _ends(estimates: Estimates, level: float) -> Interval:
     return Band.checked(Squared(), level, "confidence", True, False).interval(estimates)
 
 
-def _coefficient_ends(term: LinearFit | FactorFit, level: float | None) -> Interval | None:
+def _coefficient_ends(term: Coefficients, level: float | None) -> Interval | None:
     try:
         return _ends(term.estimates(), level) if level else None
     except SpecError:  # it has no band, and its standard_errors say why
         return None
 
 
-def _column_name(term: TermFit, slot: int) -> str:
+def _column_name(term: Term, slot: int) -> str:
     return term.estimate.layout.header.label(term.basis.slots[slot].position)
 
 
-def _smooth(ax: Any, term: SmoothFit, data: Partial | None, band: float | None, style: Any) -> None:
+def _smooth(ax: Any, term: Curves, data: Partial | None, band: float | None, style: Any) -> None:
     dimension, levels = len(term.mesh.shape), term.levels
     label = f"effect of {term.name}"
     if term.basis.term.by is not None and levels is None:
@@ -123,16 +148,18 @@ def _smooth(ax: Any, term: SmoothFit, data: Partial | None, band: float | None, 
         canvas.legend(ax, lines, only=True)
 
 
-def _is_date(term: TermFit) -> bool:
+def _is_date(term: Term) -> bool:
     layout = term.estimate.layout
     return layout.labels.dates[layout.slots.index(term.basis.slots[0])]
 
 
-def _position(term: TermFit, values: Array) -> Array:
+def _position(term: Term, values: Array) -> Array:
     return canvas.as_dates(values) if _is_date(term) else values
 
 
-def _linear(ax: Any, term: LinearFit, data: Partial | None, band: float | None, style: Any) -> None:
+def _linear(
+    ax: Any, term: Coefficients, data: Partial | None, band: float | None, style: Any
+) -> None:
     """The line is drawn through a central value of the column, and is sure there."""
     centre = term.basis.centre
     grid = centre + 3 * term.basis.scale * np.array([-1.0, 0, 1])
@@ -149,7 +176,9 @@ def _linear(ax: Any, term: LinearFit, data: Partial | None, band: float | None, 
         canvas.show_dates(ax.xaxis)
 
 
-def _factor(ax: Any, term: FactorFit, data: Partial | None, band: float | None, style: Any) -> None:
+def _factor(
+    ax: Any, term: Coefficients, data: Partial | None, band: float | None, style: Any
+) -> None:
     count, name = len(term.own), _column_name(term, 0)
     is_named = count <= MOST_LABELS
     places = np.arange(count) if is_named else np.argsort(np.argsort(term.own))
@@ -163,7 +192,7 @@ def _factor(ax: Any, term: FactorFit, data: Partial | None, band: float | None, 
         bars = {"linewidth": 2.0} if is_named else {"linewidth": 0.5, "alpha": 0.5}
         ax.vlines(places, *ends, color=line.get_color(), label=canvas.band_name(band), **bars)
     if is_named:
-        labels = [literal(str(level)) for level in term.levels]
+        labels = [literal(str(level)) for level in term.basis.levels or ()]
         is_crowded = sum(map(len, labels)) > MOST_LABELS
         ax.set_xticks(places, labels, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
         ax.set_xlim(-0.5, count - 0.5)
@@ -171,4 +200,4 @@ def _factor(ax: Any, term: FactorFit, data: Partial | None, band: float | None, 
     ax.set(xlabel=literal(name), ylabel=literal(f"effect of {term.name}"))
 
 
-DRAWINGS: dict[type, Any] = {SmoothFit: _smooth, LinearFit: _linear, FactorFit: _factor}
+DRAWINGS: dict[type, Any] = {SmoothBasis: _smooth, LinearBasis: _linear, FactorBasis: _factor}

@@ -1,8 +1,6 @@
-"""Loading a fit. Nothing in a file is trusted."""
+"""Reading the fields of a fit on one mesh."""
 
-import json
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -10,9 +8,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.statistics import MAX_ENTRIES
 from mbs_model.basis.differences import AxisDifferences
-from mbs_model.errors import DataError
 from mbs_model.inference.evidence import WindowSquares
-from mbs_model.results.files.additive import read_additive
 from mbs_model.results.files.archive import Archive
 from mbs_model.results.files.fields import (
     optional,
@@ -22,67 +18,12 @@ from mbs_model.results.files.fields import (
     read_number,
     read_outcome,
 )
-from mbs_model.results.files.format import FORMAT, VERSION, path_name
-from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
 
-MAX_HEADER_BYTES = 2**24  # Sobolev.total(10, 8), the longest single penalty, takes 2.4 MB
 
-
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Fit` or `AdditiveFit` that ``save`` wrote. Nothing in the file is unpickled or run.
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, is not a saved fit, is of a newer version, or is past the limits.
-    OSError
-        If it cannot be opened.
-    MemoryError
-        If the fit is too large for the memory that is free.
-    """
-    name = path_name(path)
-    with open(name, "rb") as file:
-        try:
-            archive = Archive(file)
-            version = _version(archive)
-            if version <= VERSION:
-                header = json.loads(archive.read("header", "U", MAX_HEADER_BYTES).item())
-                header = header if version > 1 else _upgraded(header)
-                if header.get("kind") == "additive":
-                    return read_additive(archive, header)
-                return _read_fit(archive, header)
-        except (MemoryError, ImportError):  # sizes were checked first, so the file is not to blame
-            raise
-        except Exception as error:  # zipfile, zlib, NumPy and json each have several of their own
-            cause = f"its header lacks {error}" if isinstance(error, KeyError) else str(error)
-            raise DataError(
-                f"{name!r} is damaged, or is not a saved fit: {cause.rstrip('.') or repr(error)}. "
-                "Load a whole copy of a file that Fit.save wrote."
-            ) from error
-    raise DataError(
-        f"{name!r} is in version {version} of the format, which is newer than the version "
-        f"{VERSION} that this mbs_model reads. Upgrade mbs-model."
-    )
-
-
-def _version(archive: Archive) -> int:
-    if "format" not in archive or archive.read("format", "U", 1024).item() != FORMAT:
-        raise ValueError("it is an archive of something else")
-    return checks.integer(archive.read("version", "i", 8).item(), "Its version", 1)
-
-
-def _upgraded(header: dict[str, Any]) -> dict[str, Any]:
-    """A header of version 1, with what that lacked."""
-    header["fit"] |= {"method": None, "lam_at_end": None}
-    for term in header["model"]["penalty"]:
-        term["isotropic"] = False
-    return header | {"kind": "mesh", "evidence": None}
-
-
-def _read_fit(archive: Archive, header: dict[str, Any]) -> Fit:
+def read_fit(archive: Archive, header: dict[str, Any]) -> dict[str, Any]:
     model, facts = read_mesh_model(archive, header, ""), header["fit"]
     context = Context(model, model.mesh, read_labels(header["labels"], model.dimension))
     values, outcome = archive.floats("values", model.mesh.shape), read_outcome(facts)
@@ -94,7 +35,7 @@ def _read_fit(archive: Archive, header: dict[str, Any]) -> Fit:
         has_squares = checks.flag(fields["has_squares"], "has_squares")
         squares = _read_squares(archive, fields, context) if has_squares else None
         evidence = read_evidence(fields, squares)
-    return Fit(
+    return dict(
         values=values,
         lam=checks.real(facts["lam"], "lam", 0),
         context=context,
