@@ -25,6 +25,7 @@ UNEVEN = 2.0  # the spread of the noisiest third of the rows over that of the qu
 OVERDISPERSED = 1.25
 FAR_OUT = 6.0  # robust standard deviations; normal noise has no such row in 10^8
 BUSY = 0.5  # the share of a mesh's freedom that a fit uses, or of the rows that one cell holds
+OVERFIT = 0.5  # df over rows; past it most of the noise is in the fit
 PARTS = 3  # of a cell, along each axis: enough to show a slope or a bend
 PART_ROWS = 8  # in a part, on average, to tell correlated noise from signal there
 MOST_PAIRS = 100_000
@@ -85,6 +86,12 @@ class Check(Report):
         if np.abs(y - self.fitted).max() <= 1e-9 * np.abs(y).max():  # only rounding is left
             scores = np.zeros(len(y))
         self.warnings = [] if converged else ["The solver did not converge. Try solver='auto'."]
+        used = sum(smooth.df or 0 for smooth in smooths)
+        if is_overfit := scores.any() and used > OVERFIT * len(y) >= PART_ROWS:
+            self.warnings.append(
+                f"The fit spends {used:.0f} degrees of freedom on {len(y)} rows. Unless y has next "
+                "to no noise, it follows the noise: raise lam."
+            )
         self.row_correlation = _correlation(scores[:-1], scores[1:])
         self.serial_correlation, self.mesh_too_coarse, rows = 0.0, False, []
         for number, smooth in enumerate(smooths):
@@ -92,7 +99,8 @@ class Check(Report):
             self.serial_correlation = max(self.serial_correlation, near) if number else near
             self.mesh_too_coarse |= is_coarse
             knots = " x ".join(map(str, smooth.context.mesh.shape))
-            mesh = "too coarse" if is_coarse else "fine enough"
+            mesh = "unclear" if _matters(near, len(y)) else "fine enough"
+            mesh = "too coarse" if is_coarse else mesh
             rows.append((smooth.name, knots, smooth.df, near, mesh, smooth.lam_at_end))
         if _matters(self.row_correlation, len(y)) and not _matters(self.serial_correlation, len(y)):
             self.warnings.append(
@@ -100,7 +108,8 @@ class Check(Report):
                 "bands are too narrow. If the rows are in order of time or group, add that as a "
                 "predictor; if they are sorted by y, ignore this."
             )
-        self._look_at_spread(loss, scores)
+        if not is_overfit:  # or the residuals are not the noise
+            self._look_at_spread(loss, scores, weights)
         ends = {smooth.lam_at_end for smooth in smooths}
         self.lam_at_end = next((end for end in ("rough", "smooth") if end in ends), None)
         facts = [
@@ -124,7 +133,7 @@ class Check(Report):
         elif _matters(near, len(first)):
             self.warnings.append(
                 f"Neighbouring residuals{where} are correlated ({near:.2f}). Either the fit misses "
-                "part of the signal, and needs a lower lam or more knots, or the noise is "
+                "part of the signal, and needs a lower lam or a finer mesh, or the noise is "
                 "correlated, and bands may be too narrow."
             )
         if smooth.lam_at_end == "rough":
@@ -134,13 +143,16 @@ class Check(Report):
             )
         return near, is_coarse
 
-    def _look_at_spread(self, loss: Loss, scores: Array) -> None:
+    def _look_at_spread(self, loss: Loss, scores: Array, weights: Array) -> None:
         count, squares = len(scores), scores**2
         if loss == Poisson():
-            excess = squares.mean() - 1
-            if excess > max(OVERDISPERSED - 1, SURE * math.sqrt(2 / count)):
+            # The square of a Pearson residual has a variance of 2 + 1 / mean, and is skewed: count
+            # the rows by what they tell.
+            told = 1 / (2 + 1 / np.maximum(weights * self.fitted, 1e-300))
+            excess = np.average(squares, weights=told) - 1
+            if excess > max(OVERDISPERSED - 1, (SURE + 0.5) / math.sqrt(told.sum())):
                 self.warnings.append(
-                    f"The counts vary {squares.mean():.3g} times as much as Poisson counts do, so "
+                    f"The counts vary {excess + 1:.3g} times as much as Poisson counts do, so "
                     "bands are too narrow. Use Poisson(overdispersed=True)."
                 )
         if loss != Squared() or count < 3 * PART_ROWS or not np.median(squares):

@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+LEAST_P = 1e-16  # a smaller p-value says no more, and may underflow
+
 
 class Table(NamedTuple):
     """Rows of a name and its cells, under ``columns`` if those have names."""
@@ -113,7 +115,7 @@ class Summary(Report):
         tables = [
             Table(
                 ("coefficient", "estimate", "std. error", statistic, "p-value"),
-                [(name, *row) for name, row in coefficients.items()],
+                [(name, *row[:3], _p_value(row.p_value)) for name, row in coefficients.items()],
             ),
             Table(("smooth", "df", "λ"), [(name, *row) for name, row in smooths.items()]),
             Table((), [fact for fact in facts if fact[1] is not None]),
@@ -123,6 +125,10 @@ class Summary(Report):
 
 def explained(loss: float, null_loss: float) -> float | None:
     return 1 - loss / null_loss if null_loss > 0 else None
+
+
+def _p_value(p: float | None) -> float | str | None:
+    return f"<{LEAST_P:g}" if p is not None and p < LEAST_P else p
 
 
 def _text(cell: Any) -> str:

@@ -66,3 +66,21 @@ def test_rows_of_no_weight_are_ignored_and_bad_rows_named():
     assert len(fit.check(X, y, weights=X <= 0.9).residuals) == np.sum(X <= 0.9)
     with pytest.raises(mbs.DataError, match=f"Row {np.argmax(X > 0.9)} "):
         fit.check(X, y)
+
+
+def test_a_fit_that_follows_the_noise():
+    x, y = X[:300], (WAVE + NOISE)[:300]
+    (warning,) = Model(Mesh.at_data(), Sobolev(2, ell=2)).fit(x, y, 1e-14).check(x, y).warnings
+    assert "raise lam" in warning
+
+
+def test_rare_counts_are_not_taken_for_overdispersed():
+    model, mean = Model(Mesh.regular(4), Sobolev(2, ell=2), loss=mbs.Poisson()), np.exp(8 * X - 7)
+    samples = np.random.default_rng(0).poisson(mean, (30, 1000))
+    assert not any("overdispersed" in str(model.fit(X, y, 1).check(X, y)) for y in samples)
+
+
+def test_lam_at_the_end_of_its_range():
+    y = np.sin(25 * X) + 1e-3 * NOISE
+    check = MODEL.tune(X, y, lams=[1e-2, 1e-4]).best.check(X, y)
+    assert check.lam_at_end == "rough" and "lowest that was tried" in str(check)
