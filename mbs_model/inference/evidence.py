@@ -68,22 +68,30 @@ class Evidence:
     inflation: float = 1.0
 
 
-def no_band(evidence: Evidence | None) -> SpecError:
+def why_no_band(evidence: Evidence | None, unstudied: str | None = None) -> str | None:
+    """``unstudied`` is the kind of the model, if the coverage study leaves it out."""
     if evidence is None:
-        return SpecError(
+        return (
             "This fit was saved in format 1, which kept nothing of the data, so it has no band. "
             "Fit the model again, and save that."
         )
-    return SpecError(
-        f"No honest band is known for {evidence.refusal}. Refit to resamples of the rows, and "
-        "look at how the fits vary."
+    kind = evidence.refusal or unstudied
+    return kind and (
+        f"No honest band is known for {kind}. Refit to resamples of the rows, and look at how the "
+        "fits vary."
     )
 
 
-def notes_on(evidence: Evidence | None) -> list[str]:
+def require_band(evidence: Evidence | None, unstudied: str | None = None) -> None:
+    if reason := why_no_band(evidence, unstudied):
+        raise SpecError(reason)
+
+
+def notes_on(evidence: Evidence | None, unstudied: str | None = None) -> list[str]:
     """What a summary should say of a fit's bands."""
-    if evidence is None or evidence.refusal:
-        return [str(no_band(evidence))]
+    if reason := why_no_band(evidence, unstudied):
+        return [reason]
+    assert evidence is not None
     if evidence.inflation > 1:
         return [
             f"The rows are not independent: {evidence.inflation:.2g} of them tell as much as one. "

@@ -13,6 +13,8 @@ from mbs_model.spec.loss import BuiltInLoss
 LEAST_INLIERS = 1 / 3  # the share of residuals within Huber's delta
 LEAST_TAIL = 15  # the rows expected beyond a quantile
 TOUCHED = 1e-6  # of the mean residual: a row this near a quantile fit is one that it interpolates
+MOST_TRENDS = 12  # of the functions that the penalty leaves free, along which the spread may vary
+TREND_ROWS = 5000  # give the spread to about 3%
 
 Working = tuple[Quadratic, float] | str  # see `equivalent_squares`
 
@@ -58,26 +60,54 @@ def equivalent_squares(problem: Problem, x: Array) -> Working:
     eta = problem.eta(x)
     slope, curvature = loss.derivatives(problem.response, eta)
     if loss.is_smooth:
-        mean = float(curvature.mean())
+        means = np.full(len(eta), curvature.mean())
         if np.count_nonzero(curvature) < LEAST_INLIERS * len(eta):
             return f"{loss!r} when most residuals exceed delta, as here (Absolute() has one)"
     else:
         low, high = loss.slope_range(problem.response)
-        mean = (high - low) * _density(problem.response - eta, low / (low - high))
-        if not 0 < mean < math.inf:
+        sizes = np.abs(residuals := problem.response - eta)
+        is_free, tau = sizes > TOUCHED * sizes.mean(), low / (low - high)
+        density, count = math.nan, np.count_nonzero(is_free)
+        if min(tau, 1 - tau) * count >= LEAST_TAIL and 2 * count >= len(eta):
+            spreads = _spreads(problem, eta, sizes, is_free)
+            density = _density((residuals / spreads)[is_free], tau)
+        if not 0 < density < math.inf:
             return f"{loss!r} with under {LEAST_TAIL} rows beyond the fit, or with tied residuals"
-    return problem.quadratic(eta, slope, np.full(len(eta), mean)), problem.total_weight
+        means = (high - low) * density / spreads
+    # A row's precision goes as the square of its mean curvature.
+    shares = means / means.mean()
+    return problem.quadratic(eta, slope * shares, means * shares), problem.total_weight
+
+
+def _spreads(problem: Rowwise, eta: Array, sizes: Array, is_free: Array) -> Array:
+    """Each row's spread, up to a factor: log-linear in the fit and in the unpenalised functions.
+
+    The slopes are shrunk by their F statistic, so even noise usually gets none.
+    """
+    free = problem.stacked.null_basis
+    trends = free.toarray().T if free.shape[1] <= MOST_TRENDS else ()
+    columns = np.array([eta, *(problem.eta(x) - problem.offset for x in trends)])
+    columns = columns[columns.std(axis=1) > TOUCHED * np.abs(columns).max(axis=1)]
+    columns = (columns - columns.mean(axis=1)[:, None]) / columns.std(axis=1)[:, None]
+    rows = np.flatnonzero(is_free)
+    rows = rows[:: len(rows) // TREND_ROWS + 1]
+    some, logs = columns[:, rows].T, np.log(sizes[rows])
+    some, logs = some - some.mean(axis=0), logs - logs.mean()
+    slopes, _, rank, _ = np.linalg.lstsq(some, logs, rcond=1e-4)
+    explained, left = np.sum((some @ slopes) ** 2), np.sum((logs - some @ slopes) ** 2)
+    chance = (rank + 1) * left / max(len(rows) - rank - 1, 1)
+    if not explained > chance:
+        return np.ones(len(eta))
+    trend = (1 - chance / explained) * slopes
+    return np.exp(np.clip(trend @ columns, *np.quantile(trend @ columns[:, rows], [0.02, 0.98])))
 
 
 def _density(residuals: Array, tau: float) -> float:
     """The density of the noise at its quantile, with Hall and Sheather's (1988) bandwidth."""
     from scipy.special import ndtri
 
-    sizes = np.abs(residuals)
-    free, room, z = residuals[sizes > TOUCHED * sizes.mean()], min(tau, 1 - tau), ndtri(tau)
-    if room * len(free) < LEAST_TAIL or 2 * len(free) < len(residuals):
-        return math.nan
+    room, z = min(tau, 1 - tau), ndtri(tau)
     shape = 1.5 * math.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1)
-    width = min((ndtri(0.975) ** 2 * shape / len(free)) ** (1 / 3), 0.9 * room)
-    low, high = np.quantile(free, [tau - width, tau + width])
+    width = min((ndtri(0.975) ** 2 * shape / len(residuals)) ** (1 / 3), 0.9 * room)
+    low, high = np.quantile(residuals, [tau - width, tau + width])
     return 2 * width / (high - low) if high > low else math.inf

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbs_model._types import Array, Sparse
+from mbs_model.assembly.additive.bases import SmoothBasis
 from mbs_model.assembly.additive.layout import Layout
 from mbs_model.assembly.additive.overlap import Coordinates
+from mbs_model.inference import scope
 from mbs_model.inference.additive_df import Linearisation
 from mbs_model.inference.additive_posterior import AdditiveInference
-from mbs_model.inference.evidence import Evidence, no_band
+from mbs_model.inference.evidence import Evidence, require_band
 from mbs_model.inference.posterior import Posterior
 from mbs_model.results.intervals import Estimates
 
@@ -60,12 +62,18 @@ class Estimate:
 
     @cached_property
     def posterior(self) -> Posterior:
-        if self.evidence.refusal:
-            raise no_band(self.evidence)
+        require_band(self.evidence)
         return self.inference.posterior(self.df)
+
+    @property
+    def unstudied(self) -> str | None:
+        bases = self.layout.bases
+        smooths = [basis.declaration for basis in bases if isinstance(basis, SmoothBasis)]
+        return scope.unstudied(scope.traits(self.layout.declaration.loss, smooths, len(bases)))
 
     def of(self, rows: Sparse, is_missing: Any = False, more: Array | float = 0.0) -> Estimates:
         """The estimates of rows @ coefficients, with ``more`` variance than those have."""
+        require_band(self.evidence, self.unstudied)
         values = np.where(is_missing, np.nan, rows @ self.coefficients)
         return Estimates(values, rows, self.posterior, more=more)
 

@@ -12,8 +12,15 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.errors import interruptible
+from mbs_model.inference import scope
 from mbs_model.inference.changes import Segmentation
-from mbs_model.inference.evidence import OWN_CONSTRAINTS, Evidence, WindowSquares, no_band, notes_on
+from mbs_model.inference.evidence import (
+    OWN_CONSTRAINTS,
+    Evidence,
+    WindowSquares,
+    notes_on,
+    require_band,
+)
 from mbs_model.inference.mesh_posterior import MeshInference
 from mbs_model.inference.posterior import Posterior, dispersion_of
 from mbs_model.results.breaks import Breaks, change_points, require_breakpoints
@@ -131,19 +138,20 @@ class Fit:
     @cached_property
     def _inference(self) -> MeshInference:
         if self.evidence is None or self.evidence.squares is None:
-            raise no_band(self.evidence)
+            require_band(self.evidence)
+        assert self.evidence is not None
         declaration = self.context.declaration
         return MeshInference(declaration, self.mesh, self.evidence, self.values, self.lam)
 
     @cached_property
     def _posterior(self) -> Posterior:
-        if self._inference.evidence.refusal:
-            raise no_band(self.evidence)
+        require_band(self.evidence)
         return self._inference.posterior(self.df)
 
     @property
-    def _context(self) -> Context:
-        return self.context
+    def _unstudied(self) -> str | None:
+        declaration = self.context.declaration
+        return scope.unstudied(scope.traits(declaration.loss, [declaration]))
 
     @cached_property
     def _prepared(self) -> Array:
@@ -201,6 +209,7 @@ class Fit:
 
     def _estimates(self, predictor: Predictor, x: Any) -> Estimates:
         require_in_memory(x)
+        require_band(self.evidence, self._unstudied)
         predictor.require_varying()
         values, rows = predictor.estimates(x, self._inference.rows)
         return Estimates(values, rows, self._posterior, predictor.limits())
@@ -260,7 +269,7 @@ class Fit:
             count, share = evidence.count, explained(loss, evidence.null_loss)
         title = f"Fit of {labels.response or 'y'} under {self.context.declaration.loss!r}"
         smooths = {self._name: Smoothness(self.df, self.lam)}
-        return Summary(title, self, count, share, {}, smooths, notes_on(evidence))
+        return Summary(title, self, count, share, {}, smooths, notes_on(evidence, self._unstudied))
 
     @property
     def _name(self) -> str:

@@ -12,6 +12,7 @@ from scipy import stats
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
+from mbs_model.inference.mesh_posterior import MeshInference
 
 RANDOM = np.random.default_rng(0)
 POINTS, WEIGHTS = RANDOM.random((300, 2)), RANDOM.uniform(0.5, 2, 300)
@@ -179,6 +180,18 @@ def test_a_median_has_the_textbook_standard_error():
     assert fit.dispersion is None
 
 
+@pytest.mark.parametrize("slope", [0, 3])
+def test_a_quantiles_band_follows_the_spread_of_the_noise(slope):
+    x, tau = np.linspace(0, 1, 20_000), 0.8
+    spread = np.exp(1.5 * x)
+    y = slope * x + spread * (np.random.default_rng(0).normal(size=len(x)) - stats.norm.ppf(tau))
+    fit = mbs.Additive(mbs.Linear(0), loss=mbs.Quantile(tau)).fit(x, y)
+    design, ends = np.vander(x, 2), np.vander([0.0, 1.0], 2)
+    inverse = np.linalg.inv(design.T * stats.norm.pdf(stats.norm.ppf(tau)) / spread @ design)
+    sandwich = tau * (1 - tau) * ends @ inverse @ design.T @ design @ inverse @ ends.T
+    assert_allclose(fit.standard_error([0, 1]), np.sqrt(sandwich.diagonal()), rtol=0.15)
+
+
 def test_a_band_keeps_to_the_constraints():
     model = Model(LINE, Sobolev(2), constraints=[mbs.Increasing(), mbs.Bounded(0)])
     fit = model.fit(X, np.maximum(3 * X - 1.5, 0) + Y - np.sin(6 * X), 1e-3)
@@ -236,6 +249,8 @@ def under_own_constraint():
         (lambda: Model(LINE, Sobolev(2), loss=mbs.Quantile(0.99)).fit(X, Y, 1), "rows beyond"),
         (lambda: Model(LINE, Sobolev(2), loss=mbs.Huber(0.01)).fit(X, Y, 1e-4), "exceed delta"),
         (lambda: Model(Mesh.at_data(), Sobolev(1)).fit(X, Y, 0), "no residual degrees"),
+        (lambda: Model(LINE, Sobolev(2, 3), loss=mbs.Huber(1)).fit(X, Y, 1), "Huber loss and an"),
+        (lambda: Model(LINE, Sobolev(2), loss=mbs.Huber(1)).fit(X, Y, 1, weights=X), "unequal"),
         (under_own_constraint, "constraints of your own"),
         (lambda: mbs.load(Path(__file__).parents[1] / "data" / "steps_v1.npz"), "format 1"),
     ],
@@ -246,18 +261,39 @@ def test_no_band_is_guessed(make, message):
         with pytest.raises(mbs.SpecError, match=message):
             call(GRID)
     assert "converged" in str(fit.summary())
+    assert message in str(fit.summary()) or message == "no residual degrees"
 
 
 @pytest.mark.parametrize("loss", [mbs.Squared(), mbs.Poisson(overdispersed=True), mbs.Huber(2)])
 @pytest.mark.parametrize("p", [1, 2])
 def test_a_saved_fit_keeps_its_bands(loss, p, tmp_path):
-    model = Model(Mesh.regular(8), Sobolev.total(2, p, isotropic=p > 1), loss=loss)
+    model = Model(Mesh.regular(8), Sobolev.total(2, p, isotropic=loss != mbs.Huber(2)), loss=loss)
     fit = model.fit(POINTS[:, :p], COUNTS, 1e-3)
     fit.save(tmp_path / "fit")
     for copy in (mbs.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         assert_array_equal(copy.interval(POINTS[:, :p]), fit.interval(POINTS[:, :p]))
         assert (copy.method, str(copy.summary())) == (fit.method, str(fit.summary()))
         assert copy.context.declaration.key()[1:] == model.key()[1:]
+
+
+def test_a_loss_of_ones_own_is_not_saved(tmp_path):
+    for model in (
+        Model(LINE, Sobolev(2), loss=Quartic()),
+        mbs.Additive(mbs.Linear(0), loss=Quartic()),
+    ):
+        with pytest.raises(mbs.SpecError, match="Quartic.*not built in.*Pickle"):
+            model.fit(X, Y, 1e-3).save(tmp_path / "fit")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_fit_does_no_work_for_a_band_until_it_is_asked(monkeypatch):
+    def fail(*arguments):
+        raise AssertionError
+
+    monkeypatch.setattr(MeshInference, "__init__", fail)
+    small, large = (KINKS.fit(np.tile(X, n), RANDOM.normal(size=300 * n), 1) for n in (1, 100))
+    assert len(pickle.dumps(large)) < len(pickle.dumps(small)) + 100
+    assert np.isfinite(KINKS.fit(X, Y).predict(GRID)).all()
 
 
 def test_names_stay_text_in_a_summary():

@@ -51,11 +51,9 @@ def assert_same(fit, expected, x):
         assert getattr(fit, name) == getattr(expected, name)
     assert repr(fit) == repr(expected) and not fit.values.flags.writeable
     assert_array_equal(fit.breakpoints, expected.breakpoints)
-    assert fit._context.labels == expected._context.labels
+    assert fit.context.labels == expected.context.labels
     for name in ("penalty", "k", "interpolation", "rescale", "loss", "constraints"):
-        assert getattr(fit._context.declaration, name) == getattr(
-            expected._context.declaration, name
-        )
+        assert getattr(fit.context.declaration, name) == getattr(expected.context.declaration, name)
     slope = {"derivative": (1, 0)[: fit.values.ndim], "link": True}
     for options in ({}, {"extrapolate": "linear"}, {"extrapolate": "nan"}, slope):
         assert_array_equal(fit.predict(x, **options), expected.predict(x, **options))
@@ -82,7 +80,7 @@ def test_version_1_files_load():
     points = pd.DataFrame({"day": pd.to_datetime(["2020-01-02 12:00"]), "hour": [47]})
     assert_allclose(counts.predict(points), [2**1.5], rtol=1e-4)
     assert counts.mesh.periods == (24, None)
-    assert counts._context.declaration.constraints == (mbs.Increasing(1),)
+    assert counts.context.declaration.constraints == (mbs.Increasing(1),)
 
 
 def test_version_2_files_load():
