@@ -29,7 +29,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 LIGHT = {
     *("summary_kernels", "stencil_kernels", "statistics_kernels", "givens", "sweep_kernels"),
     *("band_kernels", "markov_kernels", "pieces_kernels", "support_kernels", "fused_kernels"),
-    *("intervals_kernels", "start_kernels"),
+    *("intervals_kernels", "start_kernels", "run_kernels"),
 }
 SMALL = 2**15  # entries in a kernel's largest array; about a fifth of a second
 # The seconds that the interpreter may have: before a process's next fit, within one fit, and over

@@ -20,6 +20,15 @@ x = np.random.default_rng(0).random((1000, {p}))
 mbs.Model(mbs.Mesh.regular(30), mbs.{penalty}).fit(x, np.sin(6 * x[:, 0]), 1e-4)
 print(time.perf_counter() - start)
 """
+FIRST_CURVE = """
+import time
+start = time.perf_counter()
+import numpy as np, mbs_model as mbs
+x, noise = np.random.default_rng(0).random(10000), np.random.default_rng(1).normal(0, 0.3, 10000)
+assert mbs.Model(mbs.Mesh.regular(200), mbs.Sobolev(2)).fit(x, np.sin(6 * x) + noise).converged
+print(time.perf_counter() - start)
+"""
+IMPORT = "import time; t = time.perf_counter(); import cvxpy; print(time.perf_counter() - t)"
 
 
 def show(problem, call, clock=timed):
@@ -68,14 +77,22 @@ def estimator():
     show("MeshRegressor(), n = 5,000, p = 2", partial(MeshRegressor().fit, x, y))
 
 
+def in_new_processes(code, times=1):
+    """The seconds of each run, starting from an empty kernel cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        command, environment = [sys.executable, "-c", code], os.environ | {"NUMBA_CACHE_DIR": cache}
+        return [float(subprocess.check_output(command, env=environment)) for _ in range(times)]
+
+
 def first_fit():
+    pairs = [in_new_processes(FIRST_CURVE) + in_new_processes(IMPORT) for _ in range(5)]
+    ours, theirs = np.median(pairs, axis=0)
+    print(
+        f"first tuned curve with imports, empty cache: {ours:.2f}s; import cvxpy: {theirs:.2f}s; "
+        f"{ours / theirs:.1f} times as long (target: at most 4)"
+    )
     for p, penalty in ((1, "Sobolev(2)"), (2, "Sobolev.axial(1, 2)"), (2, "Sobolev.total(2, 2)")):
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", FIRST_FIT.format(p=p, penalty=penalty)]
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            cold, warm = (
-                float(subprocess.check_output(command, env=environment)) for _ in range(2)
-            )
+        cold, warm = in_new_processes(FIRST_FIT.format(p=p, penalty=penalty), 2)
         print(
             f"first fit with imports, {penalty}: cold cache {cold:.1f}s, warm {warm:.2f}s",
             flush=True,

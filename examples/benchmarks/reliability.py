@@ -71,17 +71,45 @@ def random_data(rng, p, loss):
     return x, y.astype(float), rng.uniform(0.1, 3, n) if rng.random() < 0.3 else None
 
 
+def random_lam(rng, model, x, y, weights):
+    """From the range of the model's path, or a little beyond."""
+    ends = np.log(model.path(x, y, 2, weights=weights, solver=ONE_STEP).lams)
+    return np.exp(ends[1] + rng.uniform(-0.1, 1.1) * (ends[0] - ends[1]))
+
+
+def random_model(rng, loss):
+    p = pick(rng, [1, 1, 1, 1, 2, 2, 3])
+    x, y, weights = random_data(rng, p, loss)
+    model = mbs.Model(**random_smooth(rng, p), loss=loss)
+    return model, {"x": x, "y": y, "weights": weights, "lam": random_lam(rng, model, x, y, weights)}
+
+
+def random_additive(rng, loss):
+    """Smooths of three columns, which may overlap, and other terms of three more."""
+    x, y, weights = random_data(rng, 3, loss)
+    x = np.column_stack([x, rng.normal(size=len(y)), rng.integers(0, [3, 8], (len(y), 2))])
+    terms, lams = [], {}
+    for name in "abc"[: rng.integers(1, 4)]:
+        columns = rng.permutation(3)[: pick(rng, [1, 1, 1, 2])].tolist()
+        smooth = random_smooth(rng, len(columns), may_bound=False)
+        lams[name] = random_lam(rng, mbs.Model(**smooth, loss=loss), x[:, columns], y, weights)
+        terms.append(mbs.Smooth(columns, **smooth, name=name, by=3 if rng.random() < 0.1 else None))
+    others = mbs.Linear(0), mbs.Linear(3), mbs.Factor(4), mbs.Factor(5, random=True, name="random")
+    terms += [term for term in others if rng.random() < 0.35]
+    lams |= {"random": 10 ** rng.uniform(-4, 0)} if others[-1] in terms else {}
+    return mbs.Additive(*terms, loss=loss), {"x": x, "y": y, "weights": weights, "lam": lams}
+
+
 def random_problem(seed):
-    """A model, its data and a lam from its path's range or a little beyond."""
+    """A model and the arguments of its fit. A quarter are additive."""
     rng = np.random.default_rng(seed)
+    make = random_additive if seed % 4 == 3 else random_model
     while True:
-        loss, p = random_loss(rng), pick(rng, [1, 1, 1, 1, 2, 2, 3])
         try:
-            x, y, weights = random_data(rng, p, loss)
-            model = mbs.Model(**random_smooth(rng, p), loss=loss)
-            ends = np.log(model.path(x, y, 2, weights=weights, solver=ONE_STEP).lams)
-            lam = np.exp(ends[1] + rng.uniform(-0.1, 1.1) * (ends[0] - ends[1]))
-            return model, {"x": x, "y": y, "weights": weights, "lam": lam}
+            model, data = make(rng, random_loss(rng))
+            data["offset"] = rng.normal(0, 0.3, len(data["y"])) if rng.random() < 0.15 else None
+            model.fit(**data, solver=ONE_STEP)
+            return model, data
         except (mbs.SpecError, mbs.DataError):  # not a model, or not one that these data determine
             continue
 
@@ -100,8 +128,8 @@ def check(model, data, fit):
         return None
     y, weights = data["y"], data["weights"]
     saturated = np.average(model.loss.saturated(y), weights=weights)
-    losses = [model.loss.value(y, f.predict(data["x"], link=True)) for f in (fit, theirs)]
-    ours, reference = (np.average(loss, weights=weights) for loss in losses)
+    eta = fit.predict(data["x"], link=True, offset=data["offset"])
+    ours = np.average(model.loss.value(y, eta), weights=weights)
     divisor = max(theirs.objective - saturated, 1e-4 * np.var(y))
     # The reported objective may not lie below the loss that the fit's own values have.
     excess = max(abs(fit.objective - theirs.objective), ours - (fit.objective - saturated))

@@ -18,14 +18,18 @@ BESIDE_PEERS = {
     "whittaker": "curves",
     "losses": "curves",
     "tuning": "curves",
+    "lines": "lines",
     "surfaces": "surfaces",
     "surface_tuning": "surfaces",
     "empty_cells": "surfaces",
     "image": "surfaces",
     "isotropic": "surfaces",
 }
-ALONE = {"growth": "growth", "estimator": "growth", "first_fit": "growth"}
-SCRIPTS = "beyond_memory", "accuracy", "criteria", "band_cost", "band_coverage"
+ALONE = {"growth": "growth", "lines_growth": "lines", "estimator": "growth", "first_fit": "growth"}
+SCRIPTS = (
+    *("beyond_memory", "additive", "additive_tables", "accuracy", "criteria"),
+    *("band_cost", "band_coverage", "reliability"),
+)
 
 
 def main():

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,7 @@ from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.norms import Norm
 from mbs_model.basis.chain import Chain
 from mbs_model.basis.lattice import Lattice
-from mbs_model.linalg.base import System
+from mbs_model.linalg.base import Squares, System
 from mbs_model.linalg.choice import lattice_system
 from mbs_model.linalg.general import General
 from mbs_model.linalg.normal import can_factor
@@ -24,6 +24,14 @@ from mbs_model.linalg.null import NullFit
 from mbs_model.spec.loss import Loss, Squared, require_consistent
 
 FLOOR = 1e-4  # excess is relative to the optimum, or to this share of the best constant's loss
+
+
+class Runs(NamedTuple):
+    """A design whose rows are sorted by window. `run_kernels` gives the layout."""
+
+    bounds: Array
+    columns: Array
+    features: Array
 
 
 class Problem(ABC):
@@ -67,6 +75,7 @@ class Problem(ABC):
     floor: float  # the least divisor of an excess
     fixed_scale = 0.0  # the divisor outright, for a problem that models another
     count: int  # of the data's rows of positive weight
+    runs: Runs | None = None  # the design again, if it has this quicker form
 
     def __init__(self, blocks: Sequence[Block], stacked: Block | None = None) -> None:
         self.blocks, self.stacked = list(blocks), stacked or Block.stack(blocks)
@@ -285,7 +294,7 @@ class Rowwise(Problem):
         model.total_weight = total_weight
         return model
 
-    def squares(self, weights: Array) -> Quadratic:
+    def squares(self, weights: Array) -> Squares:
         """sum(weights * (design @ x)^2), for `System.factor`."""
         return self.least_squares(weights, np.zeros(self.count), 1.0)
 

@@ -7,11 +7,34 @@ import numpy as np
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.mesh_term import MeshTerm
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.assembly.problem import Problem, Quadratic, Rowwise, Runs
 from mbs_model.assembly.statistics import Statistics
 from mbs_model.basis.lattice import Lattice
 from mbs_model.basis.stencil import rows_to_sparse
 from mbs_model.data.rows import Chunk
+from mbs_model.linalg.base import Squares
+from mbs_model.linalg.null import NullFit
+
+RUN = 4  # with this many rows to a window, it pays to take them a window at a time
+
+
+def _design(lattice: Lattice, roots: Array, live: tuple[Array, ...]) -> Sparse:
+    return rows_to_sparse(roots[live], lattice.entries(live[0]), lattice.unknowns)
+
+
+class _WindowSquares:
+    """`Squares`, from the roots of the windows."""
+
+    def __init__(self, term: MeshTerm, roots: Array) -> None:
+        self.term, self.roots = term, roots
+
+    @cached_property
+    def design(self) -> Sparse:
+        return _design(self.term.lattice, self.roots, np.nonzero(self.roots.any(axis=2)))
+
+    @cached_property
+    def null(self) -> NullFit:
+        return NullFit(self.term.block.null_basis, self.design)
 
 
 class WindowQuadratic(Quadratic):
@@ -49,8 +72,7 @@ class WindowQuadratic(Quadratic):
 
     @cached_property
     def design(self) -> Sparse:
-        entries = self.lattice.entries(self._live[0])
-        return rows_to_sparse(self.roots[self._live], entries, self.lattice.unknowns)
+        return _design(self.lattice, self.roots, self._live)
 
     @cached_property
     def response(self) -> Array:  # type: ignore[override]
@@ -77,13 +99,28 @@ class WindowRowwise(Rowwise):
     def __init__(
         self, term: MeshTerm, rows: Chunk, shift: float | None = None, offset: Array | float = 0.0
     ) -> None:
-        self._term, (self._window, self._features) = term, term.features(rows.columns)
-        entries = term.lattice.entries(self._window)
-        design = rows_to_sparse(self._features.T, entries, term.lattice.unknowns)
-        weights = rows.weights if len(rows.weights) else np.ones(len(rows.y))
-        super().__init__(
-            [term.block], term.declaration.loss, design, rows.y, weights, offset, shift
-        )
+        loss, (window, features) = term.declaration.loss, term.features(rows.columns)
+        y, weights = rows.y, rows.weights if len(rows.weights) else np.ones(len(rows.y))
+        windows = np.arange(math.prod(term.stencil.counts) + 1)
+        # The interior-point method sweeps the rows of a kinked loss hundreds of times.
+        if not loss.is_smooth and len(y) >= RUN * len(windows):
+            order = np.argsort(window, kind="stable")
+            window, features = window[order], features.take(order, axis=1)
+            y, weights = y[order], weights[order]
+            offset = offset[order] if isinstance(offset, np.ndarray) else offset
+            bounds = np.searchsorted(window, windows).astype(np.uint64)
+            self.runs = Runs(bounds, term.lattice.entries(windows[:-1]).astype(np.uint64), features)
+        self._term, self._window, self._features = term, window, features
+        design = rows_to_sparse(features.T, term.lattice.entries(window), term.lattice.unknowns)
+        super().__init__([term.block], loss, design, y, weights, offset, shift)
+
+    def squares(self, weights: Array) -> Squares:
+        if self.runs is None:
+            return super().squares(weights)
+        from mbs_model.assembly import run_kernels, statistics_kernels
+
+        table = run_kernels.grams(self.runs.bounds, self.runs.features, weights)
+        return _WindowSquares(self._term, statistics_kernels.square_roots(table, 1.0)[0])
 
     def least_squares(self, weights: Array, y: Array, total_weight: float) -> Quadratic:
         centre = float(np.einsum("i,i", weights, y)) / total_weight

@@ -63,7 +63,7 @@ class Chain(Lattice):
     def entries(self, windows: Array) -> Array:
         if not self.is_newton:
             return super().entries(windows)
-        first = (windows - self._stencil.axes[0].lead) % self.size
+        first = (windows - self.stencil.axes[0].lead) % self.size
         return first[:, None] + np.array(self.level_starts[: self.degree + 1])
 
     def values(self, x: Array) -> Array:
@@ -105,10 +105,10 @@ class Chain(Lattice):
     @cached_property
     def _averages(self) -> list[Sparse]:
         """For each order q, the banded map from a spline's slopes of that order to D[q] f."""
-        axis, averages = self.axis, [self._stencil.collocation(0)]
+        axis, averages = self.axis, [self.stencil.collocation(0)]
         for order in range(1, max(self.slopes, default=0) + 1):
             step = sparse.diags_array(1 / axis.widths(order)) @ axis.delta(order)
-            spans = sparse.diags_array(self._stencil.spans(0, order) / axis.cell)
+            spans = sparse.diags_array(self.stencil.spans(0, order) / axis.cell)
             averages.append(summed_by_parts(step @ averages[-1]) @ spans)
         return averages
 
@@ -147,7 +147,7 @@ class Chain(Lattice):
         levels = [level @ self.collocation for level in levels]
         slopes = [sparse.eye_array(self.size, format="csr")]
         for order in range(1, max(self.slopes, default=0) + 1):
-            step = sparse.diags_array(self.axis.cell / self._stencil.spans(0, order))
+            step = sparse.diags_array(self.axis.cell / self.stencil.spans(0, order))
             slopes.append(step @ self.axis.delta(order) @ slopes[-1])
         return sparse.vstack([slopes[0], *levels, *(slopes[q] for q in self.slopes)], format="csr")
 

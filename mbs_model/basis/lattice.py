@@ -48,7 +48,7 @@ class Lattice:
         stencil: Stencil,
         bound: Sequence[MultiIndex] = (),
     ) -> None:
-        self.axes, self.orders, self._stencil, self._bound = axes, list(orders), stencil, bound
+        self.axes, self.orders, self.stencil, self._bound = axes, list(orders), stencil, bound
         self.degree, self.nodal, self.is_local = stencil.k, stencil.nodal, stencil.is_local
         self.shape = tuple(axis.size for axis in axes)
         self.periodic = tuple(bool(axis.period) for axis in axes)
@@ -79,7 +79,7 @@ class Lattice:
 
     def entries(self, windows: Array) -> Array:
         """The entries of x that each of these windows of the design reads: (windows, features)."""
-        return self._stencil.members(np.unravel_index(windows, self._stencil.counts)).T
+        return self.stencil.members(np.unravel_index(windows, self.stencil.counts)).T
 
     @cached_property
     def magnification(self) -> float:
@@ -98,7 +98,7 @@ class Lattice:
     @cached_property
     def collocation(self) -> Sparse:
         """The map from the coefficients to the values at the nodes."""
-        return kronecker(map(self._stencil.collocation, range(len(self.shape))))
+        return kronecker(map(self.stencil.collocation, range(len(self.shape))))
 
     def values(self, x: Array) -> Array:
         """The values at the nodes, in the mesh's shape."""
@@ -106,7 +106,7 @@ class Lattice:
 
     def lift(self, values: Array) -> Array:
         """The x with these values."""
-        return self._stencil.to_coefficients(values).ravel()
+        return self.stencil.to_coefficients(values).ravel()
 
     @cached_property
     def expansion(self) -> Sparse:
@@ -141,7 +141,7 @@ class Lattice:
 
     def derivative_signs(self, orders: MultiIndex) -> Sparse:
         """Rows on x whose range holds that of a derivative, everywhere in the mesh."""
-        return kronecker(map(self._stencil.derivative_signs, range(len(orders)), orders))
+        return kronecker(map(self.stencil.derivative_signs, range(len(orders)), orders))
 
     def null_basis(self, indices: Sequence[MultiIndex] = ()) -> Sparse:
         """Columns that span the x with z = 0; or, if ``indices`` are given, with those zero.
@@ -162,7 +162,7 @@ class Lattice:
     def _graded(self, axis: int, order: int) -> list[Sparse]:
         """An axis' basis by degree. The last part, unit vectors, stands for all higher degrees."""
         polynomials = sparse.csr_array(
-            self._stencil.solve_along(axis, self.axes[axis].polynomials(order, 0))
+            self.stencil.solve_along(axis, self.axes[axis].polynomials(order, 0))
         )
         size, count = polynomials.shape
         taken = np.rint(np.linspace(0, size - 1, count)).astype(int)

@@ -1,6 +1,7 @@
 """The best fit whose penalty is zero, under any loss and constraints."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,15 +9,25 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
-from mbs_model.solvers.certificate import Duals, slopes_at
+from mbs_model.solvers.certificate import slopes_at
 from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Workspace
-from mbs_model.solvers.null import holding_duals, unpenalised
+from mbs_model.solvers.null import holding_duals, threshold, unpenalised
 
 
-class NullSolution(NamedTuple):
+@dataclass
+class NullSolution:
+    problem: Problem
     x: Array
-    duals: Duals  # stationary, with the least u
+    slopes: Array
+    multipliers: Array
+
+    @cached_property
+    def threshold(self) -> float:
+        """For ell = 1 or inf, a lam from which x is optimal: that of the least stationary duals."""
+        problem = self.problem
+        duals = holding_duals(problem, problem.proxy.system(), self.slopes, self.multipliers)
+        return threshold(problem.stacked, duals.u)
 
 
 class _Confined(Workspace):
@@ -40,4 +51,4 @@ def null_solution(problem: Problem, is_series: bool = False) -> NullSolution:
         multipliers = np.empty(0) if found.multipliers is None else found.multipliers
     else:
         x, (slopes, _, multipliers) = Interior(problem).held()
-    return NullSolution(x, holding_duals(problem, problem.proxy.system(), slopes, multipliers))
+    return NullSolution(problem, x, slopes, multipliers)

@@ -7,12 +7,10 @@ from mbs_model.errors import SpecError
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.active_set.solver import exact_workspace
 from mbs_model.solvers.admm.lines import Lines
-from mbs_model.solvers.null import has_null_fit, threshold
+from mbs_model.solvers.null import has_null_fit
 from mbs_model.solvers.null_fit import null_solution
 
 PAST_TIES = 1.001  # at the very threshold of a linear programme, other fits tie with the null fit
-
-__all__ = ["has_null_fit", "lam_max"]
 
 
 def lam_max(problem: Problem) -> float:
@@ -34,7 +32,7 @@ def lam_max(problem: Problem) -> float:
             return exact_workspace(problem).lam_max
         if Lines.suits(problem):
             return Lines(problem, None).lam_max
-    x, duals = null_solution(problem)
-    if problem.loss.is_smooth and problem.is_explained_by(x):
+    null = null_solution(problem)
+    if problem.loss.is_smooth and problem.is_explained_by(null.x):
         return 0.0
-    return threshold(block, duals.u) * (1.0 if problem.loss.is_smooth else PAST_TIES)
+    return null.threshold * (1.0 if problem.loss.is_smooth else PAST_TIES)

@@ -97,7 +97,8 @@ class Attempts(Workspace):
             self.runner.run(flat.problem, "No fit within the bounds has a penalty of zero.")
             (x, *_), (slopes, _, multipliers), _ = flat.read()
         else:
-            x, (slopes, _, multipliers) = null_solution(problem)
+            null = null_solution(problem)
+            x, slopes, multipliers = null.x, null.slopes, null.multipliers
         duals = holding_duals(problem, self.system, slopes, multipliers)
         return Step(x, np.zeros(problem.stacked.rows)), duals
 

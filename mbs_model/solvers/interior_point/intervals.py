@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import Problem, Runs
 from mbs_model.solvers.interior_point.barriers import Barrier, CommonLength, Start
 from mbs_model.solvers.interior_point.mehrotra import Direction
 
@@ -28,6 +28,7 @@ class Terms(NamedTuple):
     rows: tuple[Array, Array, Array]  # as a compressed sparse matrix on x
     fixed: Array  # the first fields of the state: each row's scale, centre and size
     table: Array  # a row for each norm, then the constraints, then the loss
+    runs: Runs | None  # the rows of the loss again
 
     @classmethod
     def of(cls, problem: Problem) -> "Terms":
@@ -66,7 +67,7 @@ class Terms(NamedTuple):
             fixed[0, of_loss], fixed[1, of_loss] = 1.0, problem.response
             table[-1, :4] = of_loss.start, of_loss.stop, kernels.SQUARES, 1.0
         rows = starts.astype(np.uint64), columns, entries
-        return cls(of_z, of_cone, of_loss, rows, fixed, table)
+        return cls(of_z, of_cone, of_loss, rows, fixed, table, problem.runs)
 
 
 def cone_sizes(problem: Problem) -> Array:
@@ -87,8 +88,12 @@ class Intervals(Barrier):
     """The terms with these ``lams`` for their norms. A row of no term has no weight and no dual."""
 
     def __init__(self, terms: Terms, lams: list[float]) -> None:
+        from mbs_model.assembly import run_kernels
         from mbs_model.solvers.interior_point import intervals_kernels, start_kernels
 
+        self.by_runs, self.compressed = run_kernels, terms.rows
+        if terms.runs:
+            self.compressed = terms.rows[0][: terms.of_loss.start + 1], *terms.rows[1:]
         self.kernels, self.starting = kernels, _ = intervals_kernels, start_kernels
         self.terms, self.table, self.lengths = terms, terms.table.copy(), []
         self.state = np.zeros((kernels.FIELDS, terms.of_loss.stop))
@@ -139,10 +144,19 @@ class Intervals(Barrier):
         return self.state[self.kernels.SCALE] * self.state[self.kernels.DUAL]
 
     def aim(self, target: float, gradient: Array) -> tuple[float, float]:
-        return self.kernels.aim(self.state, self.table, *self.terms.rows, target, gradient)
+        found = self.kernels.aim(self.state, self.table, *self.compressed, target, gradient)
+        if self.terms.runs:
+            self.by_runs.add_transposed(*self.terms.runs, self._of_loss, gradient)
+        return found
 
     def direction(self, x: Array, z: Array) -> Direction:
-        return self.kernels.direction(self.state, self.table, *self.terms.rows, x, z)
+        if self.terms.runs:
+            self.by_runs.multiply(*self.terms.runs, x, self._of_loss)
+        return self.kernels.direction(self.state, self.table, *self.compressed, x, z)
+
+    @property
+    def _of_loss(self) -> Array:
+        return self.state[self.kernels.D_VALUE, self.terms.of_loss]
 
     def advance(self, primal: float, dual: float) -> None:
         self.kernels.advance(self.state, self.table, primal, dual)

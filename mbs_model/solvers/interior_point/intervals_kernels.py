@@ -75,7 +75,8 @@ def aim(
 ) -> tuple[float, float]:
     """Linearise, aiming each product at ``target``. A positive one adds Mehrotra's correction.
 
-    Adds to ``out`` the gradient of the duals at a step of zero, through the compressed rows.
+    Adds to ``out`` the gradient of the duals at a step of zero, through the compressed rows. These
+    may stop short of the loss's rows, whose duals are then left in ``s[D_VALUE]``.
     Returns the sum of the products, and the error that residuals add to it.
     """
     products, error = 0.0, 0.0
@@ -92,7 +93,9 @@ def aim(
     for i in range(s.shape[1] if not target else 0):
         s[WEIGHT, i] = 0.5 * s[SCALE, i] * s[SCALE, i] * s[STIFFNESS, i]
     for i in range(s.shape[1]):
-        dual = s[SCALE, i] * (s[DUAL, i] + s[D_DUAL, i])
+        s[D_VALUE, i] = s[SCALE, i] * (s[DUAL, i] + s[D_DUAL, i])
+    for i in range(len(starts) - 1):
+        dual = s[D_VALUE, i]
         for at in range(starts[i], starts[i + 1]):
             out[columns[at]] += entries[at] * dual
     return products, error
@@ -104,13 +107,16 @@ def direction(
 ) -> tuple[float, float, float, float, float]:
     """Complete the step from its x, its z, which the first rows are, and the terms' rises.
 
-    Returns a `mehrotra.Direction`.
+    Rows past the compressed ones have their changes in ``s[D_VALUE]``. Returns a
+    `mehrotra.Direction`.
     """
-    for i in range(s.shape[1]):
+    for i in range(len(starts) - 1):
         change = z[i] if i < len(z) else 0.0
         for at in range(starts[i], starts[i + (i >= len(z))]):
             change += entries[at] * x[columns[at]]
-        s[D_VALUE, i] = s[SCALE, i] * change
+        s[D_VALUE, i] = change
+    for i in range(s.shape[1]):
+        s[D_VALUE, i] *= s[SCALE, i]
         s[D_DUAL, i] += s[STIFFNESS, i] * s[D_VALUE, i]
     primal, dual, by_primal, by_dual, by_both = 0.0, 0.0, 0.0, 0.0, 0.0
     for term in table:

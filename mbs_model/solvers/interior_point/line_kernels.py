@@ -70,6 +70,18 @@ def _along_border(s: Array, term: Array, columns: Array, x: Array) -> float:
     return total
 
 
+@helper
+def _spread(s: Array, columns: Array, stiffest: Array, out: Array) -> bool:
+    """Lay the first rows' weights out like x. Returns whether any is too large."""
+    is_too_stiff = False
+    for at in range(len(out)):
+        out[at] = 0.0
+    for i in range(len(columns)):
+        out[columns[i]] += s[WEIGHT, i]
+        is_too_stiff |= not out[columns[i]] <= stiffest[columns[i]]
+    return is_too_stiff
+
+
 @kernel
 def run(
     s: Array,
@@ -83,8 +95,8 @@ def run(
 ) -> tuple[int, float, float]:
     """Step, in place, until the gap is small. Returns the steps, the objective and the gap.
 
-    The gap is infinite if a step went wrong, or a weight passed ``stiffest``; the iterate is then
-    left for `Iterate` to go on from. At most one term has ell = inf.
+    It stops early if a weight passes ``stiffest``, and with an infinite gap if a step goes wrong.
+    `Iterate` can go on from there. At most one term has ell = inf.
     """
     excess, rss, floor, fixed_scale, pairs, weighed, most = facts
     starts, columns, entries = rows
@@ -92,15 +104,12 @@ def run(
     has_common, weights = common[ELL] == np.inf and common[STOP] > common[START], s[WEIGHT].copy()
     products, error = aim(s, table, starts, columns, entries, 0.0, gradient)
     value = objective(s, table) + rss
+    spread = np.empty(len(x))
+    if _spread(s, columns[: int(weighed)], stiffest, spread):
+        return 0, value, np.inf
     for steps in range(int(most)):
-        spread, is_too_stiff = np.zeros(len(x)), False
         for i in range(len(weights)):
             weights[i] = s[WEIGHT, i]
-            if i < weighed:
-                spread[columns[i]] += weights[i]
-                is_too_stiff |= not spread[columns[i]] <= stiffest[columns[i]]
-        if is_too_stiff:
-            return steps, value, np.inf
         parts = _factor(sweep, band, spread)
         risen, schur, share = spread, 1.0, 1.0
         if has_common:
@@ -127,10 +136,10 @@ def run(
             x[at] += length * change[at]
         advance(s, table, length, length)
         products, error = aim(s, table, starts, columns, entries, 0.0, gradient)
-        for _ in range(2):  # the scale falls with the objective
-            if products + error <= excess * (fixed_scale or max(value, floor)):
-                value = objective(s, table) + rss
-        if products + error <= excess * (fixed_scale or max(value, floor)):
+        is_too_stiff = _spread(s, columns[: int(weighed)], stiffest, spread)
+        if is_too_stiff or products + error <= excess * (fixed_scale or max(value, floor)):
+            value = objective(s, table) + rss  # the scale falls with it
+        if is_too_stiff or products + error <= excess * (fixed_scale or max(value, floor)):
             for i in range(len(weights)):
                 s[D_DUAL, i] = s[DUAL, i]
             for _ in range(1 + (band is not None)):

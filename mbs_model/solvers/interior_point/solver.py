@@ -11,7 +11,7 @@ from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
 from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Iterative, Workspace
-from mbs_model.solvers.null import has_null_fit, threshold
+from mbs_model.solvers.null import has_null_fit
 from mbs_model.solvers.null_fit import NullSolution, null_solution
 
 AIM = 1e-8  # a step or two more than the promise needs, and the zeros are then clear
@@ -62,9 +62,10 @@ class _Flattening(Workspace):
             return found
         self.null = self.null or null_solution(problem, goal.is_series)
         objective = problem.misfit(self.null.x)
-        is_past = lam[0] >= threshold(problem.stacked, self.null.duals.u) * (1 - 1e-12)
         gap = max(found.gap + objective - found.objective, 0.0)
-        if not (objective <= found.objective or (is_past and gap <= goal.accept * scale)):
+        if objective > found.objective and not (
+            gap <= goal.accept * scale and lam[0] >= self.null.threshold * (1 - 1e-12)
+        ):
             return found
         support = None if found.support is None else np.empty(0, np.int64)
         flat = replace(found, x=self.null.x, z=np.zeros(len(found.z)), support=support)

@@ -29,7 +29,7 @@ from mbs_model.solvers.null import has_null_fit, holding_weights
 MAX_STEPS = 200
 STALLS = 4  # certificates that gain nothing before the method gives up
 SHORT = 1e-3  # a step this short is a sign of trouble, and calls for a certificate
-SHARP = 1e-11
+SHARP = 1e-13
 HELD = 1e-12  # the excess to which a fit in the null space is found
 FEASIBLE = 1e-9  # the share of y's spread by which the constraints may be broken at the end
 
