@@ -24,6 +24,13 @@ from mbs_model._types import Function
 
 # Fused multiply-add only: the kernels rely on infinities and on the order of their sums.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# A helper allocates nothing. With the runtime on it would count references, atomically.
+_INLINED = {
+    "_nrt": False,
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 # The modules whose kernels may be interpreted: their time is linear in their arrays' sizes.
 LIGHT = {
@@ -185,18 +192,11 @@ def summing_kernel(function: Function) -> Function:
     return _register(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
 
 
-def vector_kernel(function: Function) -> Function:
-    """A `summing_kernel` whose maxima use vector instructions too. They may then miss a NaN."""
-    return _register(function, _OPTIONS | {"fastmath": {"contract", "reassoc", "nnan", "nsz"}})
-
-
 def helper(function: Function) -> Function:
     """Compile a step of other kernels: inlined by LLVM, and not callable from Python."""
-    # A step allocates nothing. With the runtime on it would count references, atomically.
-    options = {
-        "_nrt": False,
-        "forceinline": True,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-    }
-    return _register(function, options | _OPTIONS)
+    return _register(function, _OPTIONS | _INLINED)
+
+
+def summing_helper(function: Function) -> Function:
+    """A `helper` whose sums may be reordered. It does not inherit that from its caller."""
+    return _register(function, _OPTIONS | _INLINED | {"fastmath": {"contract", "reassoc"}})

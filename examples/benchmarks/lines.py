@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import tempfile
 import tracemalloc
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def data(name, n):
     return x, y + 2 * x * (name == "Increasing")
 
 
-def by_hand(model, matrices, y, lams):
+def by_hand(model, matrices, y, lams, constant=None):
     """One problem with a parameter, at Clarabel's defaults. O and D are made outside the clock."""
     rows, ((differences, widths),) = matrices.interpolation, matrices.differences.values()
     f, lam, ell = cp.Variable(rows.shape[1]), cp.Parameter(nonneg=True), model.penalty.ell
@@ -59,11 +60,17 @@ def by_hand(model, matrices, y, lams):
     else:
         penalty = unit**ell * widths @ (cp.abs(z) if ell == 1 else cp.abs(z) ** ell)
     shape = [cp.diff(f) >= 0] if model.constraints else []
-    problem, values = cp.Problem(cp.Minimize(loss + lam * penalty), shape), []
+    problem, values = cp.Problem(cp.Minimize(loss + (constant or lam) * penalty), shape), []
     for lam.value in lams:
-        problem.solve("CLARABEL")
+        with warnings.catch_warnings(action="ignore"):  # its accuracy is in the table
+            problem.solve("CLARABEL")
         values.append(f.value)
     return values
+
+
+def each_by_hand(model, matrices, y, lams):
+    """A new problem for each lam, as in the other benchmarks."""
+    return [by_hand(model, matrices, y, [lam], lam)[0] for lam in lams]
 
 
 def objective(model, matrices, y, lam, values):
@@ -93,10 +100,14 @@ def lines():
         assert all(fit.converged for fit in path)
         ours = Run(seconds, [fit.objective for fit in path])
         clock = once if name.startswith("Quantile") else timed
-        seconds, values = clock(partial(by_hand, model, matrices, y, lams))
-        theirs = Run(seconds, [*map(partial(objective, model, matrices, y), lams, values)])
         problem = f"path, n = 1e4, m = 200, {name}"
-        report(problem, "Clarabel by hand", target, [(ours, theirs)])
+        for beside, call, goal in (
+            ("Clarabel by hand", each_by_hand, target),
+            ("with a cp.Parameter", by_hand, 0),
+        ):
+            seconds, values = clock(partial(call, model, matrices, y, lams))
+            theirs = Run(seconds, [*map(partial(objective, model, matrices, y), lams, values)])
+            report(problem, beside, goal, [(ours, theirs)])
         if name.startswith("Quantile"):
             if (seconds := rqss_seconds(x, y, lams, path[0].mesh.axes[0])) is None:
                 print(f"{problem:<44}the R package quantreg is not installed")

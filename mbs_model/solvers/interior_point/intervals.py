@@ -149,6 +149,10 @@ class Intervals(Barrier):
             self.by_runs.add_transposed(*self.terms.runs, self._of_loss, gradient)
         return found
 
+    def damp(self, share: float) -> None:
+        """Keep only this share of the next correction to the loss's rows."""
+        self.state[self.kernels.D_DUAL, self.terms.of_loss] *= share
+
     def direction(self, x: Array, z: Array) -> Direction:
         if self.terms.runs:
             self.by_runs.multiply(*self.terms.runs, x, self._of_loss)

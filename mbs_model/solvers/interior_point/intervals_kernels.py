@@ -4,9 +4,11 @@ The state has a row for each of the first names below, and a column for each row
 table has a row for each term, and a column for each of the last names.
 """
 
+from typing import Any
+
 import numpy as np
 
-from mbs_model._jit import helper, vector_kernel
+from mbs_model._jit import helper, summing_helper, summing_kernel
 from mbs_model._types import Array
 
 SCALE, CENTRE, SIZE = range(3)  # SIZE is about that of a constraint's slack
@@ -20,7 +22,7 @@ COLUMNS = 9
 ONE_SIDED, SQUARES = 0.0, 2.0  # what stands for ell in a constraint, and in a sum of squares
 
 
-@helper
+@summing_helper
 def _aim_fixed(s: Array, rows: range, two: float, target: float) -> tuple[float, float]:
     """Rows whose bounds are fixed. ``two`` is 0 if the upper one is absent."""
     products, error, second = 0.0, 0.0, 1.0 * (target > 0)
@@ -34,11 +36,13 @@ def _aim_fixed(s: Array, rows: range, two: float, target: float) -> tuple[float,
         d_minus = (target - s[D_MINUS, i] * change) * below - minus
         stiffness = 1 / (plus * above + minus * below)
         s[D_PLUS, i], s[D_MINUS, i], s[STIFFNESS, i] = d_plus, d_minus, stiffness
-        s[D_DUAL, i] = -(residual + d_plus - d_minus) * stiffness
+        s[D_DUAL, i] = d_dual = -(residual + d_plus - d_minus) * stiffness
+        s[WEIGHT, i] = 0.5 * s[SCALE, i] * s[SCALE, i] * stiffness
+        s[D_VALUE, i] = s[SCALE, i] * (s[DUAL, i] + d_dual)
     return products, error
 
 
-@helper
+@summing_helper
 def _aim_tied(s: Array, rows: range, term: Array, target: float) -> tuple[float, float]:
     """Rows whose bounds are tied to their lengths."""
     products, error, offset, corner, second = 0.0, 0.0, 0.0, 0.0, 1.0 * (target > 0)
@@ -69,7 +73,7 @@ def _aim_tied(s: Array, rows: range, term: Array, target: float) -> tuple[float,
     return products, error
 
 
-@vector_kernel
+@summing_kernel
 def aim(
     s: Array, table: Array, starts: Array, columns: Array, entries: Array, target: float, out: Array
 ) -> tuple[float, float]:
@@ -90,18 +94,26 @@ def aim(
         else:
             found = _aim_tied(s, rows, term, target)
         products, error = products + found[0], error + found[1]
-    for i in range(s.shape[1] if not target else 0):
-        s[WEIGHT, i] = 0.5 * s[SCALE, i] * s[SCALE, i] * s[STIFFNESS, i]
-    for i in range(s.shape[1]):
-        s[D_VALUE, i] = s[SCALE, i] * (s[DUAL, i] + s[D_DUAL, i])
     for i in range(len(starts) - 1):
-        dual = s[D_VALUE, i]
+        s[WEIGHT, i] = 0.5 * s[SCALE, i] * s[SCALE, i] * s[STIFFNESS, i]
+        dual = s[SCALE, i] * (s[DUAL, i] + s[D_DUAL, i])
         for at in range(starts[i], starts[i + 1]):
             out[columns[at]] += entries[at] * dual
     return products, error
 
 
-@vector_kernel
+@helper
+def _rank(value: float) -> Any:
+    """Its bits, which sort as positive floats do. A loop vectorises over a maximum of integers."""
+    return np.float64(value).view(np.int64)
+
+
+@helper
+def _of_rank(rank: int) -> Any:
+    return np.int64(rank).view(np.float64)
+
+
+@summing_kernel
 def direction(
     s: Array, table: Array, starts: Array, columns: Array, entries: Array, x: Array, z: Array
 ) -> tuple[float, float, float, float, float]:
@@ -118,7 +130,7 @@ def direction(
     for i in range(s.shape[1]):
         s[D_VALUE, i] *= s[SCALE, i]
         s[D_DUAL, i] += s[STIFFNESS, i] * s[D_VALUE, i]
-    primal, dual, by_primal, by_dual, by_both = 0.0, 0.0, 0.0, 0.0, 0.0
+    primal, dual, by_primal, by_dual, by_both = 0, 0, 0.0, 0.0, 0.0
     for term in table:
         rows, two = range(np.uint64(term[START]), np.uint64(term[STOP])), min(term[ELL], 1.0)
         if term[ELL] == SQUARES:
@@ -133,16 +145,15 @@ def direction(
             above, below = d_upper / upper, d_lower / lower
             d_plus, d_minus = s[D_PLUS, i] - plus * above, s[D_MINUS, i] - minus * below
             s[D_PLUS, i], s[D_MINUS, i] = d_plus, d_minus
-            fall = -d_plus / (plus + (1 - two)), -d_minus / minus
-            fastest, slack = fall[0] if fall[0] > fall[1] else fall[1], -min(above, below)
-            primal, dual = fastest if fastest > primal else primal, slack if slack > dual else dual
+            primal = max(primal, _rank(-d_plus / (plus + (1 - two))), _rank(-d_minus / minus))
+            dual = max(dual, _rank(-above), _rank(-below))
             by_primal += d_plus * upper + d_minus * lower
             by_dual += plus * d_upper + minus * d_lower
             by_both += d_plus * d_upper + d_minus * d_lower
-    return primal, dual, by_primal, by_dual, by_both
+    return _of_rank(primal), _of_rank(dual), by_primal, by_dual, by_both
 
 
-@vector_kernel
+@summing_kernel
 def advance(s: Array, table: Array, primal: float, dual: float) -> None:
     """Take these shares of the step."""
     for term in table:

@@ -19,6 +19,7 @@ from mbs_model.solvers.interior_point.intervals import Intervals
 from mbs_model.solvers.interior_point.mehrotra import Direction, centre, step_lengths
 
 REFINE_BELOW = 1e-3  # the excess below which steps are refined
+DAMPING = 0.35  # of 0 to 0.5, this took the fewest steps on paths of quantiles
 
 
 class Iterate:
@@ -65,6 +66,8 @@ class Iterate:
         borders = self._borders(refine) if self.lengths else None
         _, _, found = self._direction(borders, False)
         target, share = centre(found, self.products, self.error, self.is_linear)
+        if self.is_kinked:  # among so many rows, the correction of a short predictor misleads
+            self.rows.damp(math.prod(step_lengths(found, 1.0, self.is_linear)) ** DAMPING)
         self.gradient = self.smooth
         for barrier in self.barriers:
             barrier.aim(target / max(self.pairs, 1), self.gradient)

@@ -23,5 +23,5 @@ def centre(found: Direction, products: float, error: float, apart: bool) -> tupl
 
 def step_lengths(found: Direction, share: float, apart: bool) -> tuple[float, float]:
     """From the corrector: the primal and dual lengths that go this share of the way to a bound."""
-    primal = share / max(found[0], 0.0 if apart else found[1], share)
-    return primal, share / max(found[1], 0.0 if apart else found[0], share)
+    primal = share / max(share, found[0], 0.0 if apart else found[1])
+    return primal, share / max(share, found[1], 0.0 if apart else found[0])
