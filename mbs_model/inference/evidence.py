@@ -72,8 +72,8 @@ def why_no_band(evidence: Evidence | None, unstudied: str | None = None) -> str 
     """``unstudied`` is the kind of the model, if the coverage study leaves it out."""
     if evidence is None:
         return (
-            "This fit was saved in format 1, which kept nothing of the data, so it has no band. "
-            "Fit the model again, and save that."
+            "This fit was saved in format 1, which kept nothing of the data, so it has no band "
+            "and no test of its changes. Fit the model again, and save that."
         )
     kind = evidence.refusal or unstudied
     return kind and (

@@ -175,7 +175,7 @@ class Check(Report):
                 f"{far} of the rows lie far from the fit. Look at them, or use loss=Huber(delta)."
             )
 
-    def plot(self, *, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the residuals against the fit and along each predictor, and their correlogram.
 
         The panels share the room of ``ax``, which holds the first and is returned. ``style`` is

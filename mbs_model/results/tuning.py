@@ -33,7 +33,7 @@ class Tuning:
     errors: Array | None
     criterion: str
 
-    def plot(self, *, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw each finite score against λ, with its standard error, and return the axes.
 
         ``style`` is passed to matplotlib's ``errorbar``.

@@ -215,8 +215,12 @@ def test_names_are_drawn_as_typed():
 
 
 def test_axes_in_the_place_of_data():
-    with pytest.raises(mbs.SpecError, match="ax=ax"):
-        CURVE.fit(X, Y, 1).plot(plt.subplot())
+    fit, (_, axes) = CURVE.fit(X, Y, 1), plt.subplots(2)
+    for wrong in (axes[0], axes):
+        with pytest.raises(mbs.SpecError, match="ax=ax"):
+            fit.plot(wrong)
+    assert CURVE.tune(X, Y, lams=3).plot(axes[0]) is axes[0]  # it takes no data
+    assert fit.check(X, Y).plot(axes[1]) is axes[1]
 
 
 def test_a_map_fades_far_from_the_data_and_keeps_its_colours_for_them():
@@ -226,3 +230,6 @@ def test_a_map_fades_far_from_the_data_and_keeps_its_colours_for_them():
     assert cells.get_alpha()[0, 0] == 1 and cells.get_alpha()[-1, -1] < 0.2
     assert 1.8 < cells.get_clim()[1] < 3
     assert model.fit(4 * x, Y, 1).plot().collections[0].get_alpha() is None
+    strip = np.column_stack([x.a, x.a + 0.1 * x.b])
+    coarse = Model(Mesh.regular(8), model.penalty).fit(strip, Y, 1).plot().collections[0]
+    assert coarse.get_alpha()[0, 0] == 1 and coarse.get_alpha()[0, -1] < 0.2

@@ -8,8 +8,9 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.results.plots.view import View
 
-# In units of the usual distance between rows. Uniform points leave no hole as wide as the first.
-NEAR, FAR = 2.0, 4.0
+# Uniform points leave no hole that reaches this many times the usual distance between rows. That
+# distance is known only to a cell, and is overstated where most cells are filled.
+NEAR, OVERSTATED = 2.0, 0.4
 FAINTEST = 0.12
 NEIGHBOUR = 4  # the distance to the fourth nearest row is steadier than that to the nearest
 
@@ -40,5 +41,6 @@ def opacity(view: View, occupied: Array | None, grids: Sequence[Array]) -> Array
     spacing = np.median(tree.query(tree.data, [min(NEIGHBOUR + 1, tree.n)])[0])
     # The first and the last window of a high degree cover several cells.
     distances = tree.query(np.column_stack(points))[0] - view.context.declaration.k // 2
-    fade = np.interp(distances / max(spacing, 1.0), [NEAR, FAR], [1, FAINTEST])
+    near = NEAR * (max(spacing, 1.0) - OVERSTATED)
+    fade = np.interp(distances, [near, 2 * near], [1, FAINTEST])
     return fade.reshape(grids[0].shape)

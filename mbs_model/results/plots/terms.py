@@ -111,7 +111,7 @@ def _column_name(term: Term, slot: int) -> str:
 def _smooth(ax: Any, term: Curves, data: Partial | None, band: float | None, style: Any) -> None:
     dimension, levels = len(term.mesh.shape), term.levels
     label = f"effect of {term.name}"
-    if term.basis.term.by is not None and levels is None:
+    if len(term.basis.slots) > dimension and levels is None:
         # The curve is then a coefficient, on whose scale residuals do not lie.
         label = f"effect per unit of {_column_name(term, -1)}"
         data = data and Partial(data.columns, None)

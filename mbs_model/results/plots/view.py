@@ -34,7 +34,8 @@ def require_data(x: Any, y: Any) -> bool:
     """Check the data arguments of a plot, and say whether there are any."""
     if x is None and y is not None:
         raise DataError("y was given without x. Pass both to show the data.")
-    if type(x).__module__.startswith(("matplotlib", "mpl_toolkits")):
+    first = x.flat[0] if isinstance(x, np.ndarray) and x.size else x
+    if type(first).__module__.startswith(("matplotlib", "mpl_toolkits")):
         raise SpecError("The first argument of plot is the data x. Pass axes as plot(ax=ax).")
     if inputs.is_dask(x) or inputs.is_dask(y):
         raise DataError("A plot takes data in memory. Pass a sample, as in x[::1000].compute().")
