@@ -137,4 +137,4 @@ class Additive(Sum):
 
 def _study(model: Additive, x: Any, y: Any, lam: Any, weights: Any, offset: Any) -> Study:
     given = read_lams(model, lam)
-    return study(*lay_out(model, x, y, weights, offset), given)
+    return study(*lay_out(model, x, y, weights, offset), given).warned()

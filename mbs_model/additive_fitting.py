@@ -62,8 +62,7 @@ def fit_at(assembly: Assembly, fitter: Fitter, lams: Array) -> AdditiveFit:
 
 def make_fit(assembly: Assembly, lams: Array, solution: Solution) -> AdditiveFit:
     problem, x = assembly.problem, solution.x
-    coefficients = assembly.coordinates.expand(x)
-    coefficients[0] += problem.shift
+    coefficients = assembly.coordinates.units @ assembly.standard(x)
     is_penalised = [basis.term.is_penalised for basis in assembly.layout.bases]
     of_blocks, working = assembly.of_blocks(lams), equivalent_squares(problem, x)
     model = working[0] if problem.loss.has_link and not isinstance(working, str) else None

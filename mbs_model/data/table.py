@@ -13,9 +13,10 @@ from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.columns import Coded, Columns, Header, sorted_levels
 from mbs_model.data.inputs import Labels
-from mbs_model.data.rows import Data, RowSummary
+from mbs_model.data.rows import Data
+from mbs_model.data.summary import RowSummary
 from mbs_model.errors import DataError
-from mbs_model.spec.mesh import Sample
+from mbs_model.spec.knots import Sample
 
 SKETCH = 2**15  # distinct values kept of a column; their quantiles are then good to 0.3%
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, for Fibonacci hashing

@@ -118,6 +118,6 @@ def _cone_weights(problem: Problem, model: GramQuadratic, x: Array) -> Array | N
         return None
     cone, limits = problem.constraints
     squares = cone.power(2).sum(axis=1)
-    is_active = cone @ x - limits <= ACTIVE * model.spread * np.sqrt(squares)
+    is_active = cone @ x - limits <= ACTIVE * problem.proxy.spread * np.sqrt(squares)
     density = abs(cone) @ model.gram.diagonal() / abs(cone).sum(axis=1)
     return HELD * is_active * np.maximum(density, 1e-6 * density.mean()) / squares

@@ -24,6 +24,8 @@ VANISHED = 2e-3  # the df below which a block has shrunk to its null space
 # Weights as multiples of the data's: where the search starts, and the least that it tries. From the
 # rough side it meets a signal of high frequency before it meets the plateau beyond.
 FIRST, LEAST = 3.0, 1e-7
+BACKOFFS, CROWDED = 6, 0.5  # the start is made smoother while it spends this share of the rows
+LEAST_LEFT = 0.7  # of the rows, once the lams have been paid for
 NOISE = 1e-5  # of a score, from rounding
 
 
@@ -55,14 +57,34 @@ class Reml:
         self.free = np.array([block.null_basis.shape[1] for block in model.blocks])
         self.ranks = np.array([block.size for block in model.blocks]) - self.free
         self.residual_df = max((count or model.count) - self.free.sum(), 1.0)
+        if self.ranks.sum() >= self.residual_df:
+            # Many lams can together pass a fit through every row, where the likelihood often has
+            # its peak. Each lam after the first costs a row, which makes that peak a pit.
+            others = np.count_nonzero(self.ranks) - 1
+            self.residual_df = max(self.residual_df - others, LEAST_LEFT * self.residual_df)
         self._owner = np.repeat(np.arange(len(self.rows)), [block.rows for block in model.blocks])
         self._gradient = model.gradient(np.zeros(model.size))
 
     def even_lam(self) -> Array:
         """For each block, the lam at which its penalty pulls as hard as the data."""
-        logs = np.log(self.system.par / self.weights)
-        counts = np.bincount(self._owner, minlength=len(self.rows))
-        return np.exp(np.bincount(self._owner, logs, len(self.rows)) / np.maximum(counts, 1))
+        structure, even = self.model.shared.structure, np.ones(len(self.rows))
+        data, pulls = self.model.gram.diagonal(), self.weights @ structure.squared
+        for number in structure.penalised:
+            part = structure.columns[number]
+            logs = np.log(pulls[part][pulls[part] > 0])
+            even[number] = (data[part].mean() or data.mean()) / np.exp(logs.mean())
+        return even
+
+    def start(self, given: Array) -> Array:
+        """``given``, with a first guess in the place of each NaN."""
+        is_open = np.isnan(given)
+        lam = np.where(is_open, FIRST * self.even_lam(), given)
+        for _ in range(BACKOFFS * (self.ranks.sum() > self.residual_df)):
+            dfs = self.at(lam).factor.traces() - self.free
+            if dfs[is_open].sum() <= CROWDED * self.residual_df:
+                break
+            lam[is_open] *= math.exp(LONGEST)
+        return lam
 
     def at(self, lam: Array) -> Point:
         weights = self.weights * lam[self._owner]
@@ -76,12 +98,9 @@ class Reml:
             return Point(lam, x, z, factor, objective / self.residual_df, score)
         return Point(lam, x, z, factor, self.variance, score + objective / self.variance)
 
-    def likeliest(
-        self, lam: Array | None = None, is_open: Array | None = None, steps: int = MAX_STEPS
-    ) -> tuple[Point, Array]:
+    def likeliest(self, lam: Array, is_open: Array, steps: int = MAX_STEPS) -> tuple[Point, Array]:
         """The best point, and its blocks' penalised df. Only the lams that are open change."""
-        even, is_open = self.even_lam(), self.ranks > 0 if is_open is None else is_open
-        point = self.at(FIRST * even if lam is None else lam)
+        even, point = self.even_lam(), self.at(lam)
         for left in range(steps, -1, -1):
             dfs = np.maximum(point.factor.traces() - self.free, 1e-12)
             pulls = self.weights * point.lam[self._owner] * point.z

@@ -272,7 +272,7 @@ class AdditiveFit:
             return {name: Coefficient(float(values[at])) for name, at in places.items()}, "t"
         errors, noise = estimates.errors(), estimates.posterior.noise
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = estimates.values / errors
+            ratios = np.where(errors > 0, estimates.values / errors, np.nan)
         table = np.column_stack([estimates.values, errors, ratios, noise.tail(ratios)]).tolist()
         tests = {name: Coefficient(*row) for name, row in zip(places, table, strict=True)}
         return tests, "t" if noise.df < np.inf else "z"

@@ -1,7 +1,7 @@
 """scikit-learn's interface to `Additive`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import datetime
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -19,9 +19,10 @@ from sklearn.utils.validation import (
 from mbs_model._types import Array
 from mbs_model.additive import Additive
 from mbs_model.data import inputs
-from mbs_model.errors import DataError, MbsError
+from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
 from mbs_model.results.additive import AdditiveFit
+from mbs_model.sklearn.arguments import as_data_error
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.loss import Logistic, Loss, Squared
@@ -36,20 +37,12 @@ class _AdditiveEstimator(BaseEstimator):
 
     def _table(self, X: Any, reset: bool) -> Any:
         """A frame stays as it is; anything else becomes an array, by scikit-learn's rules."""
-        with _as_data_error():
+        if inputs.is_dask(X) or isinstance(X, Mapping):
+            remedy = "Call .compute()" if inputs.is_dask(X) else "Make a data frame of it"
+            raise DataError(f"X must be a frame or an array in memory. {remedy}, or use Additive.")
+        with as_data_error():
             if not inputs.is_frame(X):
-                kind = getattr(getattr(X, "dtype", None), "kind", "O")
-                has_text = kind in "OUS" and any(
-                    isinstance(e, str) for e in np.array(X, object).flat
-                )
-                dtype = (
-                    object
-                    if has_text and kind == "O"
-                    else None
-                    if has_text or kind in "bMm"
-                    else "numeric"
-                )
-                X = check_array(X, dtype=dtype, estimator=self, input_name="X")
+                X = check_array(X, dtype=_dtype(X), estimator=self, input_name="X")
             elif not min(X.shape):
                 raise DataError(f"X has the shape {X.shape}. Give it a row and a column.")
             validate_data(self, X, reset=reset, skip_check_array=True)
@@ -57,7 +50,7 @@ class _AdditiveEstimator(BaseEstimator):
 
     def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array | None]:
         X = self._table(X, reset=True)
-        with _as_data_error():
+        with as_data_error():
             if y is None:
                 raise ValueError(
                     f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -77,7 +70,7 @@ class _AdditiveEstimator(BaseEstimator):
             most = None if self.terms is None else 0
         else:
             most = checks.integer(most, "interactions, unless 'auto',", 0)
-        found = select(X, y, weights, loss, self.terms, most, self.lam)
+        found = select(X, y, weights, loss, self.terms, most, self.lam).warned()
         model = Additive(*found.assembly.layout.declaration.terms, loss=loss)
         return model, found.fit(Fitter(found.assembly.problem, solver))
 
@@ -182,7 +175,7 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
         X, y, weights = self._rows(X, y, sample_weight)
-        with _as_data_error():
+        with as_data_error():
             check_classification_targets(y)
         classes = np.unique(y if weights is None else y[weights > 0])
         if len(classes) < 2:
@@ -216,12 +209,10 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(axis=1)]
 
 
-@contextmanager
-def _as_data_error() -> Iterator[None]:
-    """Give scikit-learn's complaints about the data the library's own type."""
-    try:
-        yield
-    except MbsError:
-        raise
-    except ValueError as error:
-        raise DataError(str(error)) from error
+def _dtype(X: Any) -> Any:
+    """What to ask of ``check_array``, so that text, booleans and dates stay as they are."""
+    kind = getattr(getattr(X, "dtype", None), "kind", "O")
+    if kind != "O":
+        return None if kind in "USbMm" else "numeric"
+    kept = str, datetime.date, np.datetime64
+    return object if any(isinstance(e, kept) for e in np.array(X, object).flat) else "numeric"

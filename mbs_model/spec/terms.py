@@ -127,6 +127,12 @@ class Smooth(Term):
         options = self.k, self.interpolation, bool(self.rescale), Squared(), self.constraints
         return Declaration(mesh, penalty, *options)
 
+    def on(self, mesh: Mesh) -> "Smooth":
+        # The same term on another mesh.
+        names = "interpolation", "rescale", "constraints", "by", "name"
+        options = {name: getattr(self, name) for name in names}
+        return Smooth(self.columns, mesh, self.penalty, self.k, **options)
+
     def key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.by
         return "smooth", self.columns, self.name, *parts, frozenset(self.constraints)

@@ -15,11 +15,17 @@ from mbs_model.spec.terms import Smooth
 KNOTS = 30, 12, 7, 5, 3, 3, 3, 3
 SHARP_KNOTS = 200, 30, 10, 5, 3, 3, 3, 3
 MANY_VALUES = 20_000  # past here the bias between knots shows above the noise: take half more
+# Default meshes share about so many coefficients, as the work grows with their cube. Each keeps at
+# least so many knots on an axis, and is refined later if the residuals ask for it.
+BUDGET, FEWEST_KNOTS = 1200, (6, 4, 3, 3, 3, 3, 3, 3)
+FEWEST_ROWS, PER_ROW = 100, 4  # a short table has no use for so many
 FOLLOWING = 0.75  # the share of the knots that follow the data; the rest keep the gaps covered
-CLOSEST = 1e-7  # of two knots, as a share of the range
-# A local penalty measures lengths in this power of the spacing of the knots. At 0 it is the integral
+CLOSEST = 1e-7  # of two knots, as a share of the usual gap between values
+ROUNDING = 1e-14  # and as a share of their size
+# A local penalty measures lengths in this power of the knots' spacing. At 0 it is the integral
 # in x, and at 1 about the integral in the ranks of x.
 SKEW = 2 / 3
+CROWDED = 0.1  # of the usual spacing: closer knots count as if they were this far apart
 
 
 def default_mesh(declaration: Declaration, distinct: Sequence[Array], wanted: int = 0) -> Mesh:
@@ -35,9 +41,10 @@ def default_mesh(declaration: Declaration, distinct: Sequence[Array], wanted: in
 
 def _knots(values: Array, most: int, least: int, step: int) -> Array:
     """The values themselves if they are few; else knots that are closer where the values are."""
-    span = values[-1] - values[0]
-    apart = np.unique(np.round((values - values[0]) / (CLOSEST * span)), return_index=True)[1]
-    values = np.append(values[apart[:-1]], values[-1])
+    span, gaps = values[-1] - values[0], np.diff(values)
+    usual = np.sort(gaps)[len(gaps) // 2]
+    is_apart = gaps > np.maximum(CLOSEST * usual, ROUNDING * np.abs(values[1:]))
+    values = np.concatenate([values[:1], values[1:][is_apart][:-1], values[-1:]])
     size = max(min(len(values), most), least)
     size += (1 - size) % step
     if size == len(values):
@@ -47,6 +54,16 @@ def _knots(values: Array, most: int, least: int, step: int) -> Array:
     return np.interp(np.linspace(0, shares[-1], size), shares, values)
 
 
+def budget(rows: int) -> int:
+    return min(BUDGET, PER_ROW * max(rows, FEWEST_ROWS))
+
+
+def shared_knots(mesh: Mesh, share: float) -> int:
+    """The knots on each axis of a default mesh that is to keep this share of its nodes."""
+    dimension = len(mesh.shape)
+    return max(int(max(mesh.shape) * share ** (1 / dimension)), FEWEST_KNOTS[dimension - 1])
+
+
 def local_stiffness(term: Smooth, declaration: Declaration, mesh: Mesh) -> Array | None:
     """For ``rescale="local"``, the factor of each row of the penalty. On even knots it is 1."""
     if term.rescale != "local" and not (term.rescale and term.mesh is None is term.penalty):
@@ -54,17 +71,16 @@ def local_stiffness(term: Smooth, declaration: Declaration, mesh: Mesh) -> Array
     axes = [AxisDifferences(*pair, True) for pair in zip(mesh.axes, mesh.periods, strict=True)]
     return np.concatenate(
         [
-            outer(
-                _spacing(a, q) ** (SKEW * (q - 1 / own.ell))
-                for a, q in zip(axes, index, strict=True)
-            )
+            outer(_unit(a, q) ** (q - 1 / own.ell) for a, q in zip(axes, index, strict=True))
             for own in declaration.penalty.terms
             for index in own.factors
         ]
     )
 
 
-def _spacing(axis: AxisDifferences, order: int) -> Array:
-    """The narrowest cell that each difference spans."""
+def _unit(axis: AxisDifferences, order: int) -> Array:
+    """The unit of length of each difference, from the cells that it spans."""
     cells, rows = axis.widths(min(order, 1)), axis.rows(order)
-    return np.min([np.roll(cells, -step)[:rows] for step in range(order or 1)], axis=0)
+    spanned = np.array([np.roll(cells, -step)[:rows] for step in range(order or 1)])
+    crowding = np.minimum(spanned.mean(axis=0) / (CROWDED * np.median(cells)), 1)
+    return spanned.min(axis=0) ** SKEW * crowding ** (1 - SKEW)

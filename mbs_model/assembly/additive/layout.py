@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -125,28 +125,54 @@ def lay_out(declaration: Sum, x: Any, y: Any, weights: Any, offset: Any) -> tupl
             rows = replace(rows, data=rows.data.less_offset())
         rows.data.summary.require_rows()
     bases = [_place(term, rows, categorical) for term in declaration.terms]
-    layout = Layout(declaration, rows.header, slots, rows.labels, bases)
-    _require_within_limits(layout)
+    layout = _within_budget(Layout(declaration, rows.header, slots, rows.labels, bases), rows)
+    if reason := _past_limits(layout):
+        raise SpecError(reason)
     return layout, rows
 
 
+def has_default_mesh(basis: TermBasis) -> TypeGuard[SmoothBasis]:
+    return isinstance(basis, SmoothBasis) and basis.term.mesh is None
+
+
 def refined(layout: Layout, rows: Rows, numbers: Sequence[int]) -> Layout | None:
-    """With four times the knots in these default meshes; None if none of them can have more."""
-    bases, most = list(layout.bases), rows.survey.summary.rows // 2
+    """With four times the nodes in the meshes of these terms; None if none can have more."""
+    finer, most = layout, rows.survey.summary.rows // 2
     for number in numbers:
-        basis = bases[number]
+        basis, bases = layout.bases[number], list(finer.bases)
         assert isinstance(basis, SmoothBasis)
-        wanted = min(4 * basis.nodes, most // basis.curves)
-        mesh = defaults.default_mesh(
-            basis.declaration, [rows.survey.distinct(basis.slots[0])], wanted
-        )
-        if mesh.shape[0] > basis.nodes:
-            declaration = basis.term.declaration(mesh)
-            stiffness = defaults.local_stiffness(basis.term, declaration, mesh)
-            bases[number] = replace(basis, declaration=declaration, mesh=mesh, stiffness=stiffness)
-    finer = replace(layout, bases=bases)
-    is_affordable = finer.border <= max(layout.border, MAX_BORDER // 4)
-    return finer if finer.size > layout.size and is_affordable else None
+        nodes = min(4 * basis.nodes, most // basis.curves)
+        bases[number] = _remeshed(basis, rows, max(round(nodes ** (1 / len(basis.mesh.shape))), 2))
+        trial = replace(layout, bases=bases)
+        is_affordable = trial.border <= max(2 * layout.border, MAX_BORDER // 4)
+        if trial.size > finer.size and is_affordable and not _past_limits(trial):
+            finer = trial
+    return None if finer is layout else finer
+
+
+def _within_budget(layout: Layout, rows: Rows) -> Layout:
+    """With coarser default meshes, if there are many."""
+    sharing = {
+        number: basis
+        for number, basis in enumerate(layout.bases)
+        if has_default_mesh(basis) and number != layout.large
+    }
+    size = sum(basis.size for basis in sharing.values())
+    if not size or (share := defaults.budget(rows.survey.summary.rows) / size) >= 1:
+        return layout
+    bases = list(layout.bases)
+    for number, basis in sharing.items():
+        bases[number] = _remeshed(basis, rows, defaults.shared_knots(basis.mesh, share))
+    return replace(layout, bases=bases)
+
+
+def _remeshed(basis: SmoothBasis, rows: Rows, knots: int) -> SmoothBasis:
+    distinct = [rows.survey.distinct(slot) for slot in basis.slots[: len(basis.mesh.shape)]]
+    mesh = defaults.default_mesh(basis.term.declaration(Mesh.at_data()), distinct, knots)
+    term = basis.term if basis.term.mesh is None else basis.term.on(mesh)
+    declaration = term.declaration(mesh)
+    stiffness = defaults.local_stiffness(term, declaration, mesh)
+    return replace(basis, term=term, declaration=declaration, mesh=mesh, stiffness=stiffness)
 
 
 def _slots(declaration: Sum, columns: Columns) -> tuple[list[Slot], set[Column]]:
@@ -212,19 +238,19 @@ def _size(values: Array) -> float:
     return float(2.0 ** np.frexp(np.abs(values).mean() or 0.5)[1]) / 2
 
 
-def _require_within_limits(layout: Layout) -> None:
+def _past_limits(layout: Layout) -> str | None:
     others = [basis for at, basis in enumerate(layout.bases) if at != layout.large]
     if layout.border > MAX_BORDER:
         largest = max(others, key=lambda basis: basis.size)
         is_fixed = isinstance(largest.term, Factor) and not largest.term.random
         remedy = "Give it random=True, or merge levels" if is_fixed else "Use fewer knots or levels"
-        raise SpecError(
+        return (
             f"Beside its largest penalised term the model has {layout.border:,} coefficients; the "
             f"limit is {MAX_BORDER:,}. The term {largest.term.name!r} has {largest.size:,}. "
             f"{remedy}."
         )
     if layout.large is None:
-        return
+        return None
     large = layout.bases[layout.large]
     entries = 0
     if isinstance(large, SmoothBasis):
@@ -232,7 +258,8 @@ def _require_within_limits(layout: Layout) -> None:
         band = reach * large.nodes // max(large.mesh.shape)
         entries = large.size * (layout.border + band + reach * large.curves)
     if large.size > MAX_LARGE or entries > MAX_CROSS:
-        raise SpecError(
+        return (
             f"The term {large.term.name!r} has {large.size:,} coefficients, too many. The limit is "
             f"{MAX_LARGE:,}, and for a Smooth, a factor of 2**27 numbers. Use a coarser mesh."
         )
+    return None

@@ -7,6 +7,7 @@ fit moves along the direction until the term is orthogonal to it: for a constant
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,8 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.additive.bases import FactorBasis, LinearBasis, SmoothBasis, free_block
 from mbs_model.assembly.additive.layout import Layout
-from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.additive.tilt import Tilt, untie
+from mbs_model.assembly.blocks import Block, Cone
 from mbs_model.errors import DataError
 from mbs_model.linalg.bordered.gram import Gram
 from mbs_model.linalg.bordered.lapack import independent_rows
@@ -67,21 +69,12 @@ class Reduced(NamedTuple):
     blocks: list[Block]  # the intercept's, and then in `Layout.order`
     coordinates: Coordinates
     given_up: list[int]  # by each term, not counting the constant that the intercept takes
+    tilt: Tilt | None
 
 
 def reduce(layout: Layout, blocks: Sequence[Block], gram: Gram, count: int) -> Reduced:
     """``blocks`` are the terms', and ``gram`` is that of all coefficients, on ``count`` rows."""
-    overlap = _Overlap(layout, blocks, gram, list(range(len(blocks))))
-    if bound := overlap.bound():
-        # Giving up a slope would undo a constraint, so such terms have the first claim.
-        order = sorted(range(len(blocks)), key=lambda number: not len(blocks[number].cone.limits))
-        overlap = _Overlap(layout, blocks, gram, order)
-        if bound := overlap.bound():
-            raise DataError(
-                f"The slope of {layout.bases[bound[0]].term.name!r} is spanned by another term "
-                "with constraints, or not fixed by the data, so its constraint would mean "
-                "nothing. Drop one of the terms, or penalise a first derivative too."
-            )
+    overlap = _Overlap(layout, blocks, gram)
     given_up = overlap.given_up()
     if overlap.is_kept.sum() >= count > 1 and any(given_up):
         name = layout.bases[int(np.argmax(given_up))].term.name
@@ -90,27 +83,23 @@ def reduce(layout: Layout, blocks: Sequence[Block], gram: Gram, count: int) -> R
             f"{name!r} is left undetermined. Drop terms, use Factor(..., random=True), or "
             "penalise a first derivative too, as in Sobolev([(1,), (2,)], ell=2)."
         )
-    reduced = [free_block(1, constant=np.ones(1)), *map(overlap.reduced, layout.order)]
-    return Reduced(reduced, overlap.coordinates(), given_up)
+    cones, tilt = untie(layout, blocks, gram, overlap.free @ sparse.csr_array(overlap.combinations))
+    reduced = [overlap.reduced(number, cones[number]) for number in layout.order]
+    intercept = free_block(1, constant=np.ones(1))
+    return Reduced([intercept, *reduced], overlap.coordinates(), given_up, tilt)
 
 
 class _Overlap:
-    """The free directions of the intercept and of the terms in ``order``, and which are kept."""
+    """The free directions of the intercept and of the terms, and which are kept."""
 
-    def __init__(
-        self, layout: Layout, blocks: Sequence[Block], gram: Gram, order: list[int]
-    ) -> None:
+    def __init__(self, layout: Layout, blocks: Sequence[Block], gram: Gram) -> None:
         self.layout, self.blocks, self.gram = layout, blocks, gram
         nulls = [
             block.null_basis[:, 1:] if self._has_reference(number) else block.null_basis
             for number, block in enumerate(blocks)
         ]
-        counts = [nulls[number].shape[1] for number in order]
-        stops = 1 + np.cumsum(counts)
-        self.runs = {
-            number: np.arange(stop - count, stop)
-            for number, stop, count in zip(order, stops, counts, strict=True)
-        }
+        stops = np.cumsum([1, *(null.shape[1] for null in nulls)])
+        self.runs = [np.arange(*ends) for ends in itertools.pairwise(stops)]
         free = block_diagonal([np.ones((1, 1)), *(nulls[number] for number in layout.order)])
         places = np.concatenate([[0], *(self.runs[number] for number in layout.order)])
         self.nulls, self.free = nulls, free[:, np.argsort(places)]
@@ -129,17 +118,6 @@ class _Overlap:
     def _own(self, number: int) -> Array:
         """The term's part of each direction that it gives up, in its free directions."""
         return self.combinations[np.ix_(self.runs[number], self.place[self._lost(number)])]
-
-    def bound(self) -> list[int]:
-        """The terms that give up a direction which their constraints can see."""
-        found = []
-        for number, block in enumerate(self.blocks):
-            if len(block.cone.limits) and len(self._lost(number)):
-                lost = self.nulls[number] @ self._own(number)
-                reach = abs(block.cone.matrix).sum(axis=1)[:, None] * np.abs(lost).max(axis=0)
-                if (np.abs(block.cone.matrix @ lost) > 1e-7 * reach).any():
-                    found.append(number)
-        return found
 
     def given_up(self) -> list[int]:
         counts = []
@@ -161,12 +139,12 @@ class _Overlap:
                 pins.append(np.flatnonzero(np.r_[[True] * self._has_reference(number), is_lost]))
         return pins
 
-    def reduced(self, number: int) -> Block:
+    def reduced(self, number: int, cone: Cone) -> Block:
         block, pins = self.blocks[number], self._pins[number]
         if not len(pins):
-            return block
+            return Block(block.differences, block.norms, block.null_basis, cone)
         rest = np.delete(np.arange(block.size), pins)
-        cone = block.cone._replace(matrix=block.cone.matrix[:, rest])
+        cone = cone._replace(matrix=cone.matrix[:, rest])
         if not block.rows:
             return free_block(len(rest), cone)
         null = self.nulls[number].toarray()

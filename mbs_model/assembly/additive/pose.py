@@ -18,9 +18,11 @@ from mbs_model.assembly.additive.bases import SmoothBasis, free_block
 from mbs_model.assembly.additive.layout import MAX_BORDER, Layout
 from mbs_model.assembly.additive.overlap import Coordinates
 from mbs_model.assembly.additive.problems import Blocks, GramQuadratic, GramRowwise, Moments
+from mbs_model.assembly.additive.tilt import Tilt
 from mbs_model.assembly.statistics import require_response, require_totals
-from mbs_model.data.rows import RowSummary, in_threads
+from mbs_model.data.summary import RowSummary
 from mbs_model.data.table import Rows, Table
+from mbs_model.data.threads import in_threads
 from mbs_model.errors import DataError, SpecError
 from mbs_model.linalg.bordered.gram import Gram
 from mbs_model.spec.loss import Squared
@@ -49,6 +51,7 @@ class Assembly:
     problem: GramQuadratic | GramRowwise
     coordinates: Coordinates
     given_up: list[int]
+    tilt: Tilt | None
 
     @property
     def numbers(self) -> Array:
@@ -59,7 +62,7 @@ class Assembly:
         """The coefficients of the standardised design."""
         coefficients = self.coordinates.place(x)
         coefficients[0] += self.problem.shift
-        return coefficients
+        return coefficients if self.tilt is None else self.tilt.applied(coefficients)
 
     def of_blocks(self, of_terms: Array) -> Array:
         """Each block's lam. That of a block with no penalty weighs nothing, and is 1."""
@@ -128,7 +131,7 @@ def pose(layout: Layout, gathered: Moments | Design, unpenalised: Collection[int
                 "have too few rows near them. Give it a positive lam, or a coarser mesh."
             )
         blocks[number] = free_block(blocks[number].size, blocks[number].cone)
-    reduced, coordinates, given_up = overlap.reduce(layout, blocks, gram, count)
+    reduced, coordinates, given_up, tilt = overlap.reduce(layout, blocks, gram, count)
     shared, kept = Blocks(reduced), coordinates.kept
     problem: GramQuadratic | GramRowwise
     if isinstance(gathered, Moments):
@@ -141,4 +144,4 @@ def pose(layout: Layout, gathered: Moments | Design, unpenalised: Collection[int
         design, *others = gathered
         problem = GramRowwise(shared, border, layout.declaration.loss, design[:, kept], *others)  # type: ignore[arg-type]
     problem.names = ["the intercept", *(layout.bases[at].term.name for at in layout.order)]
-    return Assembly(layout, problem, coordinates, given_up)
+    return Assembly(layout, problem, coordinates, given_up, tilt)

@@ -14,7 +14,7 @@ from mbs_model.data.dask.rows import Grouping, Partitioned, add_each, beside_x, 
 from mbs_model.data.inputs import Labels
 from mbs_model.data.table import Slot, Survey, Table, survey_of
 from mbs_model.errors import DataError
-from mbs_model.spec.mesh import Sample
+from mbs_model.spec.knots import Sample
 
 
 @dataclass(frozen=True)

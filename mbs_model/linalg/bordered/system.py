@@ -70,7 +70,8 @@ class Structure:
     def __init__(self, blocks: Sequence[Penalised], differences: Sparse, cone: Sparse) -> None:
         self.blocks, self.differences, self.cone = blocks, differences, cone
         self.columns, self.rows = (_runs([getattr(b, n) for b in blocks]) for n in ("size", "rows"))
-        self.transpose, self.squares = differences.T, differences.power(2).sum(axis=1)
+        self.transpose, self.squared = differences.T, differences.power(2)
+        self.squares = self.squared.sum(axis=1)
         self.penalised = [number for number, block in enumerate(blocks) if block.rows]
         self._changes: dict[int, _Change] = {}
         self._frames: dict[tuple[int, ...], _Frame] = {}

@@ -15,7 +15,7 @@ from mbs_model.additive_fitting import pearson
 from mbs_model.assembly.additive.problems import GramQuadratic, GramRowwise
 from mbs_model.fitting import Fitter
 from mbs_model.inference.additive_df import Linearisation
-from mbs_model.inference.additive_reml import FIRST, VANISHED, Point, Reml, square_weights
+from mbs_model.inference.additive_reml import VANISHED, Point, Reml, square_weights
 from mbs_model.inference.working import working_model
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import Request, Solution
@@ -60,14 +60,14 @@ class Chooser:
         problem, is_open = self.problem, np.isnan(given)
         if isinstance(problem, GramQuadratic):
             reml = Reml(problem, None, self.count)
-            point, dfs = reml.likeliest(np.where(is_open, FIRST * reml.even_lam(), given), is_open)
+            point, dfs = reml.likeliest(reml.start(given), is_open)
             self.reml = reml, point.lam, 1.0
             return point.lam, point, dfs, 1.0
         x, z, lam, df = problem.level_fit(), np.zeros(problem.stacked.rows), None, 1.0
         for number in range(MAX_MODELS):
             model, variance = self._model(x, df)
             reml, unit = Reml(model, variance, self.count), model.total_weight
-            lam = np.where(is_open, FIRST * reml.even_lam() * unit, given) if lam is None else lam
+            lam = reml.start(given / unit) * unit if lam is None else lam
             point, dfs = reml.likeliest(lam / unit, is_open, STEPS_PER_MODEL)
             moved = np.abs(np.log(point.lam * unit / lam))[dfs > VANISHED].max(initial=0)
             lam, df = np.where(is_open, point.lam * unit, given), dfs.sum() + reml.free.sum()

@@ -42,7 +42,7 @@ def tune(
         check_lams(lams)  # refuses it
     listed = [] if is_count else [read_lams(declaration, lam) for lam in lams]
     count = check_lams(lams) if is_count else len(listed)
-    found = study(layout, rows, read_lams(declaration, None), checks.is_integer(folds))
+    found = study(layout, rows, read_lams(declaration, None), checks.is_integer(folds)).warned()
     assembly, is_penalised = found.assembly, [term.is_penalised for term in declaration.terms]
     if is_count:
         factors = REACH ** ((count // 2 - np.arange(count)) / max(count // 2, 1))

@@ -1,6 +1,7 @@
 """Terms for a table that comes with none, and the interactions that its rows support."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +33,6 @@ MOST_KNOTS = 200
 SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
 BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
 PAIR_KNOTS = 7
-CURVE_KNOTS = 1200  # in all the curves of a wide table
 MOST_PAIRS, MOST_COLUMNS, MOST_LEVELS = 12, 20, 8  # of interactions, and of what is tried for them
 SCREENING_ROWS = 6000
 
@@ -42,9 +42,10 @@ def select(
 ) -> Study:
     """``terms`` is None for a term of each column. ``interactions`` is their most, if limited."""
 
-    def studied(terms: list[Term]) -> Study:
-        declaration = Sum(tuple(terms), loss)
-        return study(*lay_out(declaration, x, y, weights, None), read_lams(declaration, lam))
+    def studied(terms: list[Term], pairs: Sequence[Term] = ()) -> Study:
+        declaration = Sum((*terms, *pairs), loss)
+        given, growing = read_lams(declaration, lam), range(len(terms), len(declaration.terms))
+        return study(*lay_out(declaration, x, y, weights, None), given, growing=growing)
 
     if is_given := terms is not None:
         found = studied(terms := list(Sum((terms,), loss).terms))
@@ -61,7 +62,7 @@ def select(
         found = studied(terms := better)
     most = MOST_PAIRS if interactions is None else interactions
     more = _interactions(found, most) if most else []
-    return studied(terms + more) if more else found
+    return studied(terms, more) if more else found
 
 
 def _with_likeliest_penalties(found: Study) -> list[Term]:
@@ -103,18 +104,13 @@ def main_terms(x: Any, y: Any, weights: Any, of_two_values: Any) -> list[Term]:
     slots = [Slot(position, columns.is_categorical(position)) for position in range(width)]
     survey, terms = Table.read(columns, slots, y, weights, None).survey, list[Term]()
     labels = names if names and len(set(names)) == width else range(width)
-    curves = sum(not slot.is_levels and len(survey.distinct(slot)) > 2 for slot in slots)
     for slot, label in zip(slots, labels, strict=True):
         if slot.is_levels:
             terms += [Factor(label, random=True)] * (len(survey.levels(slot)) > 1)
         elif len(values := survey.distinct(slot)) == 2:
             terms.append(of_two_values(label))
         elif len(values) > 2:
-            term = Smooth(label, None, CURVES[0], 1, rescale="local")
-            if 40 * curves > CURVE_KNOTS:
-                mesh = _mesh(term, [values], max(min(CURVE_KNOTS // curves, 20), 6))
-                term = Smooth(label, mesh, CURVES[0], 1, rescale="local")
-            terms.append(term)
+            terms.append(Smooth(label, None, CURVES[0], 1, rescale="local"))
     return terms or [(Factor if slots[0].is_levels else Linear)(labels[0])]
 
 

@@ -1,0 +1,142 @@
+"""What the residuals say of each smooth: that the noise is dependent, or the mesh too coarse."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.additive.bases import SmoothBasis
+from mbs_model.assembly.additive.layout import Layout
+from mbs_model.assembly.additive.pose import Assembly
+from mbs_model.data.dependence import Dependence, find_dependence
+from mbs_model.data.neighbours import window
+from mbs_model.data.rows import Chunk
+from mbs_model.data.table import Table
+from mbs_model.tuning.additive.lams import Chooser
+from mbs_model.tuning.resolution import missed_variance, warn_of_blind_mesh
+
+PROBE_ROWS = 2**13  # neighbours along a term's columns, whose residuals are examined
+SPREAD_ROWS = 2**15  # the same, from all over the table
+# A mesh is coarse if neighbours' residuals share more than these parts of the noise and of the
+# term's own signal. A jump leaves less; many cycles leave more.
+OF_NOISE, OF_SIGNAL = 0.25, 0.05
+LEAST_ROWS = 250  # on fewer, one of many terms would show that by chance
+CLEAR = 4.0  # standard deviations above chance, of the mean residuals in finer cells
+CROWDED = 1e-9  # of the range: a cell so narrow is rigid at any lam that suits the wide ones
+ROUGH = 12  # the df above which a term may be following the noise
+# Rows that tie in a column are a group, as a dose or a batch makes, and not neighbours in time.
+LEAST_DISTINCT = 0.5
+
+Noise = tuple[list[Array], Dependence]  # columns, and the dependence along them
+
+
+class Signs(NamedTuple):
+    """The terms, by number, of which the residuals say something."""
+
+    dependent: dict[int, Noise]
+    coarse: list[int]
+    missing: list[int]  # meshes that miss more than they fit
+
+
+def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) -> Signs:
+    """Of the curves and surfaces whose lam was chosen."""
+    signs, is_whole = Signs({}, [], []), len(table.data) <= SPREAD_ROWS
+    smooths = {
+        number: basis
+        for number, basis in enumerate(assembly.layout.bases)
+        if isinstance(basis, SmoothBasis) and is_open[number] and len(basis.mesh.shape) <= 2
+    }
+    if not smooths:
+        return signs
+    coefficients = assembly.standard(chooser.x)
+    spread = table.take(slice(None, None, 1 if is_whole else len(table.data) // SPREAD_ROWS | 1))
+    everywhere = _residuals(assembly.layout, coefficients, spread)
+    for number, basis in smooths.items():
+        columns = table.floats(basis.slots[: len(basis.mesh.shape)])
+        probed, (residuals, terms) = columns, everywhere
+        if not is_whole:
+            near = window(columns, PROBE_ROWS)
+            probed = [column[near] for column in columns]
+            residuals, terms = _residuals(assembly.layout, coefficients, table.take(near))
+        own = terms[:, number] * assembly.layout.declaration.loss.of_residual
+        df = chooser.dfs[assembly.numbers[number]]
+        if noise := _dependence(probed, residuals, own if df > ROUGH else None):
+            signs.dependent[number] = columns, noise
+            continue
+        rows = Chunk(probed, residuals, np.empty(0), np.empty(0))
+        missed, rest = missed_variance(rows, lambda points: np.zeros(len(points)))
+        missed *= len(residuals) >= LEAST_ROWS
+        if min(missed, everywhere[0].var() - rest) > max(rest / 2, everywhere[1][:, number].var()):
+            signs.missing.append(number)
+        is_coarse = missed > max(OF_NOISE * rest, OF_SIGNAL * own.var())
+        if is_coarse or _varies_within_cells(basis, spread, everywhere[0], df):
+            signs.coarse.append(number)
+    return signs
+
+
+def doubts_of_meshes(layout: Layout, table: Table, signs: Signs) -> list[str]:
+    """A warning for each mesh that is left too coarse. One that is blind is reported at once."""
+    doubts = []
+    for number, basis in enumerate(layout.bases):
+        if not isinstance(basis, SmoothBasis):
+            continue
+        name, is_declared = basis.term.name, basis.term.mesh is not None
+        remedy = f"Leave out the mesh of {name!r}, or use Mesh.quantile(size)"
+        if is_declared and warn_of_blind_mesh(basis.mesh, table.floats(basis.slots), remedy):
+            continue
+        closest = min(np.diff(knots).min() / np.ptp(knots) for knots in basis.mesh.axes)
+        if number in signs.coarse and basis.stiffness is None and closest < CROWDED:
+            doubts.append(
+                f"The term {name!r} leaves a pattern in the residuals, and its values crowd so "
+                "unevenly that no one lam suits them all. Give it rescale='local', or transform x."
+            )
+        elif number in signs.missing:
+            doubts.append(
+                f"The term {name!r} misses most of what neighbouring rows have in common. If that "
+                f"is signal, its mesh of {' x '.join(map(str, basis.mesh.shape))} knots is too "
+                "coarse: declare a finer one."
+            )
+    return doubts
+
+
+def _dependence(columns: list[Array], residuals: Array, own: Array | None) -> Dependence | None:
+    noise = find_dependence(columns, residuals)
+    if not noise and own is not None and own.any():
+        # A fine mesh eats correlated noise, which then shows only with the term put back.
+        noise = find_dependence(columns, residuals + own)
+    if noise and len(np.unique(columns[0] + 1j * columns[-1])) >= LEAST_DISTINCT * len(residuals):
+        return noise
+    return None
+
+
+def _varies_within_cells(basis: SmoothBasis, table: Table, residuals: Array, df: float) -> bool:
+    """Whether the mean residuals in cells four times as many are clearly, and usefully, not 0.
+
+    Each cell is measured against its own squares, so that unequal noise does not count.
+    """
+    columns, axes, data = table.floats(basis.slots), basis.mesh.axes, table.data
+    scores = residuals if data.weights is None else residuals * data.counted(data.weights)
+    scores, cells = scores - scores.mean(), np.zeros(len(scores), np.int64)
+    if basis.levels is not None:
+        cells += columns[-1].astype(np.int64)
+    elif len(columns) > len(axes):
+        scores *= columns[-1] / basis.scale
+    for knots, column in zip(axes, columns, strict=False):
+        parts = 4 // len(axes)
+        places = np.interp(column, knots, parts * np.arange(len(knots))).astype(np.int64)
+        cells = cells * parts * len(knots) + places
+    sums, squares = np.bincount(cells, scores), np.bincount(cells, scores**2)
+    ratios = sums[squares > 0] ** 2 / squares[squares > 0]
+    free = max(len(ratios) - df, len(ratios) / 2)
+    return bool(ratios.sum() - free > max(CLEAR * math.sqrt(2 * free), df))
+
+
+def _residuals(layout: Layout, coefficients: Array, table: Table) -> tuple[Array, Array]:
+    """On the scale of y; and each term's part of eta."""
+    by_term = np.zeros((layout.size, len(layout.bases)))
+    for number, part in enumerate(layout.parts):
+        by_term[part, number] = coefficients[part]
+    terms = np.vstack([design @ by_term for design, _ in layout.chunks(table)])
+    eta = coefficients[0] + terms.sum(axis=1) + table.data.checked_offset()
+    return table.data.counted(table.data.y) - layout.declaration.loss.mean(eta), terms
