@@ -21,6 +21,7 @@ import numpy as np
 
 from mbs_model._progress import Notice
 from mbs_model._types import Function
+from mbs_model._unboxed import unboxed
 
 # Fused multiply-add only: the kernels rely on infinities and on the order of their sums.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
@@ -38,6 +39,7 @@ LIGHT = {
     *("band_kernels", "markov_kernels", "pieces_kernels", "support_kernels", "fused_kernels"),
     *("intervals_kernels", "start_kernels", "run_kernels"),
 }
+UNBOXED = {"scan": False, "solve_support": True}  # where a first tuned curve spends its time
 SMALL = 2**15  # entries in a kernel's largest array; about a fifth of a second
 # The seconds that the interpreter may have: before a process's next fit, within one fit, and over
 # all processes. The last is about what compiling takes.
@@ -52,6 +54,9 @@ class _Kernel:
         functools.update_wrapper(self, function)
         self.py_func, self.options = function, options
         self.is_light = function.__module__.rpartition(".")[2] in LIGHT
+        self.interpreted, name = function, function.__name__
+        if name in UNBOXED:
+            self.interpreted = unboxed(function, takes_matrices=UNBOXED[name])
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -59,7 +64,7 @@ class _Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if getattr(_thread, "is_interpreting", False):
-            return self.py_func(*arguments)
+            return self.interpreted(*arguments)
         with _state.lock:  # no other thread may swap this kernel's callees as it runs
             if self.is_light and not _state.is_compiling and _state.allows(arguments):
                 return self._interpret(arguments)
@@ -70,7 +75,7 @@ class _Kernel:
         start, _thread.is_interpreting = time.thread_time(), True
         try:
             with np.errstate(all="ignore"):
-                return self.py_func(*arguments)
+                return self.interpreted(*arguments)
         finally:
             _thread.is_interpreting = False
             _state.seconds += time.thread_time() - start

@@ -4,7 +4,7 @@ The state at node i is (D[0] f, ..., D[s - 1] f) there. Its last entry is the *t
 last row of the root reads it. Columns past the square part of a root are right-hand sides.
 """
 
-import numpy as np
+import math
 
 from mbs_model._jit import helper
 from mbs_model._types import Array
@@ -16,21 +16,18 @@ def insert_row(root: Array, row: Array, size: int, width: int) -> None:
     for j in range(size - 1, -1, -1):
         entry = row[j]
         if entry != 0.0:
-            norm = np.sqrt(root[j, j] * root[j, j] + entry * entry)
+            pivot = root[j, j]
+            norm = math.sqrt(pivot * pivot + entry * entry)
             if norm == 0.0:  # underflow
                 continue
-            cos, sin = root[j, j] / norm, entry / norm
+            cos, sin = pivot / norm, entry / norm
             root[j, j] = norm
             for a in range(j):
-                root[j, a], row[a] = (
-                    cos * root[j, a] + sin * row[a],
-                    cos * row[a] - sin * root[j, a],
-                )
+                old, new = root[j, a], row[a]
+                root[j, a], row[a] = cos * old + sin * new, cos * new - sin * old
             for a in range(size, width):
-                root[j, a], row[a] = (
-                    cos * root[j, a] + sin * row[a],
-                    cos * row[a] - sin * root[j, a],
-                )
+                old, new = root[j, a], row[a]
+                root[j, a], row[a] = cos * old + sin * new, cos * new - sin * old
 
 
 @helper

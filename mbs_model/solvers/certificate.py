@@ -84,13 +84,16 @@ def _dot(a: Array, b: Array) -> float:
 
 
 def residual_cost(problem: Problem, x: Array, residual: Array | None) -> float:
-    """What a stationarity residual could gain, if the optimum's entries are at most twice x's."""
+    """What a stationarity residual could gain, if the optimum is not far larger than x or than y.
+
+    The second matters for a flat x, whose differences say nothing of the optimum's.
+    """
     if residual is None:
         return 0.0
     sizes, spread = np.abs(x), problem.proxy.spread
     return sum(
-        float(np.abs(residual[part]).sum() * (3 * sizes[part].max() + spread * (order == 0)))
-        for order, part in problem.stacked.parts
+        float(np.abs(residual[part]).sum() * (3 * sizes[part].max() + spread))
+        for _, part in problem.stacked.parts
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import LOOSEST, Solution
 from mbs_model.solvers.certificate import Duals, gap_by_repair
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import null_duals
@@ -114,7 +114,7 @@ class Newton(Workspace):
         workspace: Workspace,
         goal: Goal,
     ) -> tuple[float, bool]:
-        """The certificate's gap, from the last model's duals; where that fails, an estimate."""
+        """The certificate's gap, from the last model's duals; or an estimate, marked as one."""
         problem, model, block = self.problem, workspace.problem, self.problem.stacked
         unit = model.total_weight
         if math.isnan(mismatch):
@@ -130,8 +130,11 @@ class Newton(Workspace):
         multipliers = np.empty(0) if inner.multipliers is None else unit * inner.multipliers
         duals, point = Duals(slopes, unit * u, multipliers), Step(inner.x, inner.z)
         gap = gap_by_repair(problem, workspace.system, lam, point, there.value, duals)
-        gap, limit = min(gap, there.value), goal.accept * problem.scale(there.value)
-        return (estimate, False) if estimate <= limit < gap else (gap, True)
+        gap, scale = min(gap, there.value), problem.scale(there.value)
+        # Near separation the estimate can be far too small, so it counts only beside a loose proof.
+        if estimate <= goal.accept * scale < gap <= LOOSEST * scale:
+            return estimate, False
+        return gap, True
 
     def _derivatives(self, eta: Array, damping: float) -> tuple[Array, Array]:
         loss, y = self.problem.loss, self.problem.response

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -119,3 +120,14 @@ child.join(60)
 print(child.exitcode)
 """
     assert run(script).stdout.strip() == "0"
+
+
+@pytest.mark.parametrize("ell", [1, np.inf])
+def test_a_flat_point_is_not_certified_by_a_lam_that_only_looks_small(ell):
+    x = np.sort(np.random.default_rng(0).random(150))
+    model = Model(Mesh.at_data(), Sobolev(4, ell), loss=mbs.Absolute())
+    y, lam = np.sin(9 * x) + (x > 0.5), 1e-12
+    best = model.fit(x, y, lam)
+    with warnings.catch_warnings(action="ignore", category=mbs.ConvergenceWarning):
+        fit = model.fit(x, y, lam, solver=CVXPY("clarabel", tol_gap_abs=1.0, tol_gap_rel=1.0))
+    assert best.converged and fit.objective - fit.gap <= best.objective * (1 + 1e-9)
