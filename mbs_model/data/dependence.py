@@ -25,6 +25,7 @@ from mbs_model.data.neighbours import (
     standardised,
     window,
 )
+from mbs_model.data.spectrum import spectral_inflation
 
 LEAST_ROWS, LEAST_PLANE_ROWS = 60, 640
 LONG_PROBE_ROWS = 2**16  # to find the sill in, once a short window has shown a rise
@@ -33,6 +34,7 @@ KEPT = 0.8  # the share of the smallest pseudo-residuals that measures their spr
 # has a standard deviation of about NOISE / sqrt(n).
 NOISE = 3.0
 LEAST_FIRST, LEAST_RISE = 0.18, 0.3  # autoregressive noise with a coefficient of 0.2 gives these
+LEAST_SLOW_RISE = 0.1  # one of 0.9 gives this under white noise of twice its variance
 # It rises by at most log 2 as the distance doubles, and a smooth signal by log 16.
 STEEPEST, STEEPEST_IN_SPACE = math.log(4), math.log(2.4)
 LEVEL, NEARLY_LEVEL = 0.4, 0.7  # as shares of the first rise
@@ -98,11 +100,32 @@ def _along(columns: Sequence[Array], axis: int, y: Array) -> float | None:
 
     x, values = series(PROBE_ROWS)
     residuals = cache(partial(along_line, x, values))
-    if len(x) < LEAST_ROWS or not _rises(residuals, 2, (3, 4, 5), STEEPEST):
+    if len(x) < LEAST_ROWS or not _may_rise(residuals):
         return None
+    rises = _rises(residuals, 2, (3, 4, 5), STEEPEST)
     if len(x) < len(y):
         x, values = series(LONG_PROBE_ROWS)
-        residuals = cache(partial(along_line, x, values))
+    return (rises and _by_variogram(x, values)) or _by_spectrum(x, values)
+
+
+def _may_rise(residuals: Callable[[int], Array]) -> bool:
+    """A quick test that most clean data fail, and that no slope on uneven x can pass."""
+    rise = max(_log_spread(residuals(lag)) for lag in (3, 6)) - _log_spread(residuals(1))
+    return rise > max(NOISE / math.sqrt(len(residuals(1)) or 1), LEAST_SLOW_RISE)
+
+
+def _by_spectrum(x: Array, y: Array) -> float | None:
+    """Of lines of several lengths, the first rows of the longer half are taken."""
+    starts = np.flatnonzero(np.append(True, x[1:] < x[:-1]))
+    lengths = np.diff(starts, append=len(x))
+    length = int(np.median(lengths))
+    if length < LINE_ROWS:
+        return None
+    return spectral_inflation(y[starts[lengths >= length, None] + np.arange(length)])
+
+
+def _by_variogram(x: Array, values: Array) -> float | None:
+    residuals = cache(partial(along_line, x, values))
     count, lags = len(residuals(1)), [1]
     while lags[-1] * LEAST_SPANS <= count and len(residuals(2 * lags[-1])) > count / 2:
         lags.append(2 * lags[-1])

@@ -15,7 +15,7 @@ from mbs_model.spec.numeric import as_floats
 DECKS = 512  # random orders of the folds, from which long input is dealt
 # Rows in a block along a line, and in a patch of a plane, for each unit of inflation. From
 # simulations with autoregressive noise, and with exponential fields.
-BLOCK, PATCH = 6.0, 6.0
+BLOCK, PATCH = 6.0, 20.0
 # A far row lies this many times the span of the inner values beyond them: five standard
 # deviations from the mean of a Gaussian.
 FENCE, OUTER = 1.5, 0.1

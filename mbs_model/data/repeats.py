@@ -1,4 +1,7 @@
-"""Rows that were given more than once. A held-out row is then predicted by its own copy."""
+"""Rows that were given more than once. A held-out row is then predicted by its own copy.
+
+A copy may have moved in x, by rounding or because a value was carried forward to fill a series.
+"""
 
 from collections.abc import Sequence
 
@@ -12,6 +15,9 @@ LEAST_REPEATED = 5, 0.03  # of the distinct x: so many, and such a share, must h
 # tie ten times as often as that, or all but always.
 ABOVE_CHANCE, ALWAYS = 10.0, 0.98
 IMPROBABLE = 1e-3  # the chance that all the rows at equal x agree by luck
+# Runs of equal y are copies if they are many, of like lengths, and noisy. Exact steps are not.
+LEAST_RUNS, SHORT_RUN = 40, 4
+LEAST_TURNS = 0.4  # the share of runs that are a peak or a trough; two thirds under pure noise
 
 
 def merge_repeats(
@@ -22,9 +28,17 @@ def merge_repeats(
     Every weight must be positive. The new ones add up as the kept rows' did.
     """
     rows = window(columns[:1])
-    if not _has_copies([column[rows] for column in columns], y[rows]):
+    if np.diff(np.sort(y[rows])).all():
         return None
-    order, _, is_new = _sorted(columns, y)
+    if _has_copies([column[rows] for column in columns], y[rows]):
+        order, _, is_new = _sorted(columns, y)
+    elif _has_runs(columns[0][rows], y[rows]):
+        order = np.argsort(columns[0])
+        is_new = np.append(True, np.diff(y[order]) != 0)
+        for column in columns:  # the ends stay, so that a mesh on these rows covers them all
+            is_new[[column[order].argmin(), column[order].argmax()]] = True
+    else:
+        return None
     starts = np.flatnonzero(is_new)
     own = np.ones(len(y)) if weights is None else weights
     kept, merged = order[starts], np.add.reduceat(own[order], starts)
@@ -37,6 +51,20 @@ def _sorted(columns: Sequence[Array], y: Array) -> tuple[Array, Array, Array]:
     order = np.lexsort([y, *reversed(columns)])
     is_new_x = np.append(True, np.any([np.diff(column[order]) != 0 for column in columns], axis=0))
     return order, is_new_x, is_new_x | np.append(True, np.diff(y[order]) != 0)
+
+
+def _has_runs(x: Array, y: Array) -> bool:
+    y = y[np.argsort(x)]
+    starts = np.flatnonzero(np.append(True, np.diff(y) != 0))
+    values, lengths = y[starts], np.diff(starts, append=len(y))
+    if len(starts) < LEAST_RUNS:
+        return False
+    # Rounded numbers come back to the value before last about as often as they stay at the last.
+    repeated, chance = np.mean(lengths > 1), (np.sum(values[2:] == values[:-2]) + 1) / len(starts)
+    if repeated < max(LEAST_REPEATED[0] / len(starts), LEAST_REPEATED[1], ABOVE_CHANCE * chance):
+        return False
+    is_even = np.quantile(lengths, 0.95) <= max(2 * np.median(lengths), SHORT_RUN)
+    return bool(is_even and np.mean(np.diff(np.sign(np.diff(values))) != 0) > LEAST_TURNS)
 
 
 def _has_copies(columns: Sequence[Array], y: Array) -> bool:

@@ -23,7 +23,9 @@ FEW_CELLS, MANY_CELLS, MANY_VALUES = 3, 6, 10
 SQUEEZED = 0.01  # second derivatives along that axis then weigh 1e8 times too much
 LEAST_ROWS = 50
 CLEAR = 6.0  # over the root of n: about four standard errors of a ratio of variances
-MOST_MISSED = 0.5  # of the signal's variance; a fit that misses more is reported
+# A fit is reported if what it misses is above both shares of a pair: of the signal's variance, and
+# of the noise's. The second pair is for a cycle on a larger trend.
+MISSED = (0.5, 0.5), (0.1, 2.0)
 
 REMEDY = "Use more knots, or Mesh.quantile(size), whose knots follow the data"
 
@@ -81,17 +83,17 @@ def warn_of_squeezed_axis(mesh: Mesh) -> None:
 
 
 def warn_of_missed_signal(mesh: Mesh, rows: Chunk, predict: Predict, remedy: str = REMEDY) -> None:
-    """Warn if the fit has missed most of what neighbouring rows agree on."""
+    """Warn if the fit has missed much of what neighbouring rows agree on."""
     missed, noise = missed_variance(rows, predict)
-    if missed < MOST_MISSED * noise:
+    if missed < MISSED[0][1] * noise:
         return
     # A window may hold the only jump, so the rows at large must bear it out.
     spaced = slice(None, None, len(rows.y) // PROBE_ROWS | 1)
     y, fitted = rows.y[spaced], predict(np.column_stack([c[spaced] for c in rows.columns]))
     missed = min(missed, np.var(y - fitted) - noise)
-    if missed > MOST_MISSED * max(y.var() - noise, noise):
+    if any(missed > max(share * (y.var() - noise), times * noise) for share, times in MISSED):
         warn(
-            "The fit misses most of what neighbouring rows have in common. If that is signal, "
+            "The fit misses much of what neighbouring rows have in common. If that is signal, "
             f"the mesh of {' x '.join(map(str, mesh.shape))} knots is too coarse for it. {remedy}. "
             "If it is correlated noise, give folds that are long blocks."
         )

@@ -162,7 +162,7 @@ class Recipe:
                 scales.append(self.third * pilot.scales[at,])
         return Candidate(self._declare(Sobolev(orders, 2, scales), np.array(sizes)))
 
-    def challengers(self) -> list[Candidate]:
+    def challengers(self, is_dependent: bool) -> list[Candidate]:
         """Other orders and ell, which must clearly beat the favourite."""
         dimension = len(self.axes)
         if self.penalty is not None or self.is_slow or self.rows < CHALLENGE_ROWS:
@@ -170,6 +170,7 @@ class Recipe:
         kinds = [(3, 2), (1, 2), (1, 1), (2, 1), (3, 1)] if self.is_direct else [(1, 1), (2, 1)]
         if dimension > 1:
             is_sharp = dimension == 2 and self.rows >= SHARP_SURFACE_ROWS and self.loss == Squared()
+            is_sharp &= not is_dependent  # patches would follow the noise into held-out blocks
             kinds = [(3, 2)] * (dimension < 4) + [(1, 1), (2, 1)] * is_sharp
         plain, coarse = (2 if self.order is None else self.order, self.ells[0]), self._coarse
         return [

@@ -40,8 +40,10 @@ CURVE_LAMS, OTHER_LAMS = 30, 14  # each fit costs far more on a surface, or by i
 ROUGH_MULTIPLES = 3.0 ** np.arange(5)
 REFINEMENT = 4  # the factor in the number of nodes from one mesh to the next
 FULL = 0.4  # the degrees of freedom for each node at which a mesh begins to limit the fit
+MOST_DF = 0.5  # for each row; a curve with more has all but interpolated
 LONG_AXIS = 200  # the fewest values that can hold more cycles than a surface has knots for
 MISSED = 0.1  # as a share of the noise's variance: the signal for which a mesh is refined
+MISSED_CYCLE = 0.3  # and that for which the likelihood is doubted
 
 
 def fit_as_given(candidate: Candidate, data: Data, solver: Method, lam: float) -> Fit:
@@ -143,7 +145,8 @@ class Selection:
             return long  # no challenger's mesh could see those cycles
         best = self._refined(best)
         setting = best.setting
-        challengers = self._tune_each(setting, setting.recipe.challengers(), is_challenger=True)
+        candidates = setting.recipe.challengers(setting.trial.dependence is not None)
+        challengers = self._tune_each(setting, candidates, is_challenger=True)
         best = self._clearly_best(best, [c for c in challengers if _is_sound(c.search)])
         if best.search:
             best.search.warn_of_failures()
@@ -179,7 +182,23 @@ class Selection:
             last = self._favourite(finer)
             if self._merit(last) < self._merit(best):
                 best = last
-        return best
+        return self._without_likelihood(best, last.setting)
+
+    def _without_likelihood(self, best: Choice, finest: Setting) -> Choice:
+        """The curve that GCV chooses, if the likelihood's is doubtful and this is clearly better.
+
+        The likelihood takes a short cycle for noise, or else takes all waves as short for signal.
+        """
+        data = best.setting.data
+        if self.criterion != "auto" or best.criterion != "reml" or len(data.columns) > 1:
+            return best
+        interpolates = (best.fit.df or 0) > MOST_DF * len(data) >= MOST_DF * resolution.LEAST_ROWS
+        if best.setting.trial.dependence or not (
+            interpolates or _misses_signal(data.columns, best.residuals, MISSED_CYCLE)
+        ):
+            return best
+        others = replace(self, criterion="gcv")._tune_each(finest, [finest.recipe.plain()])
+        return self._clearly_best(best, others)
 
     def _with_long_axis(self, best: Choice) -> Choice | None:
         """A surface with many knots on one axis, if its residuals have cycles along that one."""
@@ -295,10 +314,10 @@ def _standard_error(favourite: Choice, challenger: Choice) -> float:
     return float(np.linalg.norm(setting.weights * slopes * difference) / setting.weights.sum())
 
 
-def _misses_signal(columns: list[Array], residuals: Array) -> bool:
+def _misses_signal(columns: list[Array], residuals: Array, share: float = MISSED) -> bool:
     rows = Chunk(columns, residuals, np.empty(0), np.empty(0))
     missed, noise = resolution.missed_variance(rows, lambda points: np.zeros(len(points)))
-    return missed > MISSED * noise
+    return missed > share * noise
 
 
 def _is_coarse(choice: Choice) -> bool:

@@ -71,6 +71,10 @@ def even_out(distinct: Array) -> Asinh | Polyline:
         np.quantile(distinct, (0.25, 0.5, 0.75)),
     )
     options: list[Asinh | Polyline] = [Asinh(centre, min(centre - low, high - centre))]
+    # A logarithm suits a column that is piled against one end.
+    end = spread.landmarks[:2] if centre - low < high - centre else spread.landmarks[:-3:-1]
+    options.append(Asinh(end[0], abs(end[1] - end[0])))
+    options.sort(key=lambda scale: -Spread(scale(spread.landmarks)).occupancy)
     if spread.occupancy < CLUSTERED:
         options.insert(0, _closing_gaps(distinct, spread.occupancy * np.ptp(distinct)))
     for scale in options:
