@@ -9,7 +9,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.pose import pose
-from mbs_model.data.rows import Source
+from mbs_model.data.rows import Data, Source
 from mbs_model.errors import ConvergenceWarning, warn
 from mbs_model.fitting import Fitter
 from mbs_model.results.fit import Fit
@@ -103,10 +103,13 @@ def warn_of_mesh(
     term: MeshTerm, trial: Trial, fit: Fit | None, remedy: str = resolution.REMEDY
 ) -> None:
     """Warn if the mesh forbids a good fit. Give the ``fit`` if every lam was open to it."""
-    if trial.rows is None or resolution.warn_of_blind_mesh(term.mesh, trial.rows.columns, remedy):
+    if not isinstance(trial.data, Data):
+        return
+    columns = (trial.rows or trial.data.whole()).columns
+    if resolution.warn_of_blind_mesh(term.mesh, columns, remedy) or trial.rows is None:
         return
     # A constraint, an offset or correlated noise would explain the residuals.
-    has_offset = getattr(trial.data, "offset", None) is not None
+    has_offset = trial.data.offset is not None
     if fit and not (term.declaration.constraints or trial.dependence or has_offset):
         resolution.warn_of_missed_signal(term.mesh, trial.rows, fit.predict, remedy)
 

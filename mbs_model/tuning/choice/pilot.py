@@ -26,6 +26,7 @@ LOG_START = -10.0
 # How far an interaction must lower minus twice the log likelihood. From 1 to 8 did about as well on
 # the development set of examples/benchmarks/accuracy.py.
 PAIR_GAIN = 4.0
+SPREAD = 1e9
 
 
 class Pilot(NamedTuple):
@@ -153,5 +154,11 @@ class _Ridge:
 
         bounds = [LOG_SCALES if free else (at, at) for at, free in zip(start, is_open, strict=True)]
         options = {"gtol": 0.02, "ftol": 1e-7, "maxfun": 60}
-        found = minimize(self.score, start, jac=True, bounds=bounds, options=options)
+
+        def posterior(logs: Array) -> tuple[float, Array]:
+            score, gradient = self.score(logs)
+            apart = np.where(is_open, logs - logs[is_open].mean(), 0) / SPREAD
+            return score + apart @ apart, gradient + 2 * apart / SPREAD
+
+        found = minimize(posterior, start, jac=True, bounds=bounds, options=options)
         return found.x, float(found.fun)

@@ -147,6 +147,10 @@ class Selection:
         setting = best.setting
         candidates = setting.recipe.challengers(setting.trial.dependence is not None)
         challengers = self._tune_each(setting, candidates, is_challenger=True)
+        if self.criterion == "auto" and best.criterion == "reml" and setting.trial.rows is None:
+            # The user's own folds may know of groups that the likelihood does not.
+            same = Candidate(best.term.declaration)
+            challengers += replace(self, criterion="cv")._tune_each(setting, [same])
         best = self._clearly_best(best, [c for c in challengers if _is_sound(c.search)])
         if best.search:
             best.search.warn_of_failures()

@@ -11,6 +11,7 @@ from mbs_model.data.rows import Data
 from mbs_model.spec.knots import Spread
 
 CLUSTERED = 0.1  # the occupancy below which gaps are worth closing
+PILED = 0.005  # the least share of the range for the densest quarter; 0.1 if they are Gaussian
 GAP = 0.5  # as a share of the length that the bulk of the values take up
 
 
@@ -78,7 +79,9 @@ def even_out(distinct: Array) -> Asinh | Polyline:
     if spread.occupancy < CLUSTERED:
         options.insert(0, _closing_gaps(distinct, spread.occupancy * np.ptp(distinct)))
     for scale in options:
-        if not Spread(scale(spread.landmarks)).is_crowded:
+        places = scale(spread.landmarks)
+        narrowest = np.sort(np.diff(places))[: len(places) // 4].sum() / np.ptp(places)
+        if not Spread(places).is_crowded and narrowest >= PILED:
             return scale
     return Polyline(spread.landmarks, np.linspace(0, 1, len(spread.landmarks)))
 
