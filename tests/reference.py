@@ -152,7 +152,7 @@ def perfect_losses(loss, y):
     return y + special.entr(y) if loss == mbs.Poisson() else np.zeros_like(y)
 
 
-def _convex_losses(cp, loss, y, eta):
+def convex_losses(cp, loss, y, eta):
     r = y - eta
     match loss:
         case mbs.Squared():
@@ -255,14 +255,11 @@ class Problem:
             if constraint.upper is not None:
                 yield -rows, -constraint.upper
 
-    def solve(self, lam, extra=lambda f: []):
-        """The minimiser. ``extra`` maps the variable f to further constraints."""
-        import warnings
-
+    def convex_penalty(self, f, lam):
+        """lam times the penalty of a CVXPY variable."""
         import cvxpy as cp
 
-        f = cp.Variable(self.design.shape[1])
-        total = self.weights @ _convex_losses(cp, self.model.loss, self.y, self.design @ f)
+        total = 0
         for term, blocks in zip(self.model.penalty.terms, self.blocks, strict=True):
             ell = term.ell
             if term.isotropic:
@@ -276,6 +273,17 @@ class Problem:
                 continue
             z = np.vstack([(lam * c * v[:, None]) ** (1 / ell) * d for c, d, v in blocks]) @ f
             total += cp.sum_squares(z) if ell == 2 else cp.sum(cp.abs(z) ** ell)
+        return total
+
+    def solve(self, lam, extra=lambda f: []):
+        """The minimiser. ``extra`` maps the variable f to further constraints."""
+        import warnings
+
+        import cvxpy as cp
+
+        f = cp.Variable(self.design.shape[1])
+        total = self.weights @ convex_losses(cp, self.model.loss, self.y, self.design @ f)
+        total += self.convex_penalty(f, lam)
         constraints = [rows @ f >= limit for rows, limit in self.cone()] + extra(f)
         tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
         with warnings.catch_warnings():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,8 +14,9 @@ from mbs_model._types import Array, Sparse
 from mbs_model.assembly.additive.points import read_terms
 from mbs_model.data import inputs
 from mbs_model.errors import SpecError, interruptible
-from mbs_model.inference.evidence import OWN_CONSTRAINTS, notes_on
+from mbs_model.inference.evidence import OWN_CONSTRAINTS
 from mbs_model.inference.posterior import dispersion_of
+from mbs_model.results.additive_summary import summarise
 from mbs_model.results.check import Check, Smoothed, read_rows
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.files import writing
@@ -29,10 +29,11 @@ from mbs_model.results.prediction import (
     like,
     read_offset,
     require_in_memory,
-    require_link,
 )
-from mbs_model.results.summary import Coefficient, Smoothness, Summary, explained
-from mbs_model.results.terms import FactorFit, Orders, SmoothFit, Terms
+from mbs_model.results.summary import Summary
+from mbs_model.results.terms.listing import Terms
+from mbs_model.results.terms.orders import Orders, read_orders
+from mbs_model.results.terms.smooth import SmoothFit
 from mbs_model.spec import checks
 from mbs_model.spec.loss import Loss
 from mbs_model.spec.numeric import as_floats
@@ -135,7 +136,8 @@ class AdditiveFit:
             One value per row; a Dask array for Dask input.
         """
         checks.choice(extrapolate, "extrapolate", EXTRAPOLATIONS)
-        link, orders = is_of_eta(self._loss, link), self._orders(derivative, link)
+        orders = read_orders(self.estimate.layout, derivative, link)
+        link = is_of_eta(self._loss, link)
         if inputs.is_dask(x):
             from mbs_model.data.dask.rows import map_points
 
@@ -143,16 +145,8 @@ class AdditiveFit:
                 raise SpecError(
                     "With Dask x, offset is one number. Add others to predict(link=True)."
                 )
-            return map_points(
-                partial(
-                    self.predict,
-                    derivative=derivative,
-                    extrapolate=extrapolate,
-                    link=link,
-                    offset=offset,
-                ),
-                x,
-            )
+            options = {"derivative": derivative, "extrapolate": extrapolate, "link": link}
+            return map_points(partial(self.predict, offset=offset, **options), x)
         columns = read_terms(self.estimate.layout, x)
         eta = self._eta(columns, extrapolate)
         if orders:
@@ -166,30 +160,6 @@ class AdditiveFit:
         for term, own in zip(self.terms, columns, strict=True):
             eta += term.evaluate(own, extrapolate)
         return eta
-
-    def _orders(self, derivative: Any, link: Any) -> Orders:
-        """The positive orders of a derivative, by the position of the column."""
-        layout = self.estimate.layout
-        numeric = sorted({slot.position for slot in layout.slots if not slot.is_levels})
-        named = {layout.header.label(at): at for at in numeric}
-        if isinstance(derivative, str):
-            derivative = {derivative: 1}
-        elif checks.is_integer(derivative) and (derivative == 0 or len(numeric) == 1):
-            derivative = dict.fromkeys(numeric, derivative)
-        elif checks.is_sequence(derivative) and len(derivative) == len(numeric):
-            derivative = dict(zip(numeric, derivative, strict=True))
-        if not isinstance(derivative, Mapping) or set(derivative) - {*named, *numeric}:
-            raise SpecError(
-                f"derivative gives an order for some of the numeric columns {list(named)}, as in "
-                f"{dict.fromkeys(list(named)[:1], 1)}; got {derivative!r:.80}."
-            )
-        orders = {
-            (named[key] if isinstance(key, str) else key): checks.integer(q, "derivative", 0, 100)
-            for key, q in derivative.items()
-        }
-        if any(orders.values()):
-            require_link(self._loss, link)
-        return {position: order for position, order in orders.items() if order}
 
     def _rows(self, columns: list[list[Array]], orders: Orders, extrapolate: str) -> Sparse:
         count = len(columns[0][0])
@@ -217,7 +187,8 @@ class AdditiveFit:
 
         For a level that a random factor has not seen, it includes the spread of such effects.
         """
-        return like(x, self._estimates(x, self._orders(derivative, True), extrapolate).errors())
+        orders = read_orders(self.estimate.layout, derivative, True)
+        return like(x, self._estimates(x, orders, extrapolate).errors())
 
     @interruptible
     def interval(
@@ -232,7 +203,7 @@ class AdditiveFit:
         extrapolate: str = "constant",
     ) -> Interval:
         """As `Fit.interval`. The other arguments are those of `predict`."""
-        orders = self._orders(derivative, link)
+        orders = read_orders(self.estimate.layout, derivative, link)
         band = Band.checked(self._loss, level, kind, is_of_eta(self._loss, link), bool(orders))
         ends = band.interval(self._estimates(x, orders, extrapolate), offset)
         return Interval(*(like(x, end) for end in ends))
@@ -243,39 +214,7 @@ class AdditiveFit:
         It has each coefficient with its standard error and p-value; each penalised term's df and
         λ; n, the dispersion and the deviance explained.
         """
-        estimate, evidence = self.estimate, self.estimate.evidence
-        places, notes = {"intercept": 0}, notes_on(evidence)
-        for term, lost in zip(self.terms, estimate.given_up, strict=True):
-            if lost:
-                notes.append(
-                    f"{term.name} gives up {lost} unpenalised direction{'s' * (lost > 1)} that "
-                    "earlier terms span."
-                )
-            if term.lam is None:
-                is_factor = isinstance(term, FactorFit)
-                names = [f"{term.name}[{x}]" for x in term.levels] if is_factor else [term.name]
-                for at, name in list(enumerate(names, term.part.start))[is_factor:]:
-                    places[name + "'" * (name in places)] = at
-        coefficients, statistic = self._tests(places)
-        smooths = {t.name: Smoothness(t.df, t.lam) for t in self.terms if t.lam is not None}
-        title = f"Additive fit of {estimate.layout.labels.response or 'y'} under {self._loss!r}"
-        share = explained(evidence.loss or 0.0, evidence.null_loss)
-        return Summary(title, self, evidence.count, share, coefficients, smooths, notes, statistic)
-
-    def _tests(self, places: dict[str, int]) -> tuple[dict[str, Coefficient], str]:
-        """Wald's test of each of these coefficients, and the name of its statistic."""
-        values = self.estimate.coefficients
-        rows = sparse.eye_array(len(values), format="csr")[list(places.values())]
-        try:
-            estimates = self.estimate.of(rows)
-        except SpecError:  # there is no band
-            return {name: Coefficient(float(values[at])) for name, at in places.items()}, "t"
-        errors, noise = estimates.errors(), estimates.posterior.noise
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.where(errors > 0, estimates.values / errors, np.nan)
-        table = np.column_stack([estimates.values, errors, ratios, noise.tail(ratios)]).tolist()
-        tests = {name: Coefficient(*row) for name, row in zip(places, table, strict=True)}
-        return tests, "t" if noise.df < np.inf else "z"
+        return summarise(self.estimate, self.terms, self)
 
     def check(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Check:
         """As `Fit.check`, along each `Smooth`."""

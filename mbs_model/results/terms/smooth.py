@@ -1,9 +1,8 @@
-"""The fitted terms of an additive model."""
+"""A fitted `Smooth`."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,130 +10,20 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
-from mbs_model.assembly.additive.bases import FactorBasis, LinearBasis, SmoothBasis, TermBasis
+from mbs_model.assembly.additive.bases import SmoothBasis
 from mbs_model.assembly.additive.points import read_terms, term_rows
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
 from mbs_model.errors import SpecError, interruptible
 from mbs_model.inference.changes import Segmentation
-from mbs_model.linalg.base import batches
 from mbs_model.results.breaks import change_points, require_breakpoints
-from mbs_model.results.estimate import Estimate
 from mbs_model.results.fit import Fit
 from mbs_model.results.intervals import Band, Estimates, Interval
 from mbs_model.results.prediction import Context, Predictor, like, require_in_memory
+from mbs_model.results.terms.base import TermFit
+from mbs_model.results.terms.orders import Orders
 from mbs_model.spec.loss import Squared
 from mbs_model.spec.mesh import Mesh
-
-Orders = Mapping[int, int]  # of a derivative, by the position of the column; none is 0
-
-
-class TermFit(ABC):
-    """One term of an `AdditiveFit`.
-
-    Attributes
-    ----------
-    name : str
-    """
-
-    def __init__(self, estimate: Estimate, number: int) -> None:
-        self.estimate, self.number, self.basis = estimate, number, estimate.layout.bases[number]
-        self.name, self.part = self.basis.term.name, estimate.layout.parts[number]
-        self.own = estimate.coefficients[self.part]
-
-    @property
-    def df(self) -> float | None:
-        """The term's share of the fit's degrees of freedom. The intercept has one more."""
-        estimate, block = self.estimate, self.estimate.block(self.number)
-        if not self.basis.term.is_penalised:
-            return float(estimate.inference.model.blocks[block].size)
-        return float(estimate.local.dfs[block]) if estimate.has_df else None
-
-    @property
-    def lam(self) -> float | None:
-        """The weight of its penalty; None if it has none."""
-        return float(self.estimate.lams[self.number]) if self.basis.term.is_penalised else None
-
-    @abstractmethod
-    def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
-        # The term at columns from `read_terms`.
-        ...
-
-    def rows(self, columns: Sequence[Array], orders: Orders, extrapolate: str) -> Sparse:
-        # The map from the fit's coefficients to a derivative of the term. NaN counts as 0.
-        column, own = np.nan_to_num(columns[0], posinf=0, neginf=0), self.basis.slots[0]
-        if not orders:
-            return term_rows(self.estimate.layout, self.number, [column])
-        is_slope = orders == {own.position: 1} and not own.is_levels
-        slope = term_rows(self.estimate.layout, self.number, [np.full(len(column), 1.0 * is_slope)])
-        return slope * float(is_slope)
-
-    def unseen_variance(
-        self, columns: Sequence[Array], orders: Orders, extrapolate: str
-    ) -> Array | float:
-        # At a new level, a random effect or a random curve is a draw from its prior.
-        from scipy.sparse.linalg import splu
-
-        if self.basis.levels is None or not (is_new := columns[-1] < 0).any():
-            return 0.0
-        estimate, size = self.estimate, self.basis.size // len(self.basis.levels)
-        block = estimate.inference.model.blocks[estimate.block(self.number)]
-        if not block.rows:  # with lam = 0 it could be anything
-            return np.where(is_new, np.inf, 0.0)
-        at_first = [*(column[is_new] for column in columns[:-1]), np.zeros(is_new.sum())]
-        rows = self.rows(at_first, orders, extrapolate)[:, self.part][:, :size]
-        weights = sparse.diags_array(estimate.posterior.weights[estimate.block_rows(self.number)])
-        prior = splu(
-            sparse.csc_array(block.differences[:, :size].T @ weights @ block.differences[:, :size])
-        )
-        dense = (rows[part].toarray().T for part in batches(*rows.shape))
-        variances = np.zeros(len(is_new))
-        variances[is_new] = np.concatenate([(some * prior.solve(some)).sum(0) for some in dense])
-        return estimate.posterior.variance * variances
-
-    def __repr__(self) -> str:
-        return f"<Fit of {self.basis.term!r}>"
-
-
-class _Coefficients(TermFit):
-    def estimates(self) -> Estimates:
-        size, start = len(self.estimate.coefficients), self.part.start
-        return self.estimate.of(sparse.eye_array(len(self.own), size, k=start, format="csr"))
-
-    @property
-    def standard_errors(self) -> Array:
-        """Those of `coefficients`; 0 for one that is held at 0."""
-        return self.estimates().errors()
-
-
-class LinearFit(_Coefficients):
-    """A fitted `Linear`."""
-
-    @property
-    def coefficients(self) -> Array:
-        """The one coefficient, per unit of the column."""
-        return self.own
-
-    def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
-        return self.own[0] * columns[0]
-
-
-class FactorFit(_Coefficients):
-    """A fitted `Factor`."""
-
-    @property
-    def levels(self) -> list[Any]:
-        """The levels that were seen in training, in order."""
-        return list(self.basis.levels or ())
-
-    @property
-    def coefficients(self) -> Array:
-        """The effect of each of `levels`."""
-        return self.own
-
-    def evaluate(self, columns: Sequence[Array], extrapolate: str = "constant") -> Array:
-        numbers = np.where(np.isnan(columns[0]), -2, columns[0]).astype(np.int64)
-        return np.append(self.own, [np.nan, 0.0])[numbers]
 
 
 class SmoothFit(TermFit):
@@ -308,10 +197,8 @@ class SmoothFit(TermFit):
         return own if sum(own) == sum(orders.values()) else None
 
     def rows(self, columns: Sequence[Array], orders: Orders, extrapolate: str) -> Sparse:
-        rows, dimension = (
-            sparse.csr_array((len(columns[0]), len(self.estimate.coefficients))),
-            len(self.mesh.shape),
-        )
+        dimension = len(self.mesh.shape)
+        rows = sparse.csr_array((len(columns[0]), len(self.estimate.coefficients)))
         if (own := self.own_orders(orders)) is not None:
             rows = self._rows(columns, self._predictor(own, extrapolate))
         by = self.basis.slots[-1].position
@@ -338,46 +225,3 @@ class SmoothFit(TermFit):
         is_read = np.zeros(len(self.estimate.coefficients), bool)
         is_read[self.estimate.coordinates.kept] = self.estimate.inference.model.gram.diagonal() > 0
         return is_read[self.part].reshape(len(self.curves), -1)[curve]
-
-
-KINDS: dict[type[TermBasis], type[LinearFit | FactorFit | SmoothFit]] = {
-    LinearBasis: LinearFit,
-    FactorBasis: FactorFit,
-    SmoothBasis: SmoothFit,
-}
-
-
-class Terms(Sequence[Any]):
-    """The fitted terms, by name or by position."""
-
-    def __init__(self, estimate: Estimate) -> None:
-        bases = enumerate(estimate.layout.bases)
-        self._named = {basis.term.name: KINDS[type(basis)](estimate, at) for at, basis in bases}
-
-    def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, str):
-            return list(self)[key]
-        if key not in self._named:
-            raise KeyError(f"There is no term {key!r}; the terms are {list(self._named)}.")
-        return self._named[key]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._named.values())
-
-    def __len__(self) -> int:
-        return len(self._named)
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._named or key in self._named.values()
-
-    def keys(self) -> list[str]:
-        return list(self._named)
-
-    def values(self) -> list[Any]:
-        return list(self)
-
-    def items(self) -> list[tuple[str, Any]]:
-        return list(self._named.items())
-
-    def __repr__(self) -> str:
-        return f"<Terms {self.keys()}>"

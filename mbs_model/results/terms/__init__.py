@@ -1,0 +1,1 @@
+"""The fitted terms of an additive model."""

@@ -1,0 +1,99 @@
+"""The two additive estimators, as scikit-learn's users meet them."""
+
+import dask.dataframe as dd
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit, softmax
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import (
+    check_dataframe_column_names_consistency,
+    parametrize_with_checks,
+)
+from tables import response, rmse, table
+
+import mbs_model as mbs
+from mbs_model import Factor, Linear, Smooth
+from mbs_model.sklearn import AdditiveClassifier, AdditiveRegressor
+
+FRAME, ETA = table(600)
+Y = response(ETA)
+
+
+@parametrize_with_checks([AdditiveRegressor(), AdditiveClassifier()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_column_names_check():
+    check_dataframe_column_names_consistency("AdditiveRegressor", AdditiveRegressor(lam=0.1))
+
+
+def test_a_table_is_taken_as_it_comes():
+    frame = FRAME.assign(h=FRAME.h.astype(str), two=2.0 * (FRAME.c > 0.5), same=1)
+    regressor = AdditiveRegressor().fit(frame, Y)
+    kinds = {term.name: type(term) for term in regressor.model_.terms}
+    factors = dict.fromkeys(["g", "h", "flag"], Factor)
+    assert kinds == dict.fromkeys([*"abcz", "day"], Smooth) | factors | {"two": Linear}
+    predicted = regressor.predict(frame)
+    assert rmse(predicted, ETA) < 0.13
+    assert_allclose(regressor.fit_.predict(frame.iloc[:, ::-1]), predicted)
+    rows = frame.assign(day=frame.day.dt.date)
+    for x in (pl.DataFrame(rows.to_dict("list")), rows.to_numpy()):
+        assert_allclose(AdditiveRegressor().fit(x, Y).predict(x), predicted, atol=1e-6)
+    assert np.isfinite(regressor.predict(frame.assign(g="new", a=9))).all()
+
+
+def test_interactions_are_those_that_the_data_support():
+    frame = FRAME[[*"abczg"]]
+    truth = 6 * (frame.a - 0.5) * (frame.b - 0.5) + (frame.g == "p") * frame.z / 2
+    full, plain = (
+        AdditiveRegressor(interactions=n).fit(frame, response(truth)) for n in ("auto", 0)
+    )
+    assert set(full.fit_.terms.keys()[5:]) == {"a:b", "z:g"} and len(plain.fit_.terms) == 5
+    assert rmse(full.predict(frame), truth) < rmse(plain.predict(frame), truth) / 4
+
+
+def test_given_terms_give_the_additive_fit():
+    model = mbs.Additive(Smooth("a"), Factor("g"), loss=mbs.Poisson())
+    y = response(ETA, model.loss)
+    regressor = AdditiveRegressor(list(model.terms), loss=model.loss).fit(FRAME, y)
+    assert regressor.model_ == model
+    assert_allclose(regressor.predict(FRAME), model.fit(FRAME, y).predict(FRAME))
+    search = GridSearchCV(regressor, {"lam": [1e3, 1e-5]}, cv=2).fit(FRAME, y)
+    assert search.best_params_ == {"lam": 1e-5}
+
+
+def test_probabilities_of_two_classes_and_of_three():
+    frame, y = FRAME[["a", "g"]], response(eta := 2 * np.sin(6 * FRAME.a), mbs.Logistic())
+    two = AdditiveClassifier().fit(frame, np.where(y, "yes", "no"))
+    assert two.classes_.tolist() == ["no", "yes"]
+    assert rmse(two.predict_proba(frame)[:, 1], expit(eta)) < 0.06
+    odds = np.column_stack([eta, 0 * eta, -eta])
+    labels = (odds + np.random.default_rng(0).gumbel(size=odds.shape)).argmax(axis=1)
+    three = AdditiveClassifier().fit(frame, labels)
+    assert rmse(three.predict_proba(frame), softmax(odds, axis=1)) < 0.06 and len(three.fit_) == 3
+
+
+@pytest.mark.parametrize("column", ["z", "flag", "two"])
+def test_separable_classes_are_separated(column):
+    frame = FRAME[["a", "z", "flag"]].assign(two=1.0 * (FRAME.c > 0.5))[:200]
+    classifier = AdditiveClassifier().fit(frame, frame[column] > 0)
+    assert classifier.fit_.converged and classifier.score(frame, frame[column] > 0) > 0.99
+
+
+def test_more_columns_than_rows():
+    x = np.random.default_rng(0).random((300, 40))
+    regressor = AdditiveRegressor().fit(x[:30], response(3 * x[:30, 0]))
+    assert rmse(regressor.predict(x), 3 * x[:, 0]) < 0.3
+
+
+def test_what_cannot_be_read_is_named():
+    frame = FRAME[["a", "g"]]
+    holed, fitted = frame.assign(g=[None, *frame.g[1:]]), AdditiveRegressor().fit(frame, Y)
+    for call in (fitted.predict, lambda x: AdditiveRegressor().fit(x, Y)):
+        with pytest.raises(mbs.DataError, match="(?=.*'g').*row 0"):
+            call(holed)
+        with pytest.raises(mbs.DataError, match=r"\.compute\(\)"):
+            call(dd.from_pandas(frame, 2))
