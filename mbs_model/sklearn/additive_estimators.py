@@ -1,7 +1,6 @@
 """scikit-learn's interface to `Additive`."""
 
 import datetime
-from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +36,7 @@ class _AdditiveEstimator(BaseEstimator):
 
     def _table(self, X: Any, reset: bool) -> Any:
         """A frame stays as it is; anything else becomes an array, by scikit-learn's rules."""
-        if inputs.is_dask(X) or isinstance(X, Mapping):
+        if inputs.is_dask(X) or type(X) is dict:
             remedy = "Call .compute()" if inputs.is_dask(X) else "Make a data frame of it"
             raise DataError(f"X must be a frame or an array in memory. {remedy}, or use Additive.")
         with as_data_error():

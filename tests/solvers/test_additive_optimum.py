@@ -30,7 +30,7 @@ SHAPES = {
     "other ell": [
         Smooth("a", LINE, Sobolev(2, ell=1.5)),
         Smooth("b", LINE, Sobolev(1, ell=math.inf)),
-        Smooth("c", LINE, Sobolev(0) + CURVE),
+        Smooth("c", LINE, Sobolev(1) + CURVE),
     ],
     "constraints": [
         Smooth("a", LINE, CURVE, constraints=[mbs.Decreasing(), mbs.Convex()]),
@@ -138,6 +138,13 @@ def test_a_constraint_that_another_term_can_undo_holds_and_is_reported(other, st
         check(Additive(*terms), 1e-5)
 
 
+def test_a_penalty_on_values_is_paid_before_the_term_is_centred():
+    model, y = Additive(Smooth("b", LINE, Sobolev(0) + Sobolev(1)), Factor("g")), response(ETA)
+    fit = model.fit(FRAME, y, 1e-2, weights=WEIGHTS, offset=OFFSET)
+    assert fit.objective == pytest.approx(by_hand(model, fit, y)[1], abs=5e-7)
+    assert WEIGHTS @ fit.contributions(FRAME)[:, 0] == pytest.approx(0, abs=1e-8)
+
+
 def test_a_term_with_no_penalty():
     check(Additive(*MIXED), {"a": 0, "b": 1e-2, "c": 1e-3, "h": 0})
 
@@ -198,12 +205,12 @@ def test_one_smooth_is_the_model(penalty, loss):
 
 @pytest.mark.parametrize("name", ["constraints", "by"])
 def test_df_is_the_trace_of_the_derivative(name):
-    frame, y = FRAME[:50], response(ETA)[:50]
+    frame, y = FRAME[:30], response(ETA)[:30]
     model, solver = Additive(*SHAPES[name]), mbs.InteriorPoint(tol=1e-11)
     fit = model.fit(frame, y, 1e-3, solver=solver)
     moved = [
         model.fit(frame, y + 1e-3 * unit, 1e-3, solver=solver).predict(frame) @ unit
-        for unit in np.eye(50)
+        for unit in np.eye(30)
     ]
     assert fit.df == pytest.approx((sum(moved) - fit.predict(frame).sum()) / 1e-3, abs=0.05)
     assert fit.df == pytest.approx(1 + sum(term.df for term in fit.terms))

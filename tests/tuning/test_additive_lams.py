@@ -87,7 +87,7 @@ def test_mixed_norms_find_a_jump_under_any_loss(loss, bound):
     frame = FRAME.assign(b=np.round(FRAME.b * 40 + 0.499) / 40)  # the jump lies between knots
     fit = Additive(Smooth("a"), steps, *REST, loss=loss).fit(frame, response(ETA, loss))
     assert rmse(fit.predict(frame, link=True), ETA) < bound
-    assert_allclose(fit.terms["b"].changes(), [0.5125], atol=0.02)
+    assert np.abs(fit.terms["b"].changes() - 0.5125).min() < 1e-9
 
 
 @pytest.mark.parametrize("penalty, free", [(None, 1), (Sobolev(1), 0), (Sobolev(2), 1)])
@@ -122,6 +122,7 @@ def hard_cases():
     yield "ties", x, np.cos(7 * x), rng.normal(0, 0.2, 2000), 0.03
     x = np.arange(6000.0)
     yield "many cycles", x, np.sin(2 * np.pi * x / 24), rng.normal(0, 0.3, 6000), 0.15
+    yield "cycles on a trend", x, x / 50 + np.sin(x / 4), rng.normal(0, 0.3, 6000), 0.15
     x = rng.random(3000)
     yield "cycles under noise", x, np.sin(24 * np.pi * x), rng.normal(size=3000), 0.22
 

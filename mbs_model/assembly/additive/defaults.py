@@ -18,6 +18,7 @@ MANY_VALUES = 20_000  # past here the bias between knots shows above the noise: 
 # Default meshes share about so many coefficients, as the work grows with their cube. Each keeps at
 # least so many knots on an axis, and is refined later if the residuals ask for it.
 BUDGET, FEWEST_KNOTS = 1200, (6, 4, 3, 3, 3, 3, 3, 3)
+MOST_REFINED = 2000  # coefficients, beside those of the largest term
 FEWEST_ROWS, PER_ROW = 100, 4  # a short table has no use for so many
 FOLLOWING = 0.75  # the share of the knots that follow the data; the rest keep the gaps covered
 CLOSEST = 1e-7  # of two knots, as a share of the usual gap between values

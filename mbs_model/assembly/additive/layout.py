@@ -144,7 +144,7 @@ def refined(layout: Layout, rows: Rows, numbers: Sequence[int]) -> Layout | None
         nodes = min(4 * basis.nodes, most // basis.curves)
         bases[number] = _remeshed(basis, rows, max(round(nodes ** (1 / len(basis.mesh.shape))), 2))
         trial = replace(layout, bases=bases)
-        is_affordable = trial.border <= max(2 * layout.border, MAX_BORDER // 4)
+        is_affordable = trial.border <= max(layout.border, defaults.MOST_REFINED)
         if trial.size > finer.size and is_affordable and not _past_limits(trial):
             finer = trial
     return None if finer is layout else finer

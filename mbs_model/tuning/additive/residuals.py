@@ -14,13 +14,15 @@ from mbs_model.data.neighbours import window
 from mbs_model.data.rows import Chunk
 from mbs_model.data.table import Table
 from mbs_model.tuning.additive.lams import Chooser
-from mbs_model.tuning.resolution import missed_variance, warn_of_blind_mesh
+from mbs_model.tuning.resolution import MISSED, missed_variance, warn_of_blind_mesh
 
 PROBE_ROWS = 2**13  # neighbours along a term's columns, whose residuals are examined
 SPREAD_ROWS = 2**15  # the same, from all over the table
 # A mesh is coarse if neighbours' residuals share more than these parts of the noise and of the
 # term's own signal. A jump leaves less; many cycles leave more.
 OF_NOISE, OF_SIGNAL = 0.25, 0.05
+STARK = 2.0  # times the noise, which is too much beside any signal
+CHEAP = 150  # coefficients: a term with no more is refined for a fainter pattern too
 LEAST_ROWS = 250  # on fewer, one of many terms would show that by chance
 CLEAR = 4.0  # standard deviations above chance, of the mean residuals in finer cells
 CROWDED = 1e-9  # of the range: a cell so narrow is rigid at any lam that suits the wide ones
@@ -35,13 +37,14 @@ class Signs(NamedTuple):
     """The terms, by number, of which the residuals say something."""
 
     dependent: dict[int, Noise]
-    coarse: list[int]
+    patterned: list[int]  # whose residuals have a pattern
+    coarse: list[int]  # those of them that are worth a finer mesh
     missing: list[int]  # meshes that miss more than they fit
 
 
 def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) -> Signs:
     """Of the curves and surfaces whose lam was chosen."""
-    signs, is_whole = Signs({}, [], []), len(table.data) <= SPREAD_ROWS
+    signs, is_whole = Signs({}, [], [], []), len(table.data) <= SPREAD_ROWS
     smooths = {
         number: basis
         for number, basis in enumerate(assembly.layout.bases)
@@ -67,11 +70,14 @@ def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) 
         rows = Chunk(probed, residuals, np.empty(0), np.empty(0))
         missed, rest = missed_variance(rows, lambda points: np.zeros(len(points)))
         missed *= len(residuals) >= LEAST_ROWS
-        if min(missed, everywhere[0].var() - rest) > max(rest / 2, everywhere[1][:, number].var()):
+        overall = min(missed, everywhere[0].var() - rest)  # a window may hold the only jump
+        signal = overall + everywhere[1][:, number].var()
+        if any(overall > max(share * signal, times * rest) for share, times in MISSED):
             signs.missing.append(number)
-        is_coarse = missed > max(OF_NOISE * rest, OF_SIGNAL * own.var())
+        is_coarse = missed > max(OF_NOISE * rest, OF_SIGNAL * own.var()) or overall > STARK * rest
         if is_coarse or _varies_within_cells(basis, spread, everywhere[0], df):
-            signs.coarse.append(number)
+            signs.patterned.append(number)
+            signs.coarse.extend([number] * bool(is_coarse or basis.size <= CHEAP))
     return signs
 
 
@@ -86,7 +92,7 @@ def doubts_of_meshes(layout: Layout, table: Table, signs: Signs) -> list[str]:
         if is_declared and warn_of_blind_mesh(basis.mesh, table.floats(basis.slots), remedy):
             continue
         closest = min(np.diff(knots).min() / np.ptp(knots) for knots in basis.mesh.axes)
-        if number in signs.coarse and basis.stiffness is None and closest < CROWDED:
+        if number in signs.patterned and basis.stiffness is None and closest < CROWDED:
             doubts.append(
                 f"The term {name!r} leaves a pattern in the residuals, and its values crowd so "
                 "unevenly that no one lam suits them all. Give it rescale='local', or transform x."
@@ -127,6 +133,8 @@ def _varies_within_cells(basis: SmoothBasis, table: Table, residuals: Array, df:
         places = np.interp(column, knots, parts * np.arange(len(knots))).astype(np.int64)
         cells = cells * parts * len(knots) + places
     sums, squares = np.bincount(cells, scores), np.bincount(cells, scores**2)
+    # A cell with none of a rare event has tiny residuals, all of one sign.
+    squares = np.maximum(squares, np.bincount(cells) * scores.var() / 2)
     ratios = sums[squares > 0] ** 2 / squares[squares > 0]
     free = max(len(ratios) - df, len(ratios) / 2)
     return bool(ratios.sum() - free > max(CLEAR * math.sqrt(2 * free), df))

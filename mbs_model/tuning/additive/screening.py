@@ -14,7 +14,7 @@ from mbs_model._types import Array, Sparse
 from mbs_model.inference.additive_reml import Point
 from mbs_model.linalg.base import Factor
 
-WAVES = 3
+FEWEST_WAVES, MOST_WAVES, EFFECTS = 3, 8, 400  # more than the fewest if all the pairs allow
 # A pair is taken if twice its gain in log likelihood is above EVIDENCE + FEW_ROWS / n, plus the log
 # of the number of pairs. Chosen on the development tables of the benchmark.
 EVIDENCE, FEW_ROWS = 2.0, 200
@@ -31,9 +31,9 @@ class Working(NamedTuple):
     variance: float  # of a row's residual, times its weight
 
 
-def waves(places: Array) -> Array:
+def waves(places: Array, pairs: int) -> Array:
     """Of a number between 0 and 1, each as large as it is in Brownian motion."""
-    orders = np.arange(1, WAVES + 1)
+    orders = 1 + np.arange(np.clip(math.isqrt(EFFECTS // pairs), FEWEST_WAVES, MOST_WAVES))
     return np.cos(np.pi * np.outer(places, orders)) / orders
 
 

@@ -141,7 +141,7 @@ def _interactions(found: Study, most: int) -> list[Term]:
     ]
     if not pairs:
         return []
-    features = [_features(basis, table.floats(basis.slots)[0]) for basis in bases]
+    features = [_features(basis, table.floats(basis.slots)[0], len(pairs)) for basis in bases]
     chosen = screening.interacting(_working(found, table), features, pairs, most)
     terms, names = list[Term](), {basis.term.name for basis in layout.bases}
     for first, second in ((bases[a], bases[b]) for a, b in chosen):
@@ -165,13 +165,13 @@ def _may_interact(basis: TermBasis) -> bool:
     return len(basis.slots) == 1 and len(basis.levels or ()) <= MOST_LEVELS
 
 
-def _features(basis: TermBasis, column: Array) -> Array:
+def _features(basis: TermBasis, column: Array, pairs: int) -> Array:
     if basis.levels is not None:
         return 1.0 * (column[:, None] == np.unique(column))
     if not _is_curve(basis):
         return (column[:, None] - column[0]) / (np.ptp(column) or 1.0)
     knots = basis.mesh.axes[0]  # type: ignore[attr-defined]
-    return screening.waves(np.interp(column, knots, np.linspace(0, 1, len(knots))))
+    return screening.waves(np.interp(column, knots, np.linspace(0, 1, len(knots))), pairs)
 
 
 def _working(found: Study, table: Table) -> screening.Working:

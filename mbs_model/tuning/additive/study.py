@@ -11,7 +11,6 @@ from mbs_model._types import Array
 from mbs_model.additive_fitting import fit_at
 from mbs_model.assembly.additive.layout import Layout, has_default_mesh, refined
 from mbs_model.assembly.additive.pose import Assembly, gather, pose
-from mbs_model.data.neighbours import window
 from mbs_model.data.repeats import merge_repeats
 from mbs_model.data.table import Rows, Table
 from mbs_model.errors import warn
@@ -22,6 +21,7 @@ from mbs_model.tuning.additive.lams import Chooser
 from mbs_model.tuning.additive.residuals import Noise, doubts_of_meshes, examine
 
 REFINEMENTS = 5  # of a default mesh, at most
+TELLING_COLUMNS, FEW_VALUES = 3, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +110,14 @@ def _without_copies(table: Table) -> Table:
     data, sample = table.data, table.take(slice(256))
     variety = [len(np.unique(column)) for column in sample.floats(table.slots)]
     slots = [table.slots[axis] for axis in np.argsort(variety)[::-1]]
-    first = table.floats(slots[:1])[0]
-    if np.diff(np.sort(first[window([first])])).all():
-        return table
     columns = table.floats(slots) + ([] if data.offset is None else [data.counted(data.offset)])
     weights = None if data.weights is None else data.counted(data.weights)
-    merged = merge_repeats(columns, data.counted(data.y), weights)
+    y = data.counted(data.y)
+    if variety.count(max(variety)) >= TELLING_COLUMNS and max(variety) < len(sample.data):
+        # Rows that tie in several columns that vary freely, and always in y, are no accident.
+        pairs, numbers = np.unique(columns[0] + 1j * y, return_inverse=True)
+        y = 1.0 * numbers if len(pairs) == len(np.unique(columns[0])) > FEW_VALUES else y
+    merged = merge_repeats(columns, y, weights)
     if merged is None:
         return table
     return replace(table, data=replace(data.take(merged[0]), weights=merged[1]))
