@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.lib import format as npy
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -103,6 +105,26 @@ def test_version_2_files_load():
     assert (both.df, both.dispersion) == pytest.approx((3, 12 / 9))
     assert_allclose(both.terms["g"].standard_errors ** 2, [0, 12 / 9 / 3], atol=1e-6)
     assert_allclose(both.terms["x"].standard_error([1]) ** 2, 12 / 9 / 8, atol=1e-6)
+
+
+def claims():
+    """The table to which terms_v2.npz was fitted."""
+    rows = np.arange(120)
+    table = pd.DataFrame(np.sqrt([2, 3, 5, 7, 11, 13]) * rows[:, None] % 1, columns=list("abcdef"))
+    return table.assign(g=np.array(list("uvw"))[rows % 3], h=rows % 4, y=rows**2 % 17)
+
+
+def test_a_version_2_file_with_every_kind_of_term():
+    # Overdispersed counts with the offset f. Every lam is so large that the fit is a GLM's.
+    fit, table = mbs.load(DATA / "terms_v2.npz"), claims()
+    formula, family = "y ~ g + a + b:g + c + d + e + a:e + f", sm.families.Poisson()
+    peer = smf.glm(formula, table, family=family, offset=table.f).fit(scale="X2", tol=1e-12)
+    assert fit.terms.keys() == ["a", "b", "c:d", "e", "f", "g", "h"]
+    assert (fit.method, fit.dispersion) == ("direct", pytest.approx(peer.scale, rel=1e-5))
+    assert_allclose(fit.predict(table, offset=table.f), peer.fittedvalues, rtol=1e-5)
+    expected = peer.get_prediction(table).linpred.se_mean
+    assert_allclose(fit.standard_error(table), expected, rtol=1e-4)
+    assert_allclose(fit.terms["h"].coefficients, 0, atol=1e-6)
 
 
 def test_every_result_pickles():
