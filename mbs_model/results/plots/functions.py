@@ -222,7 +222,7 @@ def _map(
     artist = ax.pcolormesh(*places, sheet, **{"shading": "nearest", "rasterized": True} | style)
     if count := len(dots[0]):
         fill = {"c": "black"} if y is None else {"c": y, "cmap": artist.cmap, "norm": artist.norm}
-        ax.scatter(*dots, edgecolors="white", linewidths=0.3, **fill, **canvas.dots(count))
+        ax.scatter(*dots, edgecolors="white", linewidths=0.3, **fill, **canvas.dots(6 * count))
     ax.set(xlim=places[0][0, [0, -1]], ylim=places[1][[0, -1], 0])
     return artist
 

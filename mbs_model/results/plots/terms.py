@@ -18,6 +18,7 @@ from mbs_model.spec.loss import Squared
 from mbs_model.spec.mesh import Mesh
 
 MOST_LABELS = 30  # more levels than this are drawn unnamed, in the order of their effects
+MOST_SLANTED, LABEL_POINTS = 8, 170  # past that many, upright labels share a panel's width
 MOST_IN_LEGEND = 10
 JITTER = 0.25  # of the distance between levels
 
@@ -193,8 +194,9 @@ def _factor(
         ax.vlines(places, *ends, color=line.get_color(), label=canvas.band_name(band), **bars)
     if is_named:
         labels = [literal(str(level)) for level in term.basis.levels or ()]
-        is_crowded = sum(map(len, labels)) > MOST_LABELS
-        ax.set_xticks(places, labels, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
+        slant = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > MOST_LABELS else {}
+        upright = {"rotation": 90, "fontsize": min(10, LABEL_POINTS / count)}
+        ax.set_xticks(places, labels, **(upright if count > MOST_SLANTED else slant))
         ax.set_xlim(-0.5, count - 0.5)
     name = name if is_named else f"{name}, by rank"
     ax.set(xlabel=literal(name), ylabel=literal(f"effect of {term.name}"))
