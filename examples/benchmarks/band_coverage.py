@@ -90,9 +90,8 @@ def run_mgcv(row, samples, cache):
     table = np.vstack([np.column_stack([*row.sample(s)[:3], [s] * row.n]) for s in range(samples)])
     call = {"formula": row.formula or FORMULAS.get(row.truth, CURVE), "family": row.noise.family}
     # On normal noise bam maximises the same likelihood as gam, and is several times quicker.
-    call["fitter"] = (
-        "bam(method = 'fREML'" if call["family"] == "gaussian" else "gam(method = 'REML'"
-    )
+    by_bam = call["family"] == "gaussian" or row.predictors > 1
+    call["fitter"] = "bam(method = 'fREML'" if by_bam else "gam(method = 'REML'"
     saved = Path(cache, f"{zlib.crc32(table.tobytes() + repr(call).encode()):08x}.txt")
     if not saved.exists():
         with tempfile.TemporaryDirectory() as folder:

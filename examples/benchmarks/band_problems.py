@@ -119,6 +119,7 @@ def plain_rows():
         yield Row("additive" + tail, "additive", 500, additive(*declared))
     axial = surface(Sobolev.axial(2, 2, 2))
     yield Row("surface, axial, ℓ = 2", "surface", 500, axial, formula="te(x0, x1, k = 7)")
+    yield Row("classes, mixed, ℓ = 2", "mixed", 1000, mixed(2, loss=mbs.Logistic()), CLASSES)
     spread = mbs.Poisson(overdispersed=True)
     yield Row("overdispersed, ℓ = 2", "raised", 500, curve(2, 2, 40, loss=spread), SPREAD)
 
@@ -142,8 +143,8 @@ def other_rows():
     yield Row("Bounded", "hinge", 200, curve(2, 2, 30, constraints=[mbs.Bounded(0)]))
     yield Row("Increasing, mixed", "mixed", 500, mixed(2, up))
     yield Row("Increasing counts, mixed", "mixed", 500, mixed(2, up, loss=mbs.Poisson()), COUNTS)
-    odds = mixed(2, up, loss=mbs.Logistic())
-    yield Row("Increasing classes, mixed", "mixed", 1000, odds, CLASSES)
+    odds = curve(2, 2, 20, loss=mbs.Logistic(), constraints=up)
+    yield Row("Increasing classes", "rising", 500, odds, CLASSES)
 
     yield Row("Huber", "kinked", 200, curve(2, 1, 30, loss=huber), HEAVY)
     yield Row("Huber, mixed", "mixed", 500, mixed(2, loss=huber), HEAVY)

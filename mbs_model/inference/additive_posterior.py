@@ -8,7 +8,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.additive.overlap import Coordinates
 from mbs_model.assembly.additive.problems import GramQuadratic
-from mbs_model.inference.additive_reml import FIRST, Reml, square_weights
+from mbs_model.inference.additive_reml import Reml, square_weights
 from mbs_model.inference.evidence import Evidence, GramSquares
 from mbs_model.inference.posterior import Inference, Smoother
 from mbs_model.linalg.base import BATCH_ENTRIES, FEW_ROWS, Factor, batches
@@ -66,9 +66,7 @@ class AdditiveInference(Inference):
         model, is_open = self.model, np.isnan(self.lams)
         reml = Reml(model, variance, model.count / self.evidence.inflation)
         with np.errstate(all="ignore"):
-            point, dfs = reml.likeliest(
-                np.where(is_open, FIRST * reml.even_lam(), self.lams), is_open
-            )
+            point, dfs = reml.likeliest(reml.start(self.lams), is_open)
         mean = self.coordinates.expand(point.x)
         mean[0] += self.shift
         weights = reml.weights * model.stacked.row_lams(point.lam)
