@@ -69,7 +69,7 @@ GAM, BAM = 'gam({}, data = train, method = "REML")', "bam({}, data = train, disc
 
 def moderate():
     samples = [sample(SMOOTH, 5000, 2.0, seed) for seed in range(3)]
-    race("8 smooths, n = 5000 (10x; 1.1)", [mbs.Smooth(j) for j in range(8)], GAM, samples, 2)
+    race("8 smooths, n = 5000 (10x; 1.1)", [mbs.Smooth(j) for j in range(8)], GAM, samples)
 
 
 def long():
