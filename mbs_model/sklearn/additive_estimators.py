@@ -17,11 +17,15 @@ from sklearn.utils.validation import (
 
 from mbs_model._types import Array
 from mbs_model.additive import Additive
+from mbs_model.assembly.additive.points import read_terms
 from mbs_model.data import inputs
 from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
 from mbs_model.results.additive import AdditiveFit
+from mbs_model.results.terms.smooth import SmoothFit
 from mbs_model.sklearn.arguments import as_data_error
+from mbs_model.sklearn.estimator import EXTRAPOLATIONS
+from mbs_model.sklearn.extrapolation import predict_cautiously
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.loss import Logistic, Loss, Squared
@@ -33,6 +37,7 @@ class _AdditiveEstimator(BaseEstimator):
     interactions: Any
     lam: Any
     solver: Any
+    extrapolate: str
 
     def _table(self, X: Any, reset: bool) -> Any:
         """A frame stays as it is; anything else becomes an array, by scikit-learn's rules."""
@@ -64,6 +69,7 @@ class _AdditiveEstimator(BaseEstimator):
         return X, y, weights / weights[weights > 0].mean()
 
     def _fit(self, X: Any, y: Array, weights: Any, loss: Loss) -> tuple[Additive, AdditiveFit]:
+        checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         most, solver = self.interactions, as_solver(self.solver)
         if isinstance(most, str) and checks.choice(most, "interactions, unless a count,", ["auto"]):
             most = None if self.terms is None else 0
@@ -73,19 +79,11 @@ class _AdditiveEstimator(BaseEstimator):
         model = Additive(*found.assembly.layout.declaration.terms, loss=loss)
         return model, found.fit(Fitter(found.assembly.problem, solver))
 
-    def _predict(self, fits: Any, X: Any, link: bool = False) -> Array:
+    def _eta(self, fits: list[AdditiveFit], X: Any) -> Array:
+        """A column for each fit."""
         X = self._table(X, reset=False)
-        values = np.column_stack([fit.predict(X, link=link) for fit in fits])
-        if np.isnan(values).any():
-            row = int(np.isnan(values).any(axis=1).argmax())
-            pairs = (
-                (t, c)
-                for fit in fits
-                for t, c in zip(fit.terms, fit.contributions(X)[row], strict=True)
-            )
-            name = next((term.name for term, value in pairs if np.isnan(value)), None)
-            raise DataError(f"X is NaN (or missing) at row {row}, in {name!r}. Impute such values.")
-        return values
+        extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
+        return np.column_stack([_eta(fit, X, extrapolate) for fit in fits])
 
 
 class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
@@ -103,6 +101,9 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         As in `Model`. By default, `Squared`.
     lam, solver
         As in `Additive.fit`.
+    extrapolate : {"auto", "constant", "linear", "nan", "raise"}
+        Beyond the data, ``"auto"`` continues each curve as `MeshRegressor` does, and holds
+        surfaces and terms with ``by`` constant. The others are as in ``Fit.predict``.
 
     Attributes
     ----------
@@ -127,9 +128,10 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         loss: Loss | None = None,
         lam: Any = None,
         solver: Any = "auto",
+        extrapolate: str = "auto",
     ) -> None:
         self.terms, self.interactions, self.loss = terms, interactions, loss
-        self.lam, self.solver = lam, solver
+        self.lam, self.solver, self.extrapolate = lam, solver, extrapolate
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
@@ -141,7 +143,7 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
     def predict(self, X: Any) -> Array:
         """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
         check_is_fitted(self, "fit_")
-        return self._predict([self.fit_], X)[:, 0]
+        return self.model_.loss.mean(self._eta([self.fit_], X)[:, 0])
 
 
 class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
@@ -149,7 +151,7 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
 
     Parameters
     ----------
-    terms, interactions, lam, solver
+    terms, interactions, lam, solver, extrapolate
         As in `AdditiveRegressor`.
 
     Attributes
@@ -168,8 +170,10 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         interactions: Any = "auto",
         lam: Any = None,
         solver: Any = "auto",
+        extrapolate: str = "auto",
     ) -> None:
         self.terms, self.interactions, self.lam, self.solver = terms, interactions, lam, solver
+        self.extrapolate = extrapolate
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
@@ -191,8 +195,8 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         """The log odds of the second class; with more than two, of each against the rest."""
         check_is_fitted(self, "fit_")
         if len(self.classes_) > 2:
-            return self._predict(self.fit_, X, link=True)
-        return self._predict([self.fit_], X, link=True)[:, 0]
+            return self._eta(self.fit_, X)
+        return self._eta([self.fit_], X)[:, 0]
 
     def predict_proba(self, X: Any) -> Array:
         """The probability of each of ``classes_``, in a row for each row of X."""
@@ -215,3 +219,20 @@ def _dtype(X: Any) -> Any:
         return None if kind in "USbMm" else "numeric"
     kept = str, datetime.date, np.datetime64
     return object if any(isinstance(e, kept) for e in np.array(X, object).flat) else "numeric"
+
+
+def _eta(fit: AdditiveFit, X: Any, extrapolate: str) -> Array:
+    eta = np.full(X.shape[0], fit.intercept)
+    for term, columns in zip(fit.terms, read_terms(fit.estimate.layout, X), strict=True):
+        if not (is_finite := np.isfinite(columns).all(axis=0)).all():
+            raise DataError(
+                f"X is NaN (or missing, or infinite) at row {is_finite.argmin()}, in "
+                f"{term.name!r}. Impute such values."
+            )
+        if extrapolate != "auto":
+            eta += term.evaluate(columns, extrapolate)
+        elif isinstance(term, SmoothFit) and len(columns) == 1:
+            eta += predict_cautiously(term.basis.declaration, term.curves[0], columns[0][:, None])
+        else:
+            eta += term.evaluate(columns)
+    return eta

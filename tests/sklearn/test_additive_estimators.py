@@ -83,6 +83,15 @@ def test_separable_classes_are_separated(column):
     assert classifier.fit_.converged and classifier.score(frame, frame[column] > 0) > 0.99
 
 
+def test_a_trend_goes_on_beyond_the_data():
+    x = FRAME[["a", "b"]].to_numpy()
+    regressor = AdditiveRegressor().fit(x, response(20 * x[:, 0]))
+    assert regressor.predict([[1.5, 9]]) == pytest.approx(30, abs=0.5)
+    assert regressor.set_params(extrapolate="constant").predict([[1.5, 9]]) == pytest.approx(
+        20, abs=0.3
+    )
+
+
 def test_more_columns_than_rows():
     x = np.random.default_rng(0).random((300, 40))
     regressor = AdditiveRegressor().fit(x[:30], response(3 * x[:30, 0]))
