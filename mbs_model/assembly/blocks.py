@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -27,6 +28,29 @@ class Cone(NamedTuple):
         return cls(sparse.csr_array((0, unknowns)), np.empty(0), np.empty(0))
 
 
+class Chained(NamedTuple):
+    """A block's penalty and constraints again, on its coefficients followed by their differences of each order."""
+
+    links: Sparse
+    differences: Sparse
+    cone: Sparse
+    levels: Sequence[int]  # the lengths of the runs of differences
+
+    @classmethod
+    def of(cls, block: Block) -> Chained:
+        """Any block but a curve has one run of differences: z."""
+        identity, nothing = sparse.eye_array(block.rows), sparse.csr_array(block.differences.shape)
+        if block.chain is None:
+            links = sparse.hstack([block.differences, -identity], format="csr")
+            z, cone = sparse.hstack([nothing, identity], format="csr"), None
+            levels = [block.rows] if block.rows else []
+        else:
+            links, z, cone, levels = block.chain()
+        if cone is None:
+            cone = block.cone.matrix @ sparse.eye_array(block.size, links.shape[1], format="csr")
+        return cls(links, z, cone, levels)
+
+
 class Block:
     """Coefficients, with their penalty, constraints and null space.
 
@@ -44,9 +68,12 @@ class Block:
         The x of the function 1, if the block has it at no penalty.
     lattice : Lattice or None
         Present if the operators are Kronecker products of differences.
+    chain : callable or None
+        For a curve that has no lattice, makes its `Chained` form; the cone there may be None.
     """
 
     lattice: Lattice | None = None
+    chain: Callable[..., Chained] | None = None
 
     def __init__(
         self,
@@ -145,6 +172,36 @@ class Block:
     @cached_property
     def _transpose(self) -> Sparse:
         return self.differences.T
+
+
+class LinkedBlock(Block):
+    """Several blocks as one, with their differences as unknowns after all the coefficients."""
+
+    links: Sparse = None
+
+    def __init__(self, blocks: Sequence[Block], stacked: Block) -> None:
+        chains = [*map(Chained.of, blocks)]
+        self.links, differences, constraints = (
+            sparse.hstack(
+                [
+                    _diagonal([m[:, : b.size] for m, b in zip(matrices, blocks, strict=True)]),
+                    _diagonal([m[:, b.size :] for m, b in zip(matrices, blocks, strict=True)]),
+                ],
+                format="csr",
+            )
+            for matrices in zip(*(chain[:3] for chain in chains), strict=True)
+        )
+        self.stops = np.cumsum([0, stacked.size, *(n for c in chains for n in c.levels)]).tolist()
+        self.coefficients = sparse.eye_array(stacked.size, differences.shape[1], format="csr")
+        cone = stacked.cone._replace(matrix=constraints)
+        # The intercept alone stands for the null space, which only gives a method its start.
+        constant = None if stacked.constant is None else stacked.constant @ self.coefficients
+        null = np.empty((differences.shape[1], 0)) if constant is None else constant[:, None]
+        super().__init__(differences, stacked.norms, sparse.csr_array(null), cone, constant)
+
+    @property
+    def parts(self) -> list[tuple[int, slice]]:
+        return [(0, slice(*ends)) for ends in itertools.pairwise(self.stops)]
 
 
 class LatticeBlock(Block):

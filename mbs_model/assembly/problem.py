@@ -12,13 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.blocks import Block, LinkedBlock
 from mbs_model.assembly.norms import Norm
 from mbs_model.basis.chain import Chain
 from mbs_model.basis.lattice import Lattice
 from mbs_model.linalg.base import Squares, System
 from mbs_model.linalg.choice import lattice_system
 from mbs_model.linalg.general import General
+from mbs_model.linalg.linked import Linked
 from mbs_model.linalg.normal import can_factor
 from mbs_model.linalg.null import NullFit
 from mbs_model.spec.loss import Loss, Squared, require_consistent
@@ -238,6 +239,8 @@ class Quadratic(Problem):
     def system(self) -> System:
         """The fastest linear system that suits. It holds no reference to the problem."""
         cone = self.stacked.cone.matrix
+        if isinstance(self.stacked, LinkedBlock):
+            return Linked(self.differences, self.stacked.links, cone, self.design)
         if self.lattice is None:
             return General(self.differences, cone, self.design, self.null)
         return lattice_system(self.lattice, cone, self)

@@ -19,6 +19,7 @@ from mbs_model.solvers.admm.spectral import Spectral
 from mbs_model.solvers.base import EXACT, SURFACE, Recorder, Request, Solution
 from mbs_model.solvers.cvxpy.solver import LastResort
 from mbs_model.solvers.direct import Direct
+from mbs_model.solvers.interior_point.chained import ChainedInteriorPoint
 from mbs_model.solvers.interior_point.solver import InteriorPoint
 from mbs_model.solvers.method import Goal, Iterative, Method, Workspace, better
 from mbs_model.spec import checks
@@ -49,6 +50,7 @@ def candidates(
         *((is_quick, entry) for entry in unfactored),
         (True, Candidate(Direct())),
         (True, Candidate(InteriorPoint(tol))),
+        (True, Candidate(ChainedInteriorPoint(tol))),
         (True, Candidate(LastResort())),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]

@@ -15,9 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
-from mbs_model.assembly.blocks import Block, Cone
+from mbs_model.assembly.blocks import Block, Chained, Cone
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.norms import make_norm
+from mbs_model.basis.chain import Chain
 from mbs_model.basis.differences import kronecker
 from mbs_model.basis.stencil import Stencil, make_stencil
 from mbs_model.data.table import Slot
@@ -183,7 +184,24 @@ class SmoothBasis(TermBasis):
             matrix = repeat(sparse.csr_array(term.block.cone.matrix @ lattice.expansion))
             cone = Cone(matrix, np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0]))
         differences = sparse.vstack(parts, format="csr") if len(parts) > 1 else parts[0]
-        return Block(differences, norms, repeat(lattice.null_basis()[: self.nodes]), cone)
+        block = Block(differences, norms, repeat(lattice.null_basis()[: self.nodes]), cone)
+        block.chain = self.chained if isinstance(lattice, Chain) else None
+        return block
+
+    def chained(self, pinned: Array | None = None, has_own_cone: bool = True) -> Chained:
+        """The block on the chain of each curve, less any ``pinned`` coefficients."""
+        term = MeshTerm(self.declaration, self.mesh)
+        free = np.delete(np.arange(self.size), [] if pinned is None else pinned)
+
+        def repeat(rows: Sparse) -> Sparse:
+            halves = rows[:, : self.nodes], rows[:, self.nodes :]
+            first, rest = (block_diagonal([half] * self.curves) for half in halves)
+            return sparse.hstack([first[:, free], rest], format="csr")
+
+        parts = [repeat(term.lattice.differences[norm.rows]) for norm in term.norms]
+        levels = [part.stop - part.start for _, part in term.lattice.parts[1:]] * self.curves
+        cone = repeat(term.block.cone.matrix) if has_own_cone else None
+        return Chained(repeat(term.lattice.links), sparse.vstack(parts, "csr"), cone, levels)
 
 
 def free_block(size: int, cone: Cone | None = None, constant: Array | None = None) -> Block:

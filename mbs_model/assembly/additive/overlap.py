@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,6 +140,12 @@ class _Overlap:
         return pins
 
     def reduced(self, number: int, cone: Cone) -> Block:
+        block, chain = self._less_pins(number, cone), self.blocks[number].chain
+        if chain is not None:
+            block.chain = partial(chain, self._pins[number], cone is self.blocks[number].cone)
+        return block
+
+    def _less_pins(self, number: int, cone: Cone) -> Block:
         block, pins = self.blocks[number], self._pins[number]
         if not len(pins):
             return Block(block.differences, block.norms, block.null_basis, cone)

@@ -1,0 +1,41 @@
+"""The interior-point method with the differences among the unknowns, as a lone curve has them.
+
+Surfaces and additive problems use normal equations, which are quick, but leave too few digits where
+knots nearly coincide or weights differ by twenty decades. This is slow, and loses none.
+"""
+
+from dataclasses import dataclass, replace
+
+from mbs_model._types import Array
+from mbs_model.assembly.blocks import LinkedBlock
+from mbs_model.assembly.problem import Problem
+from mbs_model.solvers import newton
+from mbs_model.solvers.base import Solution
+from mbs_model.solvers.interior_point.solver import InteriorPoint
+from mbs_model.solvers.interior_point.workspace import Interior
+from mbs_model.solvers.method import Goal, Workspace
+
+MAX_SIZE = 3000  # coefficients; the factors are then nearly dense, and a step takes seconds
+
+
+@dataclass(frozen=True, repr=False)
+class ChainedInteriorPoint(InteriorPoint):
+    def refusal(self, problem: Problem) -> str | None:
+        if problem.size > MAX_SIZE or problem.chain or not problem.stacked.rows:
+            return f"it needs a surface or an additive model of at most {MAX_SIZE} coefficients"
+        return None
+
+    def prepare(self, problem: Problem) -> Workspace:
+        return _OnChains(problem)
+
+
+class _OnChains(Workspace):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        block = LinkedBlock(problem.blocks, problem.stacked)
+        linked = problem.on([block], block.coefficients)
+        self.inner = newton.around(Interior, linked) if problem.loss.is_smooth else Interior(linked)
+
+    def solve(self, lam: Array, goal: Goal) -> Solution:
+        found = self.inner.solve(lam, goal._replace(start=None, recorder=None))
+        return replace(found, x=found.x[: self.problem.size], warm=None)
