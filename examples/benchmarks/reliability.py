@@ -1,7 +1,7 @@
 """Random models from the whole language: how many fail to converge, and how many claim to falsely.
 
 Run ``python examples/benchmarks/reliability.py [count [first seed]]``. Each converged fit is
-checked against a solver that shares no algorithm with it.
+checked against a solver that shares no algorithm with it, so a false claim by either shows.
 """
 
 import sys
@@ -156,6 +156,7 @@ def main(count=TRIALS, first=0):
             )
         tally[outcome] += 1
         methods[fit and fit.method] += 1
+        tally["with no proven gap"] += bool(fit and fit.converged and fit.gap is None)
         if outcome in ("not converged", "FALSELY CONVERGED"):
             print(f"seed {seed}: {outcome}: {model!r:.200}", flush=True)
     print(f"{dict(tally)}\nlargest excess {worst:.1e}; methods {dict(methods)}")

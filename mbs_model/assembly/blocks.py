@@ -29,7 +29,7 @@ class Cone(NamedTuple):
 
 
 class Chained(NamedTuple):
-    """A block's penalty and constraints again, on its coefficients followed by their differences of each order."""
+    """A block's operators again, on its coefficients followed by their differences."""
 
     links: Sparse
     differences: Sparse
@@ -40,6 +40,7 @@ class Chained(NamedTuple):
     def of(cls, block: Block) -> Chained:
         """Any block but a curve has one run of differences: z."""
         identity, nothing = sparse.eye_array(block.rows), sparse.csr_array(block.differences.shape)
+        levels: Sequence[int]
         if block.chain is None:
             links = sparse.hstack([block.differences, -identity], format="csr")
             z, cone = sparse.hstack([nothing, identity], format="csr"), None

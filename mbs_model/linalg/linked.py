@@ -44,7 +44,9 @@ class _LinkedFactor(Factor):
             self.scaling /= np.sqrt(np.where(largest > 0, largest, 1.0))
             scaled = sparse.csr_array(self.matrix * self.scaling * self.scaling[:, None])
         try:
-            self.factors = splu(sparse.csc_array(scaled + sparse.diags_array(LIFT * scaled.diagonal())))
+            self.factors = splu(
+                sparse.csc_array(scaled + sparse.diags_array(LIFT * scaled.diagonal()))
+            )
         except RuntimeError:
             raise SolverError("A linear system is singular. Raise lam.") from None
 

@@ -9,8 +9,7 @@ from mbs_model.assembly.norms import Norm
 from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.basis.lattice import Lattice
 from mbs_model.fitting import Fitter
-from mbs_model.solvers.null import null_duals
-from mbs_model.solvers.null import has_null_fit
+from mbs_model.solvers.null import has_null_fit, null_duals
 from mbs_model.solvers.threshold import lam_max
 
 SMOOTH = 0.01  # the smoothest fit keeps this share of the slowest wave that the penalty sees

@@ -30,6 +30,7 @@ MAX_STEPS = 200
 STALLS = 4  # certificates that gain nothing before the method gives up
 SHORT = 1e-3  # a step this short is a sign of trouble, and calls for a certificate
 SHARP = 1e-13
+ZERO, EASE = 1e-13, 1e-5  # a difference that is rounding, as a share of y; see `_eased`
 HELD = 1e-12  # the excess to which a fit in the null space is found
 FEASIBLE = 1e-9  # the share of y's spread by which the constraints may be broken at the end
 
@@ -57,6 +58,8 @@ class Interior(Workspace):
         if all(flat) and flat:
             best.z, before, best.objective = 0 * best.z, best.objective, problem.misfit(best.x)
             best.gap += abs(before - best.objective)
+        elif not best.gap <= goal.accept * problem.scale(best.objective):
+            best = self._eased(best, lam, lams, goal)
         scale = problem.scale(best.objective)
         if block.is_lasso and lam.all() and best.u is not None:
             best.support = support_of(problem, solved_at, best.z, best.u, scale)
@@ -64,8 +67,35 @@ class Interior(Workspace):
                 cross_over(problem.proxy, self.system, solved_at, best)
         return best
 
-    def _converge(self, iterate: Iterate, lam: Array, goal: Goal, aim: float) -> Solution:
-        """Step until the estimate of the excess is below ``aim``, and the gap below the goal's."""
+    def _eased(self, best: Solution, lam: Array, lams: list[float], goal: Goal) -> Solution:
+        """Solve again with less weight on the terms of a sum whose rows were all zero.
+
+        Such a weight can swamp the other terms. If the rows stay zero the optimum is the same, and
+        a lower bound at the lesser weight holds at the greater.
+        """
+        problem, spent = self.problem, best.iterations
+        norms, zero = problem.norms, ZERO * problem.proxy.spread
+        flat = [np.abs(best.z[norm.rows]).max() <= zero and norm.ell < 2 for norm in norms]
+        if problem.chain or all(flat) or not any(flat) or spent >= goal.max_iter:
+            return best
+        lams = [weight * EASE**is_flat for weight, is_flat in zip(lams, flat, strict=True)]
+        held, iterate = (
+            np.repeat(flat, [len(n.scales) for n in norms]),
+            self.starts.at(lam, lams, None),
+        )
+        rest = goal._replace(max_iter=goal.max_iter - spent, recorder=None)
+        found = self._converge(iterate, lam, rest, goal.aim, held)
+        best = found if found.gap < best.gap else best
+        best.iterations = spent + found.iterations
+        return best
+
+    def _converge(
+        self, iterate: Iterate, lam: Array, goal: Goal, aim: float, held: Array | None = None
+    ) -> Solution:
+        """Step until the estimate of the excess is below ``aim``, and the gap below the goal's.
+
+        The ``held`` rows of z count as zero once they are nearly so.
+        """
         problem, limit = self.problem, min(goal.max_iter, MAX_STEPS)
         best, lower, stalls, done = None, problem.rss, 0, 0
         if goal.is_series and self._line and goal.recorder is None and len(iterate.lengths) < 2:
@@ -86,11 +116,14 @@ class Interior(Workspace):
             is_last = iteration == limit or not (length > 0 and math.isfinite(estimate))
             if not (estimate <= aim * scale or is_last or length < SHORT or stalls):
                 continue
-            objective = problem.objective(iterate.x, lam, iterate.z)
+            point = Step(iterate.x, iterate.z)
+            if held is not None and np.abs(point.z[held]).max() <= ZERO * problem.proxy.spread:
+                point = Step(point.x, np.where(held, 0.0, point.z))
+            objective = problem.objective(point.x, lam, point.z)
             scale = problem.scale(objective)
             if not (estimate <= aim * scale or is_last or length < SHORT or stalls):
                 continue
-            found = self._certified(iterate, lam, objective, goal)
+            found = self._certified(iterate, point, lam, objective, goal)
             before = None if best is None else best.gap
             lower = max(lower, found.objective - found.gap)
             if (
@@ -149,8 +182,10 @@ class Interior(Workspace):
         sizes = np.maximum(terms.fixed[2, terms.of_cone], problem.proxy.spread)
         return bool((shortfall(problem, x) <= max(FEASIBLE, aim) * sizes).all())
 
-    def _certified(self, iterate: Iterate, lam: Array, objective: float, goal: Goal) -> Solution:
-        problem, point, duals = self.problem, Step(iterate.x, iterate.z), iterate.duals()
+    def _certified(
+        self, iterate: Iterate, point: Step, lam: Array, objective: float, goal: Goal
+    ) -> Solution:
+        problem, duals = self.problem, iterate.duals()
         gap, _ = gap_by_factor(problem, lam, point, duals, iterate.factor, iterate.metric)
         if not gap <= goal.accept * problem.scale(objective):
             gap = min(gap_by_repair(problem, self.system, lam, point, objective, duals), gap)
