@@ -13,7 +13,7 @@ import pandas as pd
 
 import mbs_model as mbs
 
-CRITERIA = "cv", "gcv", "bic"
+CRITERIA = {1: ("cv", "gcv", "bic"), 2: ("cv", "gcv", "bic", "reml")}  # for each ell
 SIZES = 30, 100, 500, 5000
 NOISES = 0.1, 0.5  # over the curve's standard deviation
 SAMPLES = 4
@@ -39,7 +39,7 @@ def regrets(model, curve, rows, noise, rng):
     def error(fit):
         return np.mean((fit.predict(points) - truth) ** 2)
 
-    errors = {name: error(model.tune(x, y, name).best) for name in CRITERIA}
+    errors = {name: error(model.tune(x, y, name).best) for name in CRITERIA[model.penalty.ell]}
     path = model.path(x, y)
     errors["grid"] = min(map(error, path))
     wide = model.path(x, y, np.geomspace(10 * path.lams[0], path.lams[-1] / 30, 90))

@@ -112,7 +112,7 @@ def _hold_out(
         for at in np.argsort(lams if rises else -lams, kind="stable").tolist():
             tol = _enough(fitter, _behind(losses[at + 1 :], test) * rises) if is_thrifty else None
             solution = fitter.solve(float(lams[at]), Request(solution, tol, needs_gap=False))
-            losses[at] = test.misfit(solution.x) + test.saturated
+            losses[at] = max(test.misfit(solution.x), 0.0) + test.saturated
             failures += not solution.reached
     except DataError:  # at lam = 0, which comes last, or at every lam
         if np.isinf(losses).all():

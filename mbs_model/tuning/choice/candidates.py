@@ -3,6 +3,7 @@
 The constants come from the development set of ``examples/benchmarks/accuracy.py``.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,8 +31,12 @@ KNOTS_PER_DF = 3
 STRAIGHT = 1.1  # degrees of freedom along an axis, below which the fit is a line there
 # The weights of third and fourth derivatives beside second ones, on the unit cube. They stiffen the
 # fit against fine waves, and leave the same functions free, so that likelihoods compare.
-THIRD, FOURTH = 0.1, 0.003
-STIFF_GAIN = 2.5  # what they must take from minus twice the log likelihood of a curve
+THIRD, THIRD_ROWS = 0.1, 400  # on a surface; less on fewer rows, where it extrapolates boldly
+# On a curve, with the handicap of each pair. The likelihood underrates them: with these handicaps
+# they cut the error on smooth truths by a fifth.
+STIFFNESSES = {(0.03, 1e-3): -10.0, (0.01, 1e-4): -8.0}
+STIFF_GAIN, FEW_ROWS = 2.5, 150  # their handicap on fewer rows
+PILOTED = -4.0  # its handicap beside a thin plate, whose worst errors on few rows are larger
 CHALLENGE_ROWS = 20  # with fewer, cross-validation cannot tell models apart
 SHARP_SURFACE_ROWS = 300  # with fewer, an edge cannot be located
 
@@ -127,12 +132,19 @@ class Recipe:
             Declaration(mesh, penalty, None, "auto", True, self.loss, self.constraints)
         )
 
-    def stiff_curve(self) -> list[Candidate]:
-        """A curve with higher derivatives in its penalty too, if that is open."""
+    def stiff_curves(self) -> list[Candidate]:
+        """Curves with higher derivatives in their penalty too, if that is open."""
         if not (self.has_open_scales and self._may_stiffen) or self.axes[0].is_crowded:
             return []
-        penalty = Sobolev([(2,), (3,), (4,)], 2, [1, THIRD, FOURTH])
-        return [Candidate(self._declare(penalty), STIFF_GAIN)]
+        is_few = self.rows < FEW_ROWS
+        kinds = list(STIFFNESSES.items())[: 1 if is_few or self.fineness > 1 else None]
+        return [
+            Candidate(
+                self._declare(Sobolev([(2,), (3,), (4,)], 2, [1, *scales])),
+                STIFF_GAIN if is_few else handicap,
+            )
+            for scales, handicap in kinds
+        ]
 
     @property
     def _may_stiffen(self) -> bool:
@@ -142,7 +154,8 @@ class Recipe:
     @property
     def third(self) -> float:
         """The weight of third derivatives along the axes of a surface."""
-        return THIRD * (self._may_stiffen and len(self.axes) <= 4)
+        weight = THIRD * math.pow(min(self.rows / THIRD_ROWS, 1), 1.5)
+        return weight * (self._may_stiffen and len(self.axes) <= 4)
 
     def piloted(self, pilot: Pilot, long_axis: tuple[int, int] | None = None) -> Candidate:
         """The surface with the pilot's scales. ``long_axis`` gives one axis so many knots."""
@@ -160,7 +173,11 @@ class Recipe:
             if self.third and size > 4 and not (long_axis and at == long_axis[0]):
                 orders.append(tuple(3 * (axis == at) for axis in range(count)))
                 scales.append(self.third * pilot.scales[at,])
-        return Candidate(self._declare(Sobolev(orders, 2, scales), np.array(sizes)))
+        for a, b in itertools.permutations(range(count), 2) if self.third and not long_axis else ():
+            if (scale := pilot.scales[min(a, b), max(a, b)]) < 1:  # else they do not interact
+                orders.append(tuple(2 * (at == a) + (at == b) for at in range(count)))
+                scales.append(1.5 * self.third * scale)  # 3 to 2, as in an isotropic penalty
+        return Candidate(self._declare(Sobolev(orders, 2, scales), np.array(sizes)), PILOTED)
 
     def challengers(self, is_dependent: bool) -> list[Candidate]:
         """Other orders and ell, which must clearly beat the favourite."""

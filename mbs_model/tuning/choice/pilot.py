@@ -23,10 +23,12 @@ MOST_ROWS = 20_000
 # On the unit cube, a scale of 1 leaves only a line along an axis, or no interaction of a pair.
 LOG_SCALES = -28.0, 0.0
 LOG_START = -10.0
-# How far an interaction must lower minus twice the log likelihood. From 1 to 8 did about as well on
-# the development set of examples/benchmarks/accuracy.py.
-PAIR_GAIN = 4.0
-SPREAD = 1e9
+# An interaction must lower minus twice the log likelihood by PAIR_GAIN + FEW_ROWS / n. From 1 to 8
+# did about as well on large samples; small real ones wanted the top of that.
+PAIR_GAIN, FEW_ROWS = 4.0, 200
+# The standard deviation of the logs of the scales, before the data are seen. On few rows the
+# likelihood alone sends them to extremes. On large samples this cost at most 5% in error.
+SPREAD = 3.0
 
 
 class Pilot(NamedTuple):
@@ -57,11 +59,12 @@ def fit_pilot(
     ridge = _Ridge(design, y, weights, penalties, len(y) / inflation)
     logs, is_open = np.full(len(penalties), LOG_START), np.ones(len(penalties), bool)
     logs, score = ridge.likeliest(logs, is_open)
+    gain = PAIR_GAIN + FEW_ROWS / len(y)
     for at in range(len(axes), len(logs)):
         without = np.where(np.arange(len(logs)) == at, LOG_SCALES[1], logs)
-        if ridge.score(without)[0] < score + 4 * PAIR_GAIN:  # else no refit could make up for it
+        if ridge.score(without)[0] < score + 4 * gain:  # else no refit could make up for it
             without, worse = ridge.likeliest(without, is_open & (np.arange(len(logs)) != at))
-            if worse < score + PAIR_GAIN:
+            if worse < score + gain:
                 logs, score, is_open[at] = without, worse, False
     inverse = ridge.inverse(logs)[0]
     shares = np.einsum("ij,ij->i", inverse, ridge.gram)
@@ -155,10 +158,10 @@ class _Ridge:
         bounds = [LOG_SCALES if free else (at, at) for at, free in zip(start, is_open, strict=True)]
         options = {"gtol": 0.02, "ftol": 1e-7, "maxfun": 60}
 
-        def posterior(logs: Array) -> tuple[float, Array]:
+        def with_prior(logs: Array) -> tuple[float, Array]:
             score, gradient = self.score(logs)
             apart = np.where(is_open, logs - logs[is_open].mean(), 0) / SPREAD
             return score + apart @ apart, gradient + 2 * apart / SPREAD
 
-        found = minimize(posterior, start, jac=True, bounds=bounds, options=options)
+        found = minimize(with_prior, start, jac=True, bounds=bounds, options=options)
         return found.x, float(found.fun)

@@ -163,7 +163,7 @@ class Selection:
         if len(recipe.axes) > 1 and recipe.has_open_scales:
             candidates.insert(0, recipe.piloted(self._pilot(setting, setting.data.y)))
         elif self._criterion_of(recipe, candidates[0]) == "reml":
-            candidates += recipe.stiff_curve()
+            candidates += recipe.stiff_curves()
         choices = self._tune_each(setting, candidates)
         return (
             min(choices, key=self._merit) if choices else self._tune(setting, recipe.last_resort())
