@@ -13,13 +13,16 @@ from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
 from mbs_model.solvers.active_set.pieces import Pieces
+from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import LOOSEST, Request
+from mbs_model.solvers.direct import Direct, quadratic_weights
 from mbs_model.solvers.method import Method
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.folds import Fold
 
 # Below these, a search of every lam takes about a second, and is worth it for the whole curve.
 FEW_LAMS, FEW_NODES, FEW_ROWS = 20, 100, 2000
+SMALL_CURVE = 2048  # nodes; all the fits of a fold are then held at once
 # An excess e moves a score by at most about 2 sqrt(e * behind). With these, the scores of surfaces
 # and curves moved by under a tenth of their distance from the best.
 SLACK, ROUGHEST = 0.1, 1e-2
@@ -33,7 +36,7 @@ def cross_validate(
     The lams must then fall. The others' scores may come from fits that are less accurate.
     """
     is_thrifty = may_skip and bool(folds) and _is_costly(folds[0])
-    score = partial(_score, folds, solver, jobs, is_thrifty)
+    score = partial(_score, folds, solver, jobs, is_thrifty, may_skip)
     return _coarse_to_fine(score, lams) if is_thrifty and len(lams) >= FEW_LAMS else score(lams)
 
 
@@ -72,12 +75,17 @@ def _coarse_to_fine(score: Callable[[Array], Scores], lams: Array) -> Scores:
 
 
 def _score(
-    folds: list[Fold], solver: Method, jobs: dict[str, Any], is_thrifty: bool, lams: Array
+    folds: list[Fold],
+    solver: Method,
+    jobs: dict[str, Any],
+    is_thrifty: bool,
+    is_our_grid: bool,
+    lams: Array,
 ) -> Scores:
     from joblib import Parallel, delayed
 
     run = Parallel(**jobs, return_as="generator")
-    tasks = (delayed(_hold_out)(fold, solver, lams, is_thrifty) for fold in folds)
+    tasks = (delayed(_hold_out)(fold, solver, lams, is_thrifty, is_our_grid) for fold in folds)
     return pooled(list(progress(run(tasks), len(folds), "folds")))
 
 
@@ -100,13 +108,15 @@ def pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
 
 
 def _hold_out(
-    fold: Fold, solver: Method, lams: Array, is_thrifty: bool
+    fold: Fold, solver: Method, lams: Array, is_thrifty: bool, is_our_grid: bool
 ) -> tuple[Array, float, int] | None:
     """A fold's test loss at each lam, its weight and its failures; None if it has no fit."""
     losses, failures = np.full(len(lams), np.inf), 0
     try:
         train, test = fold()
         fitter, solution = Fitter(train, solver), None
+        if is_our_grid and not is_thrifty and _is_small_curve(train):
+            return _hold_out_curve(fitter, test, lams)
         # Large lams are the slow ones. Coming to them last shows how little their accuracy matters.
         rises = is_thrifty and isinstance(train, Quadratic)
         for at in np.argsort(lams if rises else -lams, kind="stable").tolist():
@@ -118,6 +128,28 @@ def _hold_out(
         if np.isinf(losses).all():
             return None
     return losses, test.total_weight, failures
+
+
+def _is_small_curve(problem: Problem) -> bool:
+    return isinstance(problem, Quadratic) and bool(problem.chain) and problem.size <= SMALL_CURVE
+
+
+def _hold_out_curve(fitter: Fitter, test: Problem, lams: Array) -> tuple[Array, float, int]:
+    """The same for falling, positive lams, where the time would go on Python's own overhead."""
+    train, points, failures = fitter.problem, [], 0
+    is_direct = fitter.solver.name in (Auto.name, Direct.name) and not train.constrained
+    if is_direct and train.stacked.ells == {2}:  # a score needs neither refinement nor a gap
+        fitter.require_solvable(True)
+        system, gradient = train.proxy.system(), train.gradient(np.zeros(train.stacked.unknowns))
+        for lam in lams[:, None]:
+            points.append(system.factor(quadratic_weights(train.stacked, lam)).solve(gradient).x)
+    else:
+        for _, solution in fitter.sweep(lams, needs_gap=False):
+            points.append(solution.x)
+            failures += not solution.reached
+    residuals = test.design @ np.column_stack(points) - test.response[:, None]
+    losses = np.einsum("ij,ij->j", residuals, residuals) + test.rss
+    return np.maximum(losses, 0.0), test.total_weight, failures
 
 
 def _behind(losses: Array, test: Problem) -> float:

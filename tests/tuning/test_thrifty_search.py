@@ -53,3 +53,14 @@ def test_the_search_finds_the_deeper_of_two_valleys(best, error):
     found = _coarse_to_fine(lambda at: Scores(values[at], np.full(len(at), error), 0), places)
     assert np.nanargmin(found.values) == best and np.isnan(found.values).sum() >= 20
     assert (found.values <= error).argmax() == (values <= error).argmax()
+
+
+@pytest.mark.parametrize("order", [1, 2, 4])
+@pytest.mark.parametrize("ell", [1, 2])
+@pytest.mark.parametrize("mesh", [mbs.Mesh.regular(400), mbs.Mesh.at_data()], ids=repr)
+def test_a_count_of_lams_scores_as_those_lams_do(mesh, ell, order):
+    rng = np.random.default_rng(0)
+    x = rng.random(120) ** 2
+    y, model = rng.normal(np.sin(9 * x), 0.2), mbs.Model(mesh, mbs.Sobolev(order, ell))
+    counted = model.tune(x, y, lams=8)
+    np.testing.assert_allclose(counted.scores, model.tune(x, y, lams=counted.lams).scores, 1e-4)
