@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
+from mbs_model._blas import one_thread
 from mbs_model._types import Function
 
 Item = TypeVar("Item")
@@ -61,7 +62,7 @@ _thread = threading.local()
 
 
 def announced(text: str) -> Callable[[Function], Function]:
-    """Give a public call a `Notice`, unless it runs within another that has one."""
+    """Give a public call a `Notice` and one BLAS thread, unless it runs within another such call."""
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
@@ -70,7 +71,7 @@ def announced(text: str) -> Callable[[Function], Function]:
                 return function(*args, **kwargs)
             _thread.is_announced = True
             try:
-                with Notice(text):
+                with Notice(text), one_thread:
                     return function(*args, **kwargs)
             finally:
                 _thread.is_announced = False

@@ -10,7 +10,9 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.mesh_term import MeshTerm
-from mbs_model.data.rows import CHUNK_ROWS, PART_ROWS, Data, RowSummary, Source, frozen
+from mbs_model.data.rows import CHUNK_ROWS, Data, Source, frozen
+from mbs_model.data.summary import RowSummary
+from mbs_model.data.threads import PART_ROWS
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec.loss import Loss
 

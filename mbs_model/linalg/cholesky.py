@@ -6,6 +6,7 @@ SciPy has no sparse Cholesky factorisation, and its LU is several times slower o
 import numpy as np
 from scipy import sparse
 
+from mbs_model._blas import one_thread
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SolverError
 from mbs_model.linalg.base import Weights
@@ -21,6 +22,7 @@ class Cholesky:
     def __init__(self, plan: Plan, gram: Sparse, differences: Sparse) -> None:
         from mbs_model.linalg import cholesky_kernels
 
+        one_thread.include_scipy()
         self.plan, self.layout, self.kernels = plan, tuple(plan.layout), cholesky_kernels
         differences = differences[:, plan.order]
         self.differences, self.product = differences, (_rows(differences.T), _rows(differences))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from mbs_model._blas import one_thread
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SolverError
 
@@ -16,6 +17,7 @@ class DenseCholesky:
     def __init__(self, matrix: Array, sizes: Array | None = None) -> None:
         from scipy.linalg.lapack import dpotrf
 
+        one_thread.include_scipy()
         diagonal = matrix.diagonal()
         sizes = diagonal if sizes is None else sizes
         for lift in LIFTS:
