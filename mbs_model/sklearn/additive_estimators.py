@@ -96,7 +96,8 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         numbers become `Linear`, and the others smooths. A column that does not vary is left out.
     interactions : "auto" or int
         The most pairwise terms to add, of those that the data support: a surface in two numbers,
-        or a curve by a factor. ``"auto"`` allows 12, or none beside ``terms``.
+        or a curve by a factor. ``"auto"`` allows 12, or none beside ``terms``. They are found
+        along with λ, so there are none if every λ is given.
     loss : Loss, optional
         As in `Model`. By default, `Squared`.
     lam, solver

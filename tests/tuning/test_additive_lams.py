@@ -153,6 +153,15 @@ def test_a_surface_is_refined_too(model):
     assert rmse(model.fit(x, response(truth)).predict(x), truth) < 0.12
 
 
+@pytest.mark.parametrize("rounded", [False, True])
+def test_the_residuals_of_a_quantile_are_no_pattern(rounded):
+    rng = np.random.default_rng(0)
+    y = 3 * (x := rng.random(2000)) ** 2 * rng.normal(size=2000)
+    fit = Additive(Smooth(0), loss=mbs.Quantile(0.95)).fit(x, y.round() if rounded else y)
+    assert fit.terms[0].mesh.shape == (30,)
+    assert rmse(fit.predict(x), 3 * 1.645 * x**2) < 0.35
+
+
 def test_a_declared_mesh_that_cannot_fit_is_reported():
     x, model = np.arange(3000.0), Additive(Smooth(0, Mesh.regular(50)))
     with pytest.warns(UserWarning, match="'0' misses most.*50 knots"):

@@ -13,7 +13,7 @@ from mbs_model.data.dependence import Dependence, find_dependence
 from mbs_model.data.neighbours import window
 from mbs_model.data.rows import Chunk
 from mbs_model.data.table import Table
-from mbs_model.tuning.additive.lams import Chooser
+from mbs_model.tuning.additive.lams import Chooser, working_derivatives
 from mbs_model.tuning.resolution import MISSED, missed_variance, warn_of_blind_mesh
 
 PROBE_ROWS = 2**13  # neighbours along a term's columns, whose residuals are examined
@@ -26,6 +26,7 @@ CHEAP = 150  # coefficients: a term with no more is refined for a fainter patter
 LEAST_ROWS = 250  # on fewer, one of many terms would show that by chance
 CLEAR = 4.0  # standard deviations above chance, of the mean residuals in finer cells
 CROWDED = 1e-9  # of the range: a cell so narrow is rigid at any lam that suits the wide ones
+MOST_TIED = 0.5  # the share of y that repeat another
 ROUGH = 12  # the df above which a term may be following the noise
 # Rows that tie in a column are a group, as a dose or a batch makes, and not neighbours in time.
 LEAST_DISTINCT = 0.5
@@ -42,6 +43,13 @@ class Signs(NamedTuple):
     missing: list[int]  # meshes that miss more than they fit
 
 
+class Residuals(NamedTuple):
+    y: Array
+    raw: Array
+    working: Array  # on the same scale, but of mean zero about a right fit under any loss
+    terms: Array  # each one's part of eta
+
+
 def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) -> Signs:
     """Of the curves and surfaces whose lam was chosen."""
     signs, is_whole = Signs({}, [], [], []), len(table.data) <= SPREAD_ROWS
@@ -55,27 +63,31 @@ def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) 
     coefficients = assembly.standard(chooser.x)
     spread = table.take(slice(None, None, 1 if is_whole else len(table.data) // SPREAD_ROWS | 1))
     everywhere = _residuals(assembly.layout, coefficients, spread)
+    loss = assembly.layout.declaration.loss
+    is_tied = not loss.is_smooth and np.mean(np.diff(np.sort(everywhere.y)) == 0) > MOST_TIED
     for number, basis in smooths.items():
         columns = table.floats(basis.slots[: len(basis.mesh.shape)])
-        probed, (residuals, terms) = columns, everywhere
+        probed, local = columns, everywhere
         if not is_whole:
             near = window(columns, PROBE_ROWS)
             probed = [column[near] for column in columns]
-            residuals, terms = _residuals(assembly.layout, coefficients, table.take(near))
-        own = terms[:, number] * assembly.layout.declaration.loss.of_residual
+            local = _residuals(assembly.layout, coefficients, table.take(near))
+        own = local.terms[:, number] * loss.of_residual
         df = chooser.dfs[assembly.numbers[number]]
-        if noise := _dependence(probed, residuals, own if df > ROUGH else None):
+        if noise := _dependence(probed, local.raw, own if df > ROUGH else None):
             signs.dependent[number] = columns, noise
             continue
-        rows = Chunk(probed, residuals, np.empty(0), np.empty(0))
+        if is_tied:  # the residuals of a quantile then keep a pattern on any mesh
+            continue
+        rows = Chunk(probed, local.working, np.empty(0), np.empty(0))
         missed, rest = missed_variance(rows, lambda points: np.zeros(len(points)))
-        missed *= len(residuals) >= LEAST_ROWS
-        overall = min(missed, everywhere[0].var() - rest)  # a window may hold the only jump
-        signal = overall + everywhere[1][:, number].var()
+        missed *= len(local.y) >= LEAST_ROWS
+        overall = min(missed, everywhere.working.var() - rest)  # a window may hold the one jump
+        signal = overall + everywhere.terms[:, number].var()
         if any(overall > max(share * signal, times * rest) for share, times in MISSED):
             signs.missing.append(number)
         is_coarse = missed > max(OF_NOISE * rest, OF_SIGNAL * own.var()) or overall > STARK * rest
-        if is_coarse or _varies_within_cells(basis, spread, everywhere[0], df):
+        if is_coarse or _varies_within_cells(basis, spread, everywhere.working, df):
             signs.patterned.append(number)
             signs.coarse.extend([number] * bool(is_coarse or basis.size <= CHEAP))
     return signs
@@ -140,11 +152,14 @@ def _varies_within_cells(basis: SmoothBasis, table: Table, residuals: Array, df:
     return bool(ratios.sum() - free > max(CLEAR * math.sqrt(2 * free), df))
 
 
-def _residuals(layout: Layout, coefficients: Array, table: Table) -> tuple[Array, Array]:
-    """On the scale of y; and each term's part of eta."""
+def _residuals(layout: Layout, coefficients: Array, table: Table) -> Residuals:
     by_term = np.zeros((layout.size, len(layout.bases)))
     for number, part in enumerate(layout.parts):
         by_term[part, number] = coefficients[part]
     terms = np.vstack([design @ by_term for design, _ in layout.chunks(table)])
     eta = coefficients[0] + terms.sum(axis=1) + table.data.checked_offset()
-    return table.data.counted(table.data.y) - layout.declaration.loss.mean(eta), terms
+    y, loss = table.data.counted(table.data.y), layout.declaration.loss
+    if loss.has_link:
+        return Residuals(y, y - loss.mean(eta), y - loss.mean(eta), terms)
+    slope, curvature = working_derivatives(loss, y, eta, np.full(len(y), 1 / len(y)), len(y))
+    return Residuals(y, y - eta, -slope / curvature, terms)

@@ -43,8 +43,8 @@ def select(
     """``terms`` is None for a term of each column. ``interactions`` is their most, if limited."""
 
     def studied(terms: list[Term], pairs: Sequence[Term] = ()) -> Study:
-        declaration = Sum((*terms, *pairs), loss)
-        given, growing = read_lams(declaration, lam), range(len(terms), len(declaration.terms))
+        given = np.append(read_lams(Sum(tuple(terms), loss), lam), [np.nan] * len(pairs))
+        declaration, growing = Sum((*terms, *pairs), loss), range(len(terms), len(given))
         return study(*lay_out(declaration, x, y, weights, None), given, growing=growing)
 
     if is_given := terms is not None:
