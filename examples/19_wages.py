@@ -60,5 +60,5 @@ print(fit.summary())
 print("\nWages stepped at", fit.terms["year"].changes())
 
 _, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
-fit.plot(ax=axes)
+fit.plot(workers, ax=axes)
 plt.show()

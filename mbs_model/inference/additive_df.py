@@ -103,6 +103,8 @@ def _support(problem: Problem, lam: Array, solution: Solution) -> Array:
             support[support_of(problem, lam, solution.z, solution.u, scale)] = True
         else:
             support = block.row_lams(lam) * block.scales * np.abs(solution.z) > SEEN * scale
+        if solution.u is not None:
+            support &= ~_is_slack(problem, lam, solution.z, solution.u, scale)
     for norm in block.norms:
         if norm.groups is not None:
             lengths = norm.lengths(norm.scales * solution.z[norm.rows])
@@ -111,6 +113,17 @@ def _support(problem: Problem, lam: Array, solution: Solution) -> Array:
             )
         support[norm.rows] &= norm.ell == 1
     return support
+
+
+def _is_slack(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -> Array:
+    """The rows whose dual is further from its bound than they are from zero, in the units of y.
+
+    Narrow cells magnify a difference, so that what a solver leaves of a zero looks large.
+    """
+    block = problem.stacked
+    bounds, squares = block.row_lams(lam) * block.scales, block.differences.power(2).sum(axis=1)
+    sizes = np.abs(z) * np.maximum(bounds / scale, 1 / (problem.size * bounds * squares))
+    return np.asarray(sizes < 1 - np.abs(u) / bounds)
 
 
 def _cone_weights(problem: Problem, model: GramQuadratic, x: Array) -> Array | None:

@@ -33,6 +33,7 @@ from mbs_model.tuning.additive.selection import select
 
 
 class _AdditiveEstimator(BaseEstimator):
+    fit_: Any
     terms: Any
     interactions: Any
     lam: Any

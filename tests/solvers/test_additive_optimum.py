@@ -216,6 +216,17 @@ def test_df_is_the_trace_of_the_derivative(name):
     assert fit.df == pytest.approx(1 + sum(term.df for term in fit.terms))
 
 
+@pytest.mark.parametrize("far", [1, 1e3, 1e5])
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_breakpoints_on_uneven_knots_are_the_models(order, far):
+    x, y, lam = np.append(far, FRAME.a[1:]), response(ETA), 0.1**order / far ** (order - 1) / 10
+    mesh = Mesh(np.quantile(x, np.linspace(0, 1, 40)))
+    ours = Additive(Smooth(0, mesh, Sobolev(order))).fit(x, y, lam)
+    single = mbs.Model(mesh, Sobolev(order), rescale=True).fit(x, y, lam)
+    assert_allclose(ours.terms[0].breakpoints, single.breakpoints)
+    assert ours.df == pytest.approx(len(single.breakpoints) + order)
+
+
 def test_a_huber_loss_that_clips_little_has_about_the_df_of_squares():
     terms, y = [MIXED[0], Smooth("b", LINE, CURVE, constraints=[mbs.Increasing()])], response(ETA)
     squares, huber = (Additive(*terms, loss=loss) for loss in (mbs.Squared(), mbs.Huber(1.0)))

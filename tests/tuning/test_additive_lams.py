@@ -142,8 +142,11 @@ def test_scores_piled_near_the_ends():
     fit = Additive(Smooth(0, constraints=[mbs.Increasing()])).fit(x, y)
     assert rmse(fit.predict(x), expit(z)) < 0.035
     assert rmse(AdditiveClassifier().fit(x, y).predict_proba(x)[:, 1], expit(z)) < 0.04
-    with pytest.warns(UserWarning, match="rescale='local'"):
-        Additive(Smooth(0, penalty=Sobolev(2, ell=2))).fit(x, y)
+    for ell in (1, 2):
+        with pytest.warns(UserWarning, match="rescale='local'"):
+            Additive(Smooth(0, penalty=Sobolev(2, ell=ell))).fit(x, y)
+        fit = Additive(Smooth(0, penalty=Sobolev(2, ell=ell), rescale="local")).fit(x, y)
+        assert rmse(fit.predict(x), expit(z)) < 0.05
 
 
 @pytest.mark.parametrize("model", [Additive(Smooth([0, 1])), AdditiveRegressor()], ids="AE")

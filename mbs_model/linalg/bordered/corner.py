@@ -33,7 +33,7 @@ class Corner:
         self.width = narrow_order(self.whole)[1]
 
     def factor(self, gram: Sparse, weights: Weights, is_stiff: bool) -> CornerFactor:
-        if weights.ndim == 2 and weights.count_nonzero() == np.count_nonzero(weights.diagonal()):
+        if weights.ndim == 2 and (weights != 0).sum() == np.count_nonzero(weights.diagonal()):
             weights = weights.diagonal()
         if weights.ndim == 1 and not self.width:
             return Diagonal(self, gram, weights)

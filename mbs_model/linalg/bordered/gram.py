@@ -87,5 +87,5 @@ def dense_gram(rows: Sparse, weights: Array, border: int) -> Array:
 
     half, indices = np.zeros((border, border)), (rows.indptr, rows.indices)
     arrays = *(np.asarray(a, np.int32) for a in indices), rows.data, weights
-    add_half(half, *(np.require(array, requirements="CW") for array in arrays))
+    add_half(half, *(np.require(array, requirements=["C", "W"]) for array in arrays))
     return half + half.T

@@ -180,7 +180,7 @@ class BorderedFactor(Factor):
         structure, gram, count = system.structure, system.gram, system.count
         stiffness = (weights if weights.ndim == 1 else weights.diagonal()) / system.par
         starts = [structure.rows[number].start for number in structure.penalised]
-        greatest = np.maximum.reduceat(stiffness, starts) if starts else []
+        greatest = np.maximum.reduceat(stiffness, starts) if starts else np.empty(0)
         stiff = [at for at, most in zip(structure.penalised, greatest, strict=True) if most > STIFF]
         self.frame = frame = structure.frame(tuple(at for at in stiff if at < count), count)
         first, last = slice(frame.differences.shape[0]), slice(frame.differences.shape[0], None)

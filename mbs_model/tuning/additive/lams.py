@@ -37,9 +37,7 @@ class Chooser:
         self.is_square = np.array([block.ells <= {2} for block in problem.blocks])
         # What the last choice ended with: about the fit, its penalised df, and its likelihood.
         self.x, self.dfs = np.zeros(problem.size), np.zeros(len(problem.blocks))
-        self.reml: tuple[Reml, Array, float] | None = (
-            None  # with its best lam, and its unit of loss
-        )
+        self.reml: tuple[Reml, Array, float] | None = None  # with its lams and unit of loss
 
     def choose(self, given: Array) -> Array:
         """``given`` has a lam for each block, or NaN where one is wanted."""
@@ -63,11 +61,11 @@ class Chooser:
             point, dfs = reml.likeliest(reml.start(given), is_open)
             self.reml = reml, point.lam, 1.0
             return point.lam, point, dfs, 1.0
-        x, z, lam, df = problem.level_fit(), np.zeros(problem.stacked.rows), None, 1.0
+        x, z, lam, df = problem.level_fit(), np.zeros(problem.stacked.rows), given, 1.0
         for number in range(MAX_MODELS):
             model, variance = self._model(x, df)
             reml, unit = Reml(model, variance, self.count), model.total_weight
-            lam = reml.start(given / unit) * unit if lam is None else lam
+            lam = lam if number else reml.start(given / unit) * unit
             point, dfs = reml.likeliest(lam / unit, is_open, STEPS_PER_MODEL)
             moved = np.abs(np.log(point.lam * unit / lam))[dfs > VANISHED].max(initial=0)
             lam, df = np.where(is_open, point.lam * unit, given), dfs.sum() + reml.free.sum()

@@ -1,6 +1,7 @@
 """What the residuals say of each smooth: that the noise is dependent, or the mesh too coarse."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ LEAST_ROWS = 250  # on fewer, one of many terms would show that by chance
 CLEAR = 4.0  # standard deviations above chance, of the mean residuals in finer cells
 CROWDED = 1e-9  # of the range: a cell so narrow is rigid at any lam that suits the wide ones
 MOST_TIED = 0.5  # the share of y that repeat another
+BROAD_CELLS = 30  # in which to look for what such cells miss
 ROUGH = 12  # the df above which a term may be following the noise
 # Rows that tie in a column are a group, as a dose or a batch makes, and not neighbours in time.
 LEAST_DISTINCT = 0.5
@@ -38,8 +40,8 @@ class Signs(NamedTuple):
     """The terms, by number, of which the residuals say something."""
 
     dependent: dict[int, Noise]
-    patterned: list[int]  # whose residuals have a pattern
-    coarse: list[int]  # those of them that are worth a finer mesh
+    coarse: list[int]  # meshes that are worth refining
+    rigid: list[int]  # meshes with cells too narrow to bend
     missing: list[int]  # meshes that miss more than they fit
 
 
@@ -87,9 +89,12 @@ def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) 
         if any(overall > max(share * signal, times * rest) for share, times in MISSED):
             signs.missing.append(number)
         is_coarse = missed > max(OF_NOISE * rest, OF_SIGNAL * own.var()) or overall > STARK * rest
-        if is_coarse or _varies_within_cells(basis, spread, everywhere.working, df):
-            signs.patterned.append(number)
-            signs.coarse.extend([number] * bool(is_coarse or basis.size <= CHEAP))
+        pattern = partial(_varies_within_cells, basis, spread, everywhere.working, df)
+        if is_coarse or (basis.size <= CHEAP and pattern(4 * basis.nodes)):
+            signs.coarse.append(number)
+        closest = min(np.diff(knots).min() / np.ptp(knots) for knots in basis.mesh.axes)
+        if basis.stiffness is None and closest < CROWDED and pattern(BROAD_CELLS):
+            signs.rigid.append(number)
     return signs
 
 
@@ -103,8 +108,7 @@ def doubts_of_meshes(layout: Layout, table: Table, signs: Signs) -> list[str]:
         remedy = f"Leave out the mesh of {name!r}, or use Mesh.quantile(size)"
         if is_declared and warn_of_blind_mesh(basis.mesh, table.floats(basis.slots), remedy):
             continue
-        closest = min(np.diff(knots).min() / np.ptp(knots) for knots in basis.mesh.axes)
-        if number in signs.patterned and basis.stiffness is None and closest < CROWDED:
+        if number in signs.rigid:
             doubts.append(
                 f"The term {name!r} leaves a pattern in the residuals, and its values crowd so "
                 "unevenly that no one lam suits them all. Give it rescale='local', or transform x."
@@ -128,8 +132,10 @@ def _dependence(columns: list[Array], residuals: Array, own: Array | None) -> De
     return None
 
 
-def _varies_within_cells(basis: SmoothBasis, table: Table, residuals: Array, df: float) -> bool:
-    """Whether the mean residuals in cells four times as many are clearly, and usefully, not 0.
+def _varies_within_cells(
+    basis: SmoothBasis, table: Table, residuals: Array, df: float, count: int
+) -> bool:
+    """Whether the mean residuals in about so many cells are clearly, and usefully, not 0.
 
     Each cell is measured against its own squares, so that unequal noise does not count.
     """
@@ -141,9 +147,9 @@ def _varies_within_cells(basis: SmoothBasis, table: Table, residuals: Array, df:
     elif len(columns) > len(axes):
         scores *= columns[-1] / basis.scale
     for knots, column in zip(axes, columns, strict=False):
-        parts = 4 // len(axes)
-        places = np.interp(column, knots, parts * np.arange(len(knots))).astype(np.int64)
-        cells = cells * parts * len(knots) + places
+        last = math.ceil((len(knots) - 1) * (count / basis.nodes) ** (1 / len(axes)))
+        places = np.interp(column, knots, np.linspace(0, last, len(knots))).astype(np.int64)
+        cells = cells * (last + 1) + places
     sums, squares = np.bincount(cells, scores), np.bincount(cells, scores**2)
     # A cell with none of a rare event has tiny residuals, all of one sign.
     squares = np.maximum(squares, np.bincount(cells) * scores.var() / 2)

@@ -41,7 +41,7 @@ def tune(
     if not (is_count or (checks.is_sequence(lams) and len(lams))):
         check_lams(lams)  # refuses it
     listed = [] if is_count else [read_lams(declaration, lam) for lam in lams]
-    count = check_lams(lams) if is_count else len(listed)
+    count = int(check_lams(lams)) if is_count else len(listed)
     found = study(layout, rows, read_lams(declaration, None), checks.is_integer(folds)).warned()
     assembly, is_penalised = found.assembly, [term.is_penalised for term in declaration.terms]
     if is_count:
@@ -67,10 +67,8 @@ def tune(
     search = Search(fitter, factors, scores, tie)
     search.warn_of_failures()
 
-    is_chosen = (
-        criterion == "reml" and is_count
-    )  # where the score is flat, rounding must not decide
-    picks = [int(count) // 2 if is_chosen else search.best]
+    is_chosen = criterion == "reml" and is_count  # on a flat score, rounding must not decide
+    picks = [count // 2 if is_chosen else search.best]
     if scores.errors is not None:
         picks.append(
             search.smoothest(scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]]))

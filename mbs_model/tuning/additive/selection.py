@@ -19,7 +19,7 @@ from mbs_model.errors import DataError
 from mbs_model.spec.loss import Loss
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Sobolev
-from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term
+from mbs_model.spec.terms import Column, Factor, Linear, Smooth, Sum, Term
 from mbs_model.tuning.additive import screening
 from mbs_model.tuning.additive.lams import working_derivatives
 from mbs_model.tuning.additive.study import Study, study
@@ -103,7 +103,7 @@ def main_terms(x: Any, y: Any, weights: Any, of_two_values: Any) -> list[Term]:
     names, width = columns.header
     slots = [Slot(position, columns.is_categorical(position)) for position in range(width)]
     survey, terms = Table.read(columns, slots, y, weights, None).survey, list[Term]()
-    labels = names if names and len(set(names)) == width else range(width)
+    labels: Sequence[Column] = names if names and len(set(names)) == width else range(width)
     for slot, label in zip(slots, labels, strict=True):
         if slot.is_levels:
             terms += [Factor(label, random=True)] * (len(survey.levels(slot)) > 1)
