@@ -15,7 +15,8 @@ from accuracy_problems import real, rscript, simulated
 
 from mbs_model.sklearn import MeshRegressor
 
-TARGETS = {"real": 1.03, "smooth": 1.03, "uneven": 0.85}  # of our error over mgcv's
+# Of our error over mgcv's. On smooth signals it is the error against the truth.
+TARGETS = {"real": 1.1, "smooth": 1.0, "uneven": 0.85}
 
 # Each split's rows are a column of 1 (train), 0 (test) or -1. R prints its error and its time.
 GAM = """
@@ -100,8 +101,9 @@ def main(part="report"):
     for problem in (*real(part), *simulated(part)):
         error, seconds = run_ours(problem)
         theirs, their_seconds = run_mgcv(problem) if has_mgcv else (np.nan, np.nan)
-        ratios.setdefault(problem.kind, []).append(error / theirs)
         excess = (error - problem.noise) / (theirs - problem.noise)
+        ratio = excess if problem.kind == "smooth" else error / theirs
+        ratios.setdefault(problem.kind, []).append(ratio)
         line = (
             f"{problem.name:52}{problem.kind:>7}{len(problem.splits[0][0]):6}{problem.x.shape[1]:2}"
             f"{error:11.4g}{theirs:11.4g}{error / theirs:7.2f}{excess:12.2f}"

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.model import Model
 from mbs_model.results.fit import Fit
 from mbs_model.spec.constraints import Bounded, Concave, Convex
+from mbs_model.spec.declaration import Declaration
 
 
-def predict_cautiously(model: Model, fit: Fit, x: Array) -> Array:
+def predict_cautiously(model: Declaration, fit: Fit, x: Array) -> Array:
     """``extrapolate="auto"``: the gentler of the tangent at the edge and a chord back from it.
 
     The tangent alone rests on the last few rows, and a far outlier multiplies its error. The chord

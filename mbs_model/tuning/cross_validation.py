@@ -10,10 +10,11 @@ import numpy as np
 from mbs_model._progress import progress
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem, Quadratic
-from mbs_model.errors import DataError
+from mbs_model.errors import DataError, SolverError
 from mbs_model.fitting import Fitter
 from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.auto import Auto
+from mbs_model.solvers.active_set.solver import ActiveSet
+from mbs_model.solvers.auto import Auto, candidates
 from mbs_model.solvers.base import LOOSEST, Request
 from mbs_model.solvers.direct import Direct, quadratic_weights
 from mbs_model.solvers.method import Method
@@ -136,20 +137,41 @@ def _is_small_curve(problem: Problem) -> bool:
 
 def _hold_out_curve(fitter: Fitter, test: Problem, lams: Array) -> tuple[Array, float, int]:
     """The same for falling, positive lams, where the time would go on Python's own overhead."""
-    train, points, failures = fitter.problem, [], 0
-    is_direct = fitter.solver.name in (Auto.name, Direct.name) and not train.constrained
-    if is_direct and train.stacked.ells == {2}:  # a score needs neither refinement nor a gap
-        fitter.require_solvable(True)
-        system, gradient = train.proxy.system(), train.gradient(np.zeros(train.stacked.unknowns))
-        for lam in lams[:, None]:
-            points.append(system.factor(quadratic_weights(train.stacked, lam)).solve(gradient).x)
-    else:
-        for _, solution in fitter.sweep(lams, needs_gap=False):
-            points.append(solution.x)
-            failures += not solution.reached
+    fitter.require_solvable(True)
+    with np.errstate(all="ignore"):
+        points, failures = _quick_points(fitter, lams), 0
+    for _, solution in fitter.sweep(lams[len(points) :], needs_gap=False):
+        points.append(solution.x)
+        failures += not solution.reached
     residuals = test.design @ np.column_stack(points) - test.response[:, None]
     losses = np.einsum("ij,ij->j", residuals, residuals) + test.rss
     return np.maximum(losses, 0.0), test.total_weight, failures
+
+
+def _quick_points(fitter: Fitter, lams: Array) -> list[Array]:
+    """The fits by the first method that "auto" would try, for as long as that one succeeds."""
+    problem, points = fitter.problem, []
+    if not isinstance(fitter.solver, Auto):
+        return []
+    method, budget = candidates(problem)[0]
+    if isinstance(method, Direct):  # a score needs neither refinement nor a gap
+        system = problem.proxy.system()
+        gradient = problem.gradient(np.zeros(problem.stacked.unknowns))
+        factors = (system.factor(quadratic_weights(problem.stacked, lam)) for lam in lams[:, None])
+        return [factor.solve(gradient).x for factor in factors]
+    if isinstance(method, ActiveSet):
+        workspace = method.prepare(problem)
+        goal = method.goal(problem, Request(max_iter=budget, needs_gap=False, is_series=True))
+        for lam in lams[:, None]:
+            try:
+                solution = workspace.solve(lam, goal)
+            except SolverError:
+                break
+            if not solution.gap <= goal.accept * problem.scale(solution.objective):
+                break
+            points.append(solution.x)
+            goal = goal._replace(start=solution)
+    return points
 
 
 def _behind(losses: Array, test: Problem) -> float:

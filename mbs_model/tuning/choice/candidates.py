@@ -35,7 +35,8 @@ THIRD, THIRD_ROWS = 0.1, 400  # on a surface; less on fewer rows, where it extra
 # On a curve, with the handicap of each pair. The likelihood underrates them: with these handicaps
 # they cut the error on smooth truths by a fifth.
 STIFFNESSES = {(0.03, 1e-3): -10.0, (0.01, 1e-4): -8.0}
-STIFF_GAIN, FEW_ROWS = 2.5, 150  # their handicap on fewer rows
+STIFF_ROWS = 120  # on fewer they did harm as often as good on real data, by extrapolating boldly
+LONG_MIXED = 1e-4  # beside a long axis, a stiffer mixed derivative is ill-conditioned
 PILOTED = -4.0  # its handicap beside a thin plate, whose worst errors on few rows are larger
 CHALLENGE_ROWS = 20  # with fewer, cross-validation cannot tell models apart
 SHARP_SURFACE_ROWS = 300  # with fewer, an edge cannot be located
@@ -44,6 +45,7 @@ SHARP_SURFACE_ROWS = 300  # with fewer, an edge cannot be located
 class Candidate(NamedTuple):
     declaration: Declaration
     handicap: float = 0.0  # added to minus twice its log likelihood
+    is_scaled: bool = False  # whether its scales already put the likeliest lam near 1
 
 
 @dataclass(frozen=True)
@@ -136,14 +138,11 @@ class Recipe:
         """Curves with higher derivatives in their penalty too, if that is open."""
         if not (self.has_open_scales and self._may_stiffen) or self.axes[0].is_crowded:
             return []
-        is_few = self.rows < FEW_ROWS
-        kinds = list(STIFFNESSES.items())[: 1 if is_few or self.fineness > 1 else None]
+        kinds = list(STIFFNESSES.items())[: 1 if self.fineness > 1 else None]
         return [
-            Candidate(
-                self._declare(Sobolev([(2,), (3,), (4,)], 2, [1, *scales])),
-                STIFF_GAIN if is_few else handicap,
-            )
+            Candidate(self._declare(Sobolev([(2,), (3,), (4,)], 2, [1, *scales])), handicap)
             for scales, handicap in kinds
+            if self.rows >= STIFF_ROWS
         ]
 
     @property
@@ -163,21 +162,22 @@ class Recipe:
         wanted = 3 + KNOTS_PER_DF * pilot.dfs * (pilot.dfs > STRAIGHT)
         for axes, scale in pilot.scales.items():
             orders.append(tuple(2 // len(axes) * (at in axes) for at in range(count)))
-            scales.append(scale)
+            scales.append(min(scale, LONG_MIXED) if long_axis and len(axes) > 1 else scale)
         sizes = share_nodes(wanted, 3, self._nodes(2, True))
         if long_axis:
             at, size = long_axis
             sizes = share_nodes(3 + np.delete(pilot.dfs, at), 3, 2 * MOST_NODES[2] / size)
             sizes.insert(at, size)
+        third = 0.0 if long_axis else self.third  # its wider band would cost too much
         for at, size in enumerate(sizes):
-            if self.third and size > 4 and not (long_axis and at == long_axis[0]):
+            if third and size > 4:
                 orders.append(tuple(3 * (axis == at) for axis in range(count)))
-                scales.append(self.third * pilot.scales[at,])
-        for a, b in itertools.permutations(range(count), 2) if self.third and not long_axis else ():
+                scales.append(third * pilot.scales[at,])
+        for a, b in itertools.permutations(range(count), 2) if third else ():
             if (scale := pilot.scales[min(a, b), max(a, b)]) < 1:  # else they do not interact
                 orders.append(tuple(2 * (at == a) + (at == b) for at in range(count)))
-                scales.append(1.5 * self.third * scale)  # 3 to 2, as in an isotropic penalty
-        return Candidate(self._declare(Sobolev(orders, 2, scales), np.array(sizes)), PILOTED)
+                scales.append(1.5 * third * scale)  # 3 to 2, as in an isotropic penalty
+        return Candidate(self._declare(Sobolev(orders, 2, scales), np.array(sizes)), PILOTED, True)
 
     def challengers(self, is_dependent: bool) -> list[Candidate]:
         """Other orders and ell, which must clearly beat the favourite."""

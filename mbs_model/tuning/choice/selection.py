@@ -15,6 +15,7 @@ from mbs_model.assembly.pose import lay_out, pose
 from mbs_model.data.rows import Chunk, Data
 from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
+from mbs_model.inference.likelihood import Likelihood
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.solvers.method import Method
@@ -41,6 +42,7 @@ ROUGH_MULTIPLES = 3.0 ** np.arange(5)
 REFINEMENT = 4  # the factor in the number of nodes from one mesh to the next
 FULL = 0.4  # the degrees of freedom for each node at which a mesh begins to limit the fit
 MOST_DF = 0.5  # for each row; a curve with more has all but interpolated
+NEAR = 7.0  # how far log(lam) is sought from where the pilot puts it
 LONG_AXIS = 200  # the fewest values that can hold more cycles than a surface has knots for
 MISSED = 0.1  # as a share of the noise's variance: the signal for which a mesh is refined
 MISSED_CYCLE = 0.3  # and that for which the likelihood is doubted
@@ -270,9 +272,8 @@ class Selection:
             fitter = Fitter(pose(term, setting.data), recipe.solver)
             fitter.require_solvable(True)
             likelihood = tempered_likelihood(fitter.problem, trial.inflation)
-            lam, tried = likelihood.likeliest()
-            score = likelihood.score(lam) + candidate.handicap
-            return Choice(setting, term, fitter, lam, criterion, score, end_of(lam, [*tried]))
+            lam, score, end = _likeliest(likelihood, candidate.is_scaled)
+            return Choice(setting, term, fitter, lam, criterion, score + candidate.handicap, end)
         lams: Any = (
             CURVE_LAMS if is_curve and recipe.is_direct and not recipe.is_slow else OTHER_LAMS
         )
@@ -299,6 +300,22 @@ class Selection:
                 return math.inf
             loss = float(search.scores.values[0]) if _is_sound(search) else math.inf
         return loss - choice.fitter.problem.saturated
+
+
+def _likeliest(likelihood: Likelihood, is_near_one: bool) -> tuple[float, float, str | None]:
+    """The best lam, its score, and the end of the range at which it lies."""
+    from scipy.optimize import minimize_scalar
+
+    if is_near_one:  # far from it the systems are ill-conditioned, and slow
+        found = minimize_scalar(
+            lambda log_lam: likelihood.score(math.exp(log_lam)),
+            bounds=(-NEAR, NEAR),
+            options={"xatol": NEAR / 100},
+        )
+        if abs(found.x) < 0.9 * NEAR and math.isfinite(found.fun):
+            return math.exp(found.x), float(found.fun), None
+    lam, tried = likelihood.likeliest()
+    return lam, likelihood.score(lam), end_of(lam, [*tried])
 
 
 def _is_sound(search: Search | None) -> bool:
