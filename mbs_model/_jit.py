@@ -39,7 +39,8 @@ LIGHT = {
     *("band_kernels", "markov_kernels", "pieces_kernels", "support_kernels", "fused_kernels"),
     *("intervals_kernels", "start_kernels", "run_kernels"),
 }
-UNBOXED = {"scan": False, "solve_support": True}  # where a first tuned curve spends its time
+# Where a first tuned curve spends its time, and whether each takes matrices out of a stack.
+UNBOXED = {"scan": False, "solve_support": True, "build_tree": True}
 SMALL = 2**15  # entries in a kernel's largest array; about a fifth of a second
 # The seconds that the interpreter may have: before a process's next fit, within one fit, and over
 # all processes. The last is about what compiling takes.

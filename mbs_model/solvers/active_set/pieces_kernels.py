@@ -189,7 +189,7 @@ def scan(
     size, nodes, roots, steps = len(curve.order), curve.steps.shape[1], curve.roots, curve.steps
     top, width, targets = size - 1, roots.shape[1], curve.targets
     state, carry, costate = np.empty(size), np.empty(size), np.empty(size)
-    count, largest, error = 0, 0.0, 0.0
+    count, largest, error, levels, lower = 0, 0.0, 0.0, range(size), range(top)
     for t in range(len(support) + 1):
         start = support[t - 1] + 1 if t else 0
         stop = support[t] + 1 if t < len(support) else nodes
@@ -199,14 +199,14 @@ def scan(
         for i in range(np.uint64(start), np.uint64(stop)):
             for j in range(width if i < len(roots) else 0):
                 residual = -targets[i, j]
-                for a in range(size):
+                for a in levels:
                     residual += roots[i, j, a] * state[a] if a < width else 0.0
-                for a in range(size):
+                for a in levels:
                     costate[a] -= 2 * residual * roots[i, j, a] if a < width else 0.0
-            for a in range(size):
+            for a in levels:
                 if i < nodes - a:
                     x[np.uint64(a * nodes - a * (a - 1) // 2) + i] = state[a]
-            for a in range(top):
+            for a in lower:
                 costate[a + 1] -= steps[a, i] * costate[a]
                 # Compensated: a plain sum of equal steps drifts, and the dual magnifies that.
                 change = steps[a, i] * state[a + 1] + carry[a]
