@@ -10,11 +10,14 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.data.dependence import Dependence, find_dependence
 from mbs_model.data.folds import automatic_folds
+from mbs_model.data.neighbours import PROBE_ROWS
 from mbs_model.data.repeats import merge_repeats
 from mbs_model.data.rows import Chunk, Data, Source
 from mbs_model.results.fit import Fit
 from mbs_model.spec import checks
 from mbs_model.spec.numeric import as_floats
+
+SKEWED = 1.1  # a mean over a median; that of a lognormal whose log has a spread of 0.44
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,13 @@ class Trial:
         if merged := merge_repeats(keys, rows.y, rows.weights if len(rows.weights) else None):
             data = replace(data.take(merged[0]), weights=merged[1])
             rows = data.whole()
-        return cls(
-            data, folds, seed, rows, find_dependence(rows.columns, rows.y), count / len(data)
-        )
+        dependence = find_dependence(rows.columns, rows.y)
+        if not dependence and data.summary.low[-1] >= 0:
+            # The noise of counts and sizes grows with their mean, and so looks heavy-tailed.
+            sample = rows.y[:: len(data) // PROBE_ROWS | 1]
+            if sample.mean() > SKEWED * np.median(sample) > 0:
+                dependence = find_dependence(rows.columns, np.sqrt(rows.y))
+        return cls(data, folds, seed, rows, dependence, count / len(data))
 
     def on(self, data: Data) -> "Trial":
         """The same rows and folds, with other values."""

@@ -162,6 +162,21 @@ def test_every_criterion_allows_for_dependent_rows(sample, criterion):
     assert error(EVEN.tune(x, y, criterion).best, x, truth) < 0.13
 
 
+def test_counts_with_correlated_noise_in_their_rate():
+    rng = np.random.default_rng(0)
+    x, logs, truth = correlated(rng)
+    model = mbs.Model(EVEN.mesh, EVEN.penalty, loss=mbs.Poisson())
+    fit = model.fit(x, rng.poisson(np.exp(3 + logs)))
+    assert np.std(fit.predict(x, link=True) - truth) < 0.13
+
+
+def test_a_challenger_needs_rows_for_what_it_leaves_free():
+    x = np.random.default_rng(0).random((50, 3))
+    y = x[:, 0] * x[:, 1] + (x**2).sum(axis=1)  # free under order 3, which has ten such functions
+    orders = [MeshRegressor().fit(x[:n], y[:n]).model_.penalty.orders for n in (25, 50)]
+    assert [min(map(sum, own)) for own in orders] == [2, 3]
+
+
 def test_copies_give_the_fit_and_the_band_of_the_rows_themselves():
     x, y, _ = twice(np.random.default_rng(0))
     copied, once = EVEN.fit(x, y), EVEN.fit(x[::2], y[::2])

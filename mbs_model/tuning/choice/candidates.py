@@ -39,6 +39,7 @@ STIFF_ROWS = 120  # on fewer they did harm as often as good on real data, by ext
 LONG_MIXED = 1e-4  # beside a long axis, a stiffer mixed derivative is ill-conditioned
 PILOTED = -4.0  # its handicap beside a thin plate, whose worst errors on few rows are larger
 CHALLENGE_ROWS = 20  # with fewer, cross-validation cannot tell models apart
+FREE_ROWS = 5  # for each polynomial that a challenger leaves free; with fewer it wins by luck
 SHARP_SURFACE_ROWS = 300  # with fewer, an edge cannot be located
 
 
@@ -196,6 +197,7 @@ class Recipe:
             if self.order in (None, order) and ell in self.ells and (order, ell) != plain
             if ell == 2 or self._needs_no_high_k(order)
             if all(order < (axis.size or math.inf) for axis in self.axes)
+            if self.rows >= FREE_ROWS * math.comb(order - 1 + dimension, dimension)
             if order > 1 or self.interpolation != "rising"
         ]
 
