@@ -90,7 +90,28 @@ def sharp():
     race("the same, n = 2000, ell = 2", [mbs.Smooth(j) for j in range(4)], GAM, samples)
 
 
-def main(parts=(moderate, long, sharp)):
+def criteria():
+    """Error under each criterion, over that under REML. It needs no R."""
+    mesh, names = mbs.Mesh.regular(50), ("reml", "cv", "gcv", "bic")
+    steps = [mbs.Smooth(j, mesh, mbs.Sobolev(order)) for j, order in enumerate((1, 1, 2, 2))]
+    curves = [mbs.Smooth(j) for j in range(8)]
+    for label, terms, functions, noise in (
+        ("smooth", curves, SMOOTH, 2),
+        ("sharp", steps, SHARP, 0.5),
+    ):
+        logs = np.zeros((6, len(names)))
+        for seed, at in np.ndindex(logs.shape):
+            x, y = sample(functions, 500, noise, seed)
+            fit = mbs.Additive(*terms).tune(x[:500], y[:500], names[at]).best
+            logs[seed, at] = np.log(np.mean((fit.predict(x[500:]) - y[500:]) ** 2)) / 2
+        ratios = np.exp((logs - logs[:, :1]).mean(axis=0))
+        print(f"{label}, n = 500:", *(f"{n} {r:.2f}" for n, r in zip(names, ratios, strict=True)))
+
+
+PARTS = moderate, long, sharp, criteria
+
+
+def main(parts=PARTS):
     print(f"{'problem (target)':<44}{'ours':>9}{'mgcv':>9}{'ratio':>9}", end="")
     print(f"{'error':>10}{'mgcv':>10}{'ratio':>8}")
     for part in parts:
@@ -98,4 +119,4 @@ def main(parts=(moderate, long, sharp)):
 
 
 if __name__ == "__main__":
-    main([globals()[name] for name in sys.argv[1:]] or (moderate, long, sharp))
+    main([globals()[name] for name in sys.argv[1:]] or PARTS)

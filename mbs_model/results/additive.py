@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mbs_model._progress import announced
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.additive.points import read_terms
 from mbs_model.data import inputs
@@ -181,6 +182,7 @@ class AdditiveFit:
         is_missing = ~np.isfinite(self._eta(columns, extrapolate))
         return self.estimate.of(self._rows(columns, orders, extrapolate), is_missing, more)
 
+    @announced("finding standard errors")
     @interruptible
     def standard_error(self, x: Any, derivative: Any = 0, *, extrapolate: str = "constant") -> Any:
         """As `Fit.standard_error`. The arguments are those of `predict`.
@@ -190,6 +192,7 @@ class AdditiveFit:
         orders = read_orders(self.estimate.layout, derivative, True)
         return like(x, self._estimates(x, orders, extrapolate).errors())
 
+    @announced("finding standard errors")
     @interruptible
     def interval(
         self,
@@ -208,6 +211,7 @@ class AdditiveFit:
         ends = band.interval(self._estimates(x, orders, extrapolate), offset)
         return Interval(*(like(x, end) for end in ends))
 
+    @announced("finding standard errors")
     def summary(self) -> Summary:
         """A table of the fit.
 

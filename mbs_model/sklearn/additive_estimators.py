@@ -15,6 +15,7 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.additive import Additive
 from mbs_model.assembly.additive.points import read_terms
@@ -135,6 +136,7 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         self.terms, self.interactions, self.loss = terms, interactions, loss
         self.lam, self.solver, self.extrapolate = lam, solver, extrapolate
 
+    @announced("fitting")
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
         X, y, weights = self._rows(X, y, sample_weight)
@@ -177,6 +179,7 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         self.terms, self.interactions, self.lam, self.solver = terms, interactions, lam, solver
         self.extrapolate = extrapolate
 
+    @announced("fitting")
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
         X, y, weights = self._rows(X, y, sample_weight)

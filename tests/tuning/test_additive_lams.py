@@ -165,6 +165,15 @@ def test_the_residuals_of_a_quantile_are_no_pattern(rounded):
     assert rmse(fit.predict(x), 3 * 1.645 * x**2) < 0.35
 
 
+@pytest.mark.parametrize(
+    "term", [Smooth("a", by="z"), Smooth("a", penalty=Sobolev(1), constraints=[mbs.Increasing()])]
+)
+def test_what_a_term_cannot_fit_is_not_blamed_on_its_mesh(term):
+    frame, _ = table(1000)
+    fit = Additive(term).fit(frame, response(2 * np.sin(6 * frame.a)))
+    assert fit.terms[0].mesh.shape[0] <= 200
+
+
 def test_a_declared_mesh_that_cannot_fit_is_reported():
     x, model = np.arange(3000.0), Additive(Smooth(0, Mesh.regular(50)))
     with pytest.warns(UserWarning, match="'0' misses most.*50 knots"):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mbs_model._progress import announced
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.assembly.additive.bases import SmoothBasis
 from mbs_model.assembly.additive.points import read_terms, term_rows
@@ -130,11 +131,13 @@ class SmoothFit(TermFit):
         (columns,) = read_terms(self.estimate.layout, x, self.number)
         return like(x, self.evaluate(columns, extrapolate, derivative))
 
+    @announced("finding standard errors")
     @interruptible
     def standard_error(self, x: Any, derivative: Any = 0, *, extrapolate: str = "constant") -> Any:
         """The standard error of `predict`. It leaves out that of the intercept."""
         return like(x, self._estimates_at(x, derivative, extrapolate).errors())
 
+    @announced("finding standard errors")
     @interruptible
     def interval(
         self,

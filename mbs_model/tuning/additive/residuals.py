@@ -55,33 +55,35 @@ class Residuals(NamedTuple):
 def examine(assembly: Assembly, chooser: Chooser, table: Table, is_open: Array) -> Signs:
     """Of the curves and surfaces whose lam was chosen."""
     signs, is_whole = Signs({}, [], [], []), len(table.data) <= SPREAD_ROWS
+    layout, loss = assembly.layout, assembly.layout.declaration.loss
     smooths = {
         number: basis
-        for number, basis in enumerate(assembly.layout.bases)
+        for number, basis in enumerate(layout.bases)
         if isinstance(basis, SmoothBasis) and is_open[number] and len(basis.mesh.shape) <= 2
     }
     if not smooths:
         return signs
     coefficients = assembly.standard(chooser.x)
     spread = table.take(slice(None, None, 1 if is_whole else len(table.data) // SPREAD_ROWS | 1))
-    everywhere = _residuals(assembly.layout, coefficients, spread)
-    loss = assembly.layout.declaration.loss
+    everywhere = _residuals(layout, coefficients, spread)
     is_tied = not loss.is_smooth and np.mean(np.diff(np.sort(everywhere.y)) == 0) > MOST_TIED
     for number, basis in smooths.items():
         columns = table.floats(basis.slots[: len(basis.mesh.shape)])
-        probed, local = columns, everywhere
-        if not is_whole:
-            near = window(columns, PROBE_ROWS)
-            probed = [column[near] for column in columns]
-            local = _residuals(assembly.layout, coefficients, table.take(near))
+        near = slice(None) if is_whole else window(columns, PROBE_ROWS)
+        probed = [column[near] for column in columns]
+        local = everywhere if is_whole else _residuals(layout, coefficients, table.take(near))
         own = local.terms[:, number] * loss.of_residual
         df = chooser.dfs[assembly.numbers[number]]
         if noise := _dependence(probed, local.raw, own if df > ROUGH else None):
             signs.dependent[number] = columns, noise
             continue
-        if is_tied:  # the residuals of a quantile then keep a pattern on any mesh
-            continue
-        rows = Chunk(probed, local.working, np.empty(0), np.empty(0))
+        if is_tied or (basis.term.constraints and not chooser.is_square.all()):
+            continue  # the residuals of a tied quantile or a wrong shape keep a pattern on any mesh
+        working = local.working
+        if basis.levels is None and basis.term.by is not None:  # only this part can be its fault
+            by = table.floats(basis.slots[-1:])[0][near]
+            working = working * by / (np.sqrt(np.mean(by**2)) or 1.0)
+        rows = Chunk(probed, working, np.empty(0), np.empty(0))
         missed, rest = missed_variance(rows, lambda points: np.zeros(len(points)))
         missed *= len(local.y) >= LEAST_ROWS
         overall = min(missed, everywhere.working.var() - rest)  # a window may hold the one jump
