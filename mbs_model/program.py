@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mbs_model._progress import announced
 from mbs_model._types import Array, Sparse
 from mbs_model.additive_fitting import make_fit, named_lams, read_lams, warn_of
 from mbs_model.assembly.additive.bases import SmoothBasis
@@ -76,6 +77,7 @@ class Program:
         matrix = self._context.stencil.matrix(points.whole().columns)
         return self._formulation.expression(matrix)
 
+    @announced("solving the program")
     def solve(self, solver: Any = "clarabel", constraints: Any = ()) -> Fit:
         """Solve at the current ``lam``.
 
@@ -170,6 +172,7 @@ class AdditiveProgram:
         matrix = self._assembly.coordinates.pull(sparse.csr_array(rows))
         return self._formulation.expression(matrix, np.eye(1, matrix.shape[1])[0])
 
+    @announced("solving the program")
     def solve(self, solver: Any = "clarabel", constraints: Any = ()) -> AdditiveFit:
         """Solve at the current ``lam``. The arguments are those of `Program.solve`."""
         lam = self._assembly.of_blocks(self._lams)

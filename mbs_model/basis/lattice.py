@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
-from mbs_model.basis.differences import AxisDifferences, kronecker
+from mbs_model.basis.differences import AxisDifferences, kronecker, outer
 from mbs_model.basis.stencil import Stencil
 
 
@@ -138,6 +138,19 @@ class Lattice:
     def links(self) -> Sparse:
         """The equations that fix the rest of x, given the coefficients."""
         return sparse.csr_array((0, self.unknowns))
+
+    @cached_property
+    def row_lengths(self) -> Array:
+        """What turns each row of z into about a change of f.
+
+        Lengths are counted in mean cells, which one far knot makes much wider than the typical.
+        """
+        cells = [float(np.median(axis.widths(1))) for axis in self.axes]
+        parts = []
+        for orders in self.orders:
+            triples = zip(self.axes, cells, orders, strict=True)
+            parts.append(outer(axis.widths(q) * cell ** (q - 1) for axis, cell, q in triples))
+        return np.concatenate(parts)
 
     def derivative_signs(self, orders: MultiIndex) -> Sparse:
         """Rows on x whose range holds that of a derivative, everywhere in the mesh."""

@@ -210,9 +210,9 @@ def support_of(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -
     block, spread = problem.stacked, problem.proxy.spread
     bounds = block.row_lams(lam) * block.scales
     slack, sizes = 1 - np.abs(u) / bounds, np.abs(z)
-    if problem.chain:  # count jumps, which a narrow cell does not magnify
-        widths = np.concatenate([problem.chain.axis.widths(q) for (q,) in problem.chain.orders])
-        sizes, bounds = sizes * widths, bounds / widths
+    if problem.lattice is not None:
+        lengths = problem.lattice.row_lengths
+        sizes, bounds = sizes * lengths, bounds / lengths
     share = bounds * sizes / scale
     pull = sizes / spread**2 * (problem.floor / FLOOR) / (problem.size * bounds)
     counts = (share > slack) & (share > NEGLIGIBLE * min(share.sum() + 1e-2, 1))

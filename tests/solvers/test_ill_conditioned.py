@@ -37,3 +37,12 @@ def test_one_term_of_a_sum_may_outweigh_the_other_by_many_decades(lam):
     same = mbs.Model(mesh, 1e3 / lam * planes + slopes).fit(X, Y, lam)
     assert fit.converged and fit.objective == pytest.approx(same.objective, rel=1e-6)
     assert fit.objective < np.var(Y) * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e5])
+def test_a_far_knot_makes_no_false_breakpoints(far):
+    x = np.append(X[1:, 0], far)
+    fit = mbs.Model(Mesh.quantile(40), Sobolev(3)).fit(x, Y, 1e-6, solver="interior_point")
+    ((rows, _),) = mbs.Model(fit.mesh, Sobolev(3)).discretize(x).differences.values()
+    sizes = abs(rows @ fit.values) / abs(rows).sum(axis=1)
+    assert (sizes > 1e-7).sum() <= len(fit.breakpoints) <= (sizes > 1e-11).sum() + 2 < 25

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import Problem, Quadratic
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
+from mbs_model.solvers.certificate import NEGLIGIBLE
 from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Iterative, Workspace
 from mbs_model.solvers.null import has_null_fit
@@ -53,21 +54,26 @@ class _Flattening(Workspace):
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
         problem, found = self.problem, self.inner.solve(lam, goal)
-        if not (self.can_flatten and lam.all() and found.z.any()):
-            return found
         scale = problem.scale(found.objective)
-        if not found.gap <= goal.accept * scale:
+        if not (self.can_flatten and lam.all() and found.gap <= goal.accept * scale):
+            return found
+        if not found.z.any() and found.gap <= NEGLIGIBLE * scale:
             return found
         if problem.penalty(found.z, lam) > NEARLY_FLAT * (found.objective - problem.rss):
             return found
         self.null = self.null or null_solution(problem, goal.is_series)
         objective = problem.misfit(self.null.x)
         gap = max(found.gap + objective - found.objective, 0.0)
-        if objective > found.objective and not (
-            gap <= goal.accept * scale and lam[0] >= self.null.threshold * (1 - 1e-12)
-        ):
+        if objective > found.objective and not (gap <= goal.accept * scale and self._is_past(lam)):
             return found
+        is_exact = isinstance(problem, Quadratic) and not problem.constrained  # a linear solve
+        if is_exact and gap > NEGLIGIBLE * scale and self._is_past(lam):
+            gap = 0.0
         support = None if found.support is None else np.empty(0, np.int64)
         flat = replace(found, x=self.null.x, z=np.zeros(len(found.z)), support=support)
         flat.objective, flat.gap = objective, gap
         return flat
+
+    def _is_past(self, lam: Array) -> bool:
+        assert self.null is not None
+        return bool(lam[0] >= self.null.threshold * (1 - 1e-12))
