@@ -181,6 +181,7 @@ class Model(Declaration):
         term = posing.lay_out(self, data)
         return search.tune(term, data, chosen, criterion, lams, folds, seed, n_jobs)
 
+    @announced("finding lam_max")
     @interruptible
     def lam_max(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> float:
         """For ℓ = 1 or ∞, the least λ at which the penalty of the fit is zero.

@@ -1,7 +1,7 @@
 """The regression problems of ``accuracy.py`` and ``criteria.py``.
 
 Each belongs to one of two sets. The defaults of `MeshRegressor` were chosen on "development";
-"report" was kept apart to measure them. Real data are read at run time from R's packages datasets,
+"report" measures them. Real data are read at run time from R's packages datasets,
 MASS, boot and lattice, from statsmodels and from scikit-learn, whose help pages credit the sources.
 Blocks, bumps, HeaviSine and Doppler are Donoho and Johnstone's test signals.
 """
@@ -47,6 +47,30 @@ FROM_R = {
         ("Fertility", "Agriculture Education Catholic", "swiss"),
         ("perm", "area peri shape", "rock"),
         ("bwt", "age lwt smoke", "MASS::birthwt"),
+        ("stack.loss", "Air.Flow Water.Temp Acid.Conc.", "stackloss"),
+        ("time", "dist climb", "MASS::hills"),
+        ("rating", "complaints learning raises", "attitude"),
+        ("qsec", "hp wt disp", "mtcars"),
+        ("y", "x1 x2 x4", "MASS::cement"),
+        ("cost", "date cap t2", "boot::nuclear"),
+        ("Employed", "GNP Unemployed", "longley"),
+        ("Murder", "Assault UrbanPop Rape", "USArrests"),
+        ("Price", "Horsepower Weight Length", "MASS::Cars93"),
+        ("y", "M Ed Po1", "MASS::UScrime"),
+        ("deaths", "drivers popden temp", "MASS::road"),
+        ("calories", "protein fat sugars", "MASS::UScereal"),
+        ("Y", "SG VP EP", "MASS::petrol"),
+        ("calc", "gravity ph urea", "boot::urine"),
+        ("RTEN", "CONT INTG DILG", "USJudgeRatings"),
+        ("rate", "conc state", "Puromycin"),
+        ("circumference", "age", "Orange"),
+        ("Press", "Temp", "MASS::steam"),
+        ("x", "u", "boot::bigcity"),
+        ("perf", "syct mmax cach", "MASS::cpus"),
+        ("Infant.Mortality", "Fertility Examination", "swiss"),
+        ("VitC", "HeadWt Cult Date", "MASS::cabbages"),
+        ("len", "dose supp", "ToothGrowth"),
+        ("Murder", "Illiteracy Frost Population", "state.x77"),
     ],
     "report": [
         ("eruptions", "waiting", "faithful"),
@@ -170,6 +194,13 @@ SIGNALS = {
         ("peak", "uneven", lambda a, b: a + 4 * _hill(a, b, (0.6, 0.4), 0.05), 3000, 0.2),
         ("twist", "smooth", lambda a, b, c: np.sin(4 * a * b) + c**2, 500, 0.3),
         ("sum of four", "smooth", lambda a, b, c, d: sine(a) + np.exp(b) + c + 0 * d, 500, 0.3),
+        ("bell", "smooth", lambda t: np.exp(-30 * (t - 0.4) ** 2), 150, 0.3),
+        ("logarithm", "smooth", lambda t: np.log(t + 0.1), 300, 0.2),
+        ("three waves", "smooth", lambda t: np.cos(18 * t), 1000, 0.5),
+        ("Runge", "smooth", lambda t: 1 / (1 + 25 * (2 * t - 1) ** 2), 500, 0.2),
+        ("hill", "smooth", lambda a, b: _hill(a, b, (0.4, 0.6), 0.3), 800, 0.3),
+        ("product", "smooth", lambda a, b: a * b + a, 200, 0.3),
+        ("ratio", "smooth", lambda a, b, c: a / (b + 0.5) + np.cos(3 * c), 600, 0.2),
     ],
     "report": [
         ("damped wave", "smooth", lambda t: np.exp(-2 * t) * np.cos(12 * t), 300, 0.3),

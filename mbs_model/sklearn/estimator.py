@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, check_X_y
 
+from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.data.inputs import Labels, name_of
 from mbs_model.data.rows import Data
@@ -145,6 +146,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    @announced("choosing a model")
     @interruptible
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose a model and fit it.

@@ -35,7 +35,7 @@ THIRD, THIRD_ROWS = 0.1, 400  # on a surface; less on fewer rows, where it extra
 # On a curve, with the handicap of each pair. The likelihood underrates them: with these handicaps
 # they cut the error on smooth truths by a fifth.
 STIFFNESSES = {(0.03, 1e-3): -10.0, (0.01, 1e-4): -8.0}
-STIFF_ROWS = 120  # on fewer they did harm as often as good on real data, by extrapolating boldly
+STIFF_ROWS = 120  # on fewer they gain less, and may extrapolate boldly
 LONG_MIXED = 1e-4  # beside a long axis, a stiffer mixed derivative is ill-conditioned
 PILOTED = -4.0  # its handicap beside a thin plate, whose worst errors on few rows are larger
 CHALLENGE_ROWS = 20  # with fewer, cross-validation cannot tell models apart

@@ -161,7 +161,7 @@ class _Ridge:
         def with_prior(logs: Array) -> tuple[float, Array]:
             score, gradient = self.score(logs)
             apart = np.where(is_open, logs - logs[is_open].mean(), 0) / SPREAD
-            return score + apart @ apart, gradient + 2 * apart / SPREAD
+            return score + float(apart @ apart), gradient + 2 * apart / SPREAD
 
         found = minimize(with_prior, start, jac=True, bounds=bounds, options=options)
         return found.x, float(found.fun)
