@@ -163,7 +163,7 @@ def _linear(
 ) -> None:
     """The line is drawn through a central value of the column, and is sure there."""
     centre = term.basis.centre
-    grid = centre + 3 * term.basis.scale * np.array([-1.0, 0, 1])
+    grid = centre + 2 * term.basis.scale * np.array([-1.0, 0, 1])
     if data and np.isfinite(x := data.columns[0]).any():
         grid = np.sort([np.nanmin(x), np.clip(centre, np.nanmin(x), np.nanmax(x)), np.nanmax(x)])
         if data.residuals is not None:
