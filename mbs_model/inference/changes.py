@@ -18,6 +18,8 @@ from mbs_model.inference.posterior import Noise
 # gave a change in about 3% of simulated samples.
 FALSE_ALARM = 0.01
 FEW = 0.1  # a refit with breakpoints at a smaller share of the rows estimates the noise fairly
+DOUBTFUL = 10  # times the bound: a weaker kink may only make up for a misplaced neighbour
+MOST_DOUBTS = 3  # the weakest that are tried, as each costs a relocation
 RELOCATIONS = 20  # steps of Muggeo's (2003) iteration, which takes about five
 
 
@@ -67,6 +69,8 @@ class Segmentation:
         # A step is found where it lies, but a kink is often missed by a little, or straddled.
         while are_kinks and len(refit.support):
             refit, before = self._pruned(self._merged(self._relocated(refit))), refit
+            if len(refit.support) == len(before.support):
+                refit = self._thinned(refit)
             if len(refit.support) == len(before.support):
                 break
         return refit.support, refit.z[refit.support]
@@ -119,6 +123,16 @@ class Segmentation:
             else:
                 break
             refit = moved
+        return refit
+
+    def _thinned(self, refit: _Refit) -> _Refit:
+        """Drop one kink, if the others fit as well once they have moved."""
+        gains, threshold = refit.statistics(), self._threshold(refit)
+        for at in np.argsort(gains)[: min(len(gains) - 1, MOST_DOUBTS)]:
+            if gains[at] < DOUBTFUL * threshold:
+                fewer = self._relocated(self._refit(np.delete(refit.support, at)))
+                if fewer.misfit - refit.misfit < threshold:
+                    return fewer
         return refit
 
     def _merged(self, refit: _Refit) -> _Refit:

@@ -33,6 +33,13 @@ def test_kinks(mesh, noise):
     assert_allclose(Model(mesh, Sobolev(2)).fit(x, y).changes(), [0.3, 0.71], atol=0.02)
 
 
+def test_a_misplaced_kink_is_not_reported_with_the_one_that_makes_up_for_it():
+    rng = np.random.default_rng(0)
+    x, group = rng.random(2000), rng.integers(0, 3, 2000)
+    y = np.abs(x - 0.4) + 0.1 * group + rng.normal(0, 0.05, 2000)
+    assert_allclose(Model(Mesh.regular(200), Sobolev(2)).fit(x, y).changes(), [0.4], atol=0.02)
+
+
 @pytest.mark.parametrize("model", [STEPS, KINKS])
 def test_noise_has_no_changes_though_it_has_breakpoints(model):
     x, found = np.arange(300), 0
