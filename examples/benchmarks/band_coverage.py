@@ -43,14 +43,14 @@ def holds(ends, values):
 
 def part_coverage(row, fit, x, grid):
     truth = TRUTHS[row.truth]
-    if isinstance(row.model, mbs.Additive):
+    if isinstance(row.model, mbs.Additive) and row.predictors > 1:
         held = []
         for term, declared in zip(fit.terms, row.model.terms, strict=True):
             alone = np.isin(np.arange(row.predictors), declared.columns)
             centred = truth(grid * alone) - truth(x * alone).mean()
             held.append(holds(term.interval(grid), centred))
         return np.mean(held)
-    if row.predictors > 1 or not row.model.k:
+    if row.predictors > 1 or getattr(row.model, "k", 1) == 0:
         return np.nan
     slope = (truth(grid + 1e-7) - truth(grid)) / 1e-7
     return holds(fit.interval(grid, derivative=1, link=True), slope).mean()

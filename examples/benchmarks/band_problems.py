@@ -86,6 +86,12 @@ def curve(order=2, ell=1, size=100, periodic=False, **options):
     return Model(Mesh.regular(size, (0, 1), periodic), Sobolev(order, ell), **options)
 
 
+def term(ell, **options):
+    """A curve as an `Additive`, whose choice of λ under these losses takes a tenth of the time."""
+    line = Mesh.regular(30, (0, 1))
+    return mbs.Additive(mbs.Smooth(0, line, Sobolev(2, ell)), **options)
+
+
 def surface(penalty):
     return Model(Mesh.regular(12, (0, 1)), penalty)
 
@@ -143,16 +149,14 @@ def other_rows():
     yield Row("Bounded", "hinge", 200, curve(2, 2, 30, constraints=[mbs.Bounded(0)]))
     yield Row("Increasing, mixed", "mixed", 500, mixed(2, up))
     yield Row("Increasing counts, mixed", "mixed", 500, mixed(2, up, loss=mbs.Poisson()), COUNTS)
-    odds = curve(2, 2, 20, loss=mbs.Logistic(), constraints=up)
-    yield Row("Increasing classes", "rising", 500, odds, CLASSES)
 
-    yield Row("Huber", "kinked", 200, curve(2, 1, 30, loss=huber), HEAVY)
+    yield Row("Huber", "kinked", 200, term(1, loss=huber), HEAVY)
     yield Row("Huber, mixed", "mixed", 500, mixed(2, loss=huber), HEAVY)
     yield Row("Huber, Increasing, mixed", "mixed", 500, mixed(2, up, loss=huber), HEAVY)
 
     normal, upper = stats.norm(scale=SD), mbs.Quantile(0.9)
-    yield Row("Absolute", "kinked", 200, curve(2, 1, 30, loss=mbs.Absolute()), HEAVY)
-    yield Row("Quantile(0.9)", "smooth", 200, curve(2, 2, 30, loss=upper), shifted(normal, 0.9))
+    yield Row("Absolute", "kinked", 200, term(1, loss=mbs.Absolute()), HEAVY)
+    yield Row("Quantile(0.9)", "smooth", 200, term(2, loss=upper), shifted(normal, 0.9))
     fan = shifted(normal, 0.9, growth=3)
     yield Row("Quantile(0.9), fanning", "smooth", 500, curve(2, 1, 30, loss=upper), fan)
     lower, noise = mbs.Quantile(0.25), shifted(normal, 0.25)
