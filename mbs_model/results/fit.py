@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.errors import interruptible
@@ -107,6 +108,7 @@ class Fit:
             return None
         return Breaks.of(self.context, self.support).jumps(self.values)
 
+    @announced("testing the changes")
     def changes(self) -> Array:
         """The x at which a curve with ℓ = 1 changes by more than noise would explain.
 
@@ -214,6 +216,7 @@ class Fit:
         values, rows = predictor.estimates(x, self._inference.rows)
         return Estimates(values, rows, self._posterior, predictor.limits())
 
+    @announced("making the band")
     @interruptible
     def standard_error(self, x: Any, derivative: Any = 0, *, extrapolate: str = "constant") -> Any:
         """The standard error of η, or of its derivative. The arguments are those of `predict`.
@@ -228,6 +231,7 @@ class Fit:
         predictor = self.predictor(derivative, extrapolate, True)
         return like(x, self._estimates(predictor, x).errors())
 
+    @announced("making the band")
     @interruptible
     def interval(
         self,
@@ -260,6 +264,7 @@ class Fit:
         ends = band.interval(self._estimates(predictor, x), offset)
         return Interval(*(like(x, end) for end in ends))
 
+    @announced("summarising")
     def summary(self) -> Summary:
         """A table of the fit: its df and λ, n, the dispersion and the deviance explained."""
         evidence, labels = self.evidence, self.context.labels
@@ -275,6 +280,7 @@ class Fit:
     def _name(self) -> str:
         return ":".join(self.context.labels.names or ["x"])
 
+    @announced("checking")
     def check(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Check:
         """Examine the residuals on these data, which are usually the training data.
 
