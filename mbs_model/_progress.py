@@ -62,7 +62,7 @@ _thread = threading.local()
 
 
 def announced(text: str) -> Callable[[Function], Function]:
-    """Give a public call a `Notice` and one BLAS thread, unless it runs within another such call."""
+    """Give a public call a `Notice` and one BLAS thread, unless it runs within another."""
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)

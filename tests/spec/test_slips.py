@@ -35,7 +35,9 @@ def test_a_class_is_to_be_called(options, call):
     assert f"Call it: {call}" in str(caught.value)
 
 
-@pytest.mark.parametrize("mesh", [mbs.Mesh.regular(100), mbs.Mesh.quantile(100), mbs.Mesh.at_data()])
+@pytest.mark.parametrize(
+    "mesh", [mbs.Mesh.regular(100), mbs.Mesh.quantile(100), mbs.Mesh.at_data()]
+)
 def test_the_mesh_of_a_fit_prints_in_one_line(mesh):
     x = np.random.default_rng(0).random(100)
     placed = mbs.Model(mesh, MODEL.penalty).fit(x, x, 1.0).mesh
