@@ -12,7 +12,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
 from mbs_model.errors import ConvergenceWarning, SolverError, SpecError, warn
 from mbs_model.inference.df import deferred_df
-from mbs_model.inference.evidence import constant_loss, gather
+from mbs_model.inference.evidence import Evidence, constant_loss, gather
 from mbs_model.inference.working import equivalent_squares
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
@@ -43,6 +43,7 @@ class Fitter:
         self.problem, self.solver = problem, solver
         self._checked: set[bool] = set()
         self._used_rho = False
+        self._evidence: Evidence | None = None  # with squared loss, every positive lam has the same
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -59,8 +60,9 @@ class Fitter:
 
     def solve(self, lam: float | Array, request: Request | None = None) -> Solution:
         """``lam`` is one number for every block, or one for each."""
-        lams = np.full(len(self.problem.blocks), lam, dtype=float)
-        self.require_solvable(bool(lams.any()))
+        lams = np.empty(len(self.problem.blocks))
+        lams[:] = lam
+        self.require_solvable(any(lams.tolist()))
         with np.errstate(all="ignore"):  # a method that breaks down says so through its gap
             solution = self.solver.solve(self.workspace, lams, request or Request())
         if math.isnan(solution.objective):
@@ -92,8 +94,12 @@ class Fitter:
         if lam == 0 and chain and problem.stacked.is_lasso:
             rounding = 1e-11 * 2 ** chain.reach[0] * problem.proxy.spread
             support = np.flatnonzero(np.abs(solution.z) > rounding)
-        lams, working = np.array([lam], float), equivalent_squares(problem, solution.x)
-        model = working[0] if problem.loss.has_link and not isinstance(working, str) else None
+        lams, model, evidence = np.array([lam], float), None, self._evidence if lam else None
+        if evidence is None:
+            working = equivalent_squares(problem, solution.x)
+            model = working[0] if problem.loss.has_link and not isinstance(working, str) else None
+            evidence = gather(problem, lams, solution, self.null_loss, working)
+            self._evidence = evidence if lam and problem.proxy is problem else self._evidence
         return Fit(
             values,
             float(lam),
@@ -106,7 +112,7 @@ class Fitter:
             support,
             deferred_df(problem, lams, solution, model),
             solution.method,
-            gather(problem, lams, solution, self.null_loss, working),
+            evidence,
         )
 
     def fits(self, context: Context, lams: Array) -> list[Fit]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ class Cone(NamedTuple):
     levels: Array
 
     @classmethod
+    @lru_cache(maxsize=8)  # making a sparse matrix takes a thirtieth of a quick fit
     def empty(cls, unknowns: int) -> Cone:
         return cls(sparse.csr_array((0, unknowns)), np.empty(0), np.empty(0))
 

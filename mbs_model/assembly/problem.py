@@ -306,7 +306,9 @@ class Rowwise(Problem):
 
         Its loss is the model's divided by its ``total_weight``, plus a constant.
         """
-        weights, y = self.weights * curvature / 2, eta - slope / curvature
+        weights, y = self.weights * curvature, slope / curvature
+        weights /= 2
+        np.subtract(eta, y, out=y)
         if np.ndim(self.offset):
             y -= self.offset
         model = self.least_squares(weights, y, float(weights.sum()))

@@ -53,8 +53,11 @@ class Statistics:
 
         if len(features) < len(self.constant):
             features = np.vstack([features, np.ones(len(y))])
-        rows = map(frozen, (y - self.centre, weights, groups))
-        kernels.add_rows(self.table, window, features, *rows)
+        y, weights, groups = map(frozen, (y - self.centre, weights, groups))
+        if self.constant.tolist() == [1, 0] and len(weights) and not len(groups):  # Newton's lines
+            kernels.add_line_rows(self.table, window, features[1], y, weights)
+        else:
+            kernels.add_rows(self.table, window, features, y, weights, groups)
 
     def __add__(self, other: Statistics) -> Statistics:
         if other.centre != self.centre:

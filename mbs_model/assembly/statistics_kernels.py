@@ -34,6 +34,21 @@ def add_rows(
 
 
 @kernel
+def add_line_rows(table: Array, window: Array, offsets: Array, y: Array, weights: Array) -> None:
+    """``add_rows`` for one group, with weights, and the features 1 and ``offsets``."""
+    flat = table.reshape(-1)
+    for row in range(len(y)):
+        at, weight, offset, value = 9 * window[row], weights[row], offsets[row], y[row]
+        flat[np.uint64(at)] += weight
+        flat[np.uint64(at + 2)] += 1.0
+        flat[np.uint64(at + 3)] += weight * offset
+        flat[np.uint64(at + 4)] += weight * offset * offset
+        flat[np.uint64(at + 6)] += weight * value
+        flat[np.uint64(at + 7)] += weight * offset * value
+        flat[np.uint64(at + 8)] += weight * value * value
+
+
+@kernel
 def add_curve_rows(
     table: Array,
     axis: Windows,

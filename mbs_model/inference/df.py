@@ -31,10 +31,11 @@ def deferred_df(
     """
     if solution.df is not None or why_no_df(problem) or not problem.is_factorable:
         return solution.df
-    if not lam.any():
+    if not any(lam.tolist()):
         return float(problem.size)
-    model = model or working_model(problem, solution.x)
-    problem, lam = model, lam / working_unit(problem, model)
+    if problem.proxy is not problem:
+        model = model or working_model(problem, solution.x)
+        problem, lam = model, lam / working_unit(problem, model)
     if problem.stacked.ells == {2}:
         return partial(smoothing_df, problem.proxy, lam)
     if solution.support is None:

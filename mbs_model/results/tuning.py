@@ -18,8 +18,10 @@ class Tuning:
         The fit to all the data at the ``lam`` with the lowest score.
     one_se : Fit or None
         The smoothest fit whose score is within one standard error of that; None without folds.
-    lams, scores : ndarray
-        Each ``lam`` that was tried, and its score.
+    lams : ndarray
+        Each ``lam`` that was tried.
+    scores : ndarray
+        The score of each.
     errors : ndarray or None
         The standard error of each score over the folds; None without folds.
     criterion : str

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 from mbs_model._types import Array
@@ -48,12 +49,14 @@ def candidates(
     listed = [
         (Pieces.suits(problem), Candidate(ActiveSet(tol), ACTIVE_ROUNDS)),
         *((is_quick, entry) for entry in unfactored),
-        (True, Candidate(Direct())),
-        (True, Candidate(InteriorPoint(tol))),
-        (True, Candidate(ChainedInteriorPoint(tol))),
-        (True, Candidate(LastResort())),
+        *((True, Candidate(method)) for method in _general(tol)),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
+
+
+@lru_cache(maxsize=8)
+def _general(tol: float | None) -> tuple[Method, ...]:
+    return Direct(), InteriorPoint(tol), ChainedInteriorPoint(tol), LastResort()
 
 
 def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[Candidate]:
@@ -78,6 +81,7 @@ class InTurn(Workspace):
     def __init__(self, problem: Problem, listed: list[Candidate]) -> None:
         super().__init__(problem)
         self.listed, self._prepared = listed, {0: listed[0].method.prepare(problem)}
+        self._goals: dict[tuple[int, float | None, int], Goal] = {}  # a path repeats them
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
         best, failure, spent = None, None, 0
@@ -85,16 +89,11 @@ class InTurn(Workspace):
             left = goal.max_iter - spent
             if left <= 0:
                 break
-            own = method.goal(
-                self.problem, Request(tol=goal.asked, max_iter=min(budget or left, left))
-            )
-            start = (best or goal.start) if isinstance(method, RowADMM) else goal.start
-            own = own._replace(
-                start=start,
-                recorder=_after(spent, goal.recorder),
-                needs_gap=goal.needs_gap,
-                is_series=goal.is_series,
-            )
+            key = number, goal.asked, min(budget or left, left)
+            if key not in self._goals:
+                self._goals[key] = method.goal(self.problem, Request(None, *key[1:]))
+            start = (best or goal.start) if number and type(method) is RowADMM else goal.start
+            own = Goal(*self._goals[key][:3], start, _after(spent, goal.recorder), *goal[5:])
             try:
                 if number not in self._prepared:
                     self._prepared[number] = method.prepare(self.problem)
@@ -106,9 +105,8 @@ class InTurn(Workspace):
                 continue
             spent += found.iterations
             best = found if best is None else better(self.problem, best, found, goal)
-            scale = self.problem.scale(best.objective)
-            is_exact = not isinstance(method, ActiveSet) or best.gap <= SHORT * goal.aim * scale
-            if best.reached and is_exact:
+            is_short = best.gap > SHORT * goal.aim * self.problem.scale(best.objective)
+            if best.reached and not (is_short and type(method) is ActiveSet):
                 break
         if best is None:
             raise failure or SolverError("No method returned a solution.")
@@ -135,8 +133,10 @@ class Auto(_Dispatcher):
 
     def pursue(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
         solution = prepared.solve(lam, goal)
-        if solution.solver in (ActiveSet.name, InteriorPoint.name):
-            solution.solver = solution.solver if lasso.refusal(prepared.problem) else ADMM.name
+        if solution.solver == ActiveSet.name or (
+            solution.solver == InteriorPoint.name and not lasso.refusal(prepared.problem)
+        ):
+            solution.solver = ADMM.name
         return solution
 
 

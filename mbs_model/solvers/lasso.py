@@ -29,7 +29,7 @@ class LassoWorkspace(Workspace):
     problem: Quadratic
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
-        if lam.any():
+        if any(lam.tolist()):
             return self.solve_penalised(np.maximum(lam, self._least_lam), goal)
         weights = np.zeros(self.problem.stacked.rows)
         return least_squares(self.problem, self.system.factor(weights), weights)

@@ -64,7 +64,8 @@ class Workspace(ABC):
 def judge(problem: Problem, solution: Solution, goal: Goal) -> Solution:
     """Decide from its gap whether a solution has converged."""
     proxy, scale = problem.proxy, problem.scale(solution.objective)
-    if not np.abs(solution.x[: problem.size]).max() <= WILD * (proxy.spread + abs(proxy.mean)):
+    largest = np.maximum.reduce(np.abs(solution.x[: problem.size]))
+    if not largest <= WILD * (proxy.spread + abs(proxy.mean)):
         solution.gap, solution.proven = math.inf, False
     solution.converged = bool(solution.gap <= goal.accept * scale < math.inf)
     solution.reached = solution.converged or bool(solution.gap <= goal.aim * scale < math.inf)

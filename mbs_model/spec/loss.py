@@ -273,20 +273,29 @@ class Huber(BuiltInLoss):
         object.__setattr__(self, "delta", checks.real(self.delta, "delta", 0, strict=True))
 
     def value(self, y: Array, eta: Array) -> Array:
-        residual = eta - y
-        inner = np.clip(residual, -self.delta, self.delta)
-        return inner * (2 * residual - inner)
+        value = np.subtract(eta, y, dtype=float)  # in place: a new array costs more than its sums
+        inner = np.clip(value, -self.delta, self.delta)
+        value *= 2
+        value -= inner
+        value *= inner
+        return value
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         residual = eta - y
         inner = np.clip(residual, -self.delta, self.delta)
-        return 2 * inner, 2.0 * (inner == residual)
+        curvature = 2.0 * (inner == residual)
+        inner *= 2
+        return inner, curvature
 
     def slope_range(self, y: Array) -> tuple[Any, Any]:
         return -2 * self.delta, 2 * self.delta
 
     def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
-        return self.value(y, eta) - slope * (eta - y) + slope**2 / 4
+        gap = np.subtract(y, eta, dtype=float)
+        gap += slope / 4
+        gap *= slope
+        gap += self.value(y, eta)
+        return gap
 
     def majorant(self, y: Array, eta: Array) -> Array:
         return 2 * self.delta / np.maximum(np.abs(y - eta), self.delta)
@@ -320,7 +329,7 @@ class _Likelihood(BuiltInLoss):
 
 
 def _x_log_x(x: Array) -> Array:
-    return x * np.log(np.where(x > 0, x, 1.0))
+    return x * np.log(x + (x == 0))
 
 
 @dataclass(frozen=True)
@@ -330,13 +339,16 @@ class Logistic(_Likelihood):
     y_range = (0.0, 1.0)
 
     def value(self, y: Array, eta: Array) -> Array:
-        value = np.log1p(np.exp(-np.abs(eta))) + ((eta > 0) - y) * eta
-        return value - self.saturated(y) if (y * (1 - y)).any() else value
+        value = np.log1p(np.exp(-np.abs(eta)))
+        value += ((eta > 0) - y) * eta
+        return value - self.saturated(y) if np.any((y > 0) & (y < 1)) else value
 
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(-np.abs(eta))
-        rarer = odds / (1 + odds)
-        return (eta > 0) - y + np.where(eta > 0, -rarer, rarer), rarer * (1 - rarer)
+        rarer = np.exp(-np.abs(eta))
+        rarer /= 1 + rarer
+        slope = np.subtract(~np.signbit(eta), y, dtype=float)
+        slope -= np.copysign(rarer, eta)
+        return slope, rarer * (1 - rarer)
 
     def best_constant(self, y: Array, weights: Array) -> float:
         ones, zeros = np.maximum([weights @ y, weights @ (1 - y)], np.exp(-self._FAR))
@@ -378,7 +390,7 @@ class Poisson(_Likelihood):
         return "Poisson(overdispersed=True)" if self.overdispersed else "Poisson()"
 
     def value(self, y: Array, eta: Array) -> Array:
-        positive = np.where(y > 0, y, 1.0)
+        positive = y + (y == 0)
         miss = eta - np.log(positive)
         with np.errstate(over="ignore"):
             return np.where(y > 0, positive * (np.expm1(miss) - miss), np.exp(eta))

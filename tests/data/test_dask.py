@@ -132,7 +132,7 @@ def test_dates_and_names_are_kept():
     fit = model.fit(rows[["day", "u"]], rows.y, 1e-4)
     expected = model.fit(frame[["day", "u"]], frame.y, 1e-4)
     assert_same(fit, expected)
-    assert fit.context.labels == expected._context.labels
+    assert fit.context.labels == expected.context.labels
     assert_allclose(fit.predict(rows).compute(), expected.predict(frame), atol=1e-6)
 
 

@@ -100,7 +100,10 @@ class Pieces(LassoWorkspace):
     def _settle(
         self, support: Array, jumps: Array, found: Array, duals: Array, bound: float, bold: bool
     ) -> tuple[Any, Any, float, float]:
-        support, jumps, bounds = self.active.widen(support, jumps, found, duals, bound)
+        total = len(support) + len(found)
+        widened = np.empty(total, np.int64), np.empty(total), np.empty(total)
+        self.active.widen(support, jumps, found, duals, bound, *widened)
+        support, jumps, bounds = widened
         ridge = bound / (FAR * self.spread)
         while True:
             most = PIECES_PER_CALL // (len(support) + 1) + 1

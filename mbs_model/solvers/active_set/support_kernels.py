@@ -54,15 +54,20 @@ def settle(
 
 @kernel
 def widen(
-    support: Array, jumps: Array, found: Array, found_duals: Array, bound: float
-) -> tuple[Array, Array, Array]:
-    """The support, jumps and duals of a set with the rows ``found`` added, at jumps of zero."""
-    total, old, new = len(support) + len(found), 0, 0
-    rows, sizes, duals = np.empty(total, np.int64), np.empty(total), np.empty(total)
-    for t in range(total):
+    support: Array,
+    jumps: Array,
+    found: Array,
+    found_duals: Array,
+    bound: float,
+    rows: Array,
+    sizes: Array,
+    duals: Array,
+) -> None:
+    """Write the support, jumps and duals of a set with the rows ``found`` added, at zero jumps."""
+    old, new = 0, 0
+    for t in range(len(rows)):
         if new == len(found) or (old < len(support) and support[old] < found[new]):
             rows[t], sizes[t], sign, old = support[old], jumps[old], jumps[old], old + 1
         else:
             rows[t], sizes[t], sign, new = found[new], 0.0, found_duals[new], new + 1
         duals[t] = bound if sign > 0 else -bound
-    return rows, sizes, duals
