@@ -99,7 +99,7 @@ class Interior(Workspace):
         problem, limit = self.problem, min(goal.max_iter, MAX_STEPS)
         best, lower, stalls, done = None, problem.rss, 0, 0
         if goal.is_series and self._line and goal.recorder is None and len(iterate.lengths) < 2:
-            done, best = self._run_compiled(iterate, aim, min(goal.aim, 1e3 * aim), limit - 1)
+            done, best = self._run_compiled(iterate, aim, goal.aim, limit - 1)
             if best is not None:
                 return best
         iterate.linearise()
