@@ -105,7 +105,9 @@ class _State:
         return self.seconds < WITHIN_FIT and _largest(arguments) <= SMALL
 
     def save(self) -> None:
-        total = IN_ALL if self.is_compiling else self.earlier + self.seconds
+        # If the interpreter cost little, the next process need not compile what it ran.
+        was_slow = self.is_compiling and self.seconds > BETWEEN_FITS
+        total = IN_ALL if was_slow else self.earlier + self.seconds
         if self.earlier < IN_ALL and total > self.earlier + BETWEEN_FITS:
             with contextlib.suppress(OSError):
                 self.ledger.parent.mkdir(parents=True, exist_ok=True)
