@@ -83,18 +83,22 @@ def _dot(a: Array, b: Array) -> float:
     return float(a.dot(b) if len(a) < 4096 else np.einsum("i,i", a, b))
 
 
-def residual_cost(problem: Problem, x: Array, residual: Array | None) -> float:
+def residual_cost(
+    problem: Problem, x: Array, residual: Array | None, is_rounding: bool = False
+) -> float:
     """What a stationarity residual could gain, if the optimum is not far larger than x or than y.
 
-    The second matters for a flat x, whose differences say nothing of the optimum's.
+    The second matters for a flat x, whose differences say nothing of the optimum's. The rounding
+    of a solve is spared it there: that is large only on differences that great weights hold at 0.
     """
     if residual is None:
         return 0.0
     sizes, spread = np.abs(x), problem.proxy.spread
-    return sum(
-        float(np.abs(residual[part]).sum() * (3 * sizes[part].max() + spread))
-        for _, part in problem.stacked.parts
-    )
+    cost = 0.0
+    for order, part in problem.stacked.parts:
+        least = 0.0 if order and is_rounding else spread
+        cost += float(np.abs(residual[part]).sum() * (3 * sizes[part].max() + least))
+    return cost
 
 
 def gap_by_factor(
@@ -141,7 +145,7 @@ def gap_by_factor(
         _dot(problem.weights * slopes, eta) + _dot(moved.u, point.z) - _dot(multipliers, bound)
     )
     gap += abs(pairing + (_dot(outside, x) if isinstance(outside, np.ndarray) else 0.0))
-    gap += residual_cost(problem, x, step.residual)
+    gap += residual_cost(problem, x, step.residual, is_rounding=True)
     # Shrinking cannot mend a multiplier below zero or a mean out of range: these leave a residual.
     if multipliers.min(initial=0) < 0 or (
         kept.slopes is not slopes and (kept.slopes != slopes).any()

@@ -86,7 +86,7 @@ def least_squares(
         step, before = factor.solve(gradient), gap
         gap = np.einsum("i,i", step.x, problem.gradient(step.x, about_zero=True)) / 2
         gap = boost * (gap + boost * np.einsum("i,i,i", weights, step.z, step.z))
-        gap += residual_cost(problem, x, step.residual)
+        gap += residual_cost(problem, x, step.residual, is_rounding=True)
         x += step.x
         z += step.z
         objective = problem.misfit(x) + float(np.einsum("i,i,i", weights, z, z))
