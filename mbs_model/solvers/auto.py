@@ -89,10 +89,10 @@ class InTurn(Workspace):
             left = goal.max_iter - spent
             if left <= 0:
                 break
-            key = number, goal.asked, min(budget or left, left)
-            if key not in self._goals:
-                self._goals[key] = method.goal(self.problem, Request(None, *key[1:]))
-            start = (best or goal.start) if number and type(method) is RowADMM else goal.start
+            most = min(budget or left, left)
+            if (key := (number, goal.asked, most)) not in self._goals:
+                self._goals[key] = method.goal(self.problem, Request(tol=goal.asked, max_iter=most))
+            start = (best or goal.start) if type(method) is RowADMM else goal.start
             own = Goal(*self._goals[key][:3], start, _after(spent, goal.recorder), *goal[5:])
             try:
                 if number not in self._prepared:

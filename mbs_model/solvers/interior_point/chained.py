@@ -9,10 +9,8 @@ from dataclasses import dataclass, replace
 from mbs_model._types import Array
 from mbs_model.assembly.blocks import LinkedBlock
 from mbs_model.assembly.problem import Problem
-from mbs_model.solvers import newton
 from mbs_model.solvers.base import Solution
-from mbs_model.solvers.interior_point.solver import InteriorPoint
-from mbs_model.solvers.interior_point.workspace import Interior
+from mbs_model.solvers.interior_point.solver import InteriorPoint, for_any_loss
 from mbs_model.solvers.method import Goal, Workspace
 
 MAX_SIZE = 3000  # coefficients; the factors are then nearly dense, and a step takes seconds
@@ -33,8 +31,7 @@ class _OnChains(Workspace):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         block = LinkedBlock(problem.blocks, problem.stacked)
-        linked = problem.on([block], block.coefficients)
-        self.inner = newton.around(Interior, linked) if problem.loss.is_smooth else Interior(linked)
+        self.inner = for_any_loss(problem.on([block], block.coefficients))
 
     def solve(self, lam: Array, goal: Goal) -> Solution:
         found = self.inner.solve(lam, goal._replace(start=None, recorder=None))

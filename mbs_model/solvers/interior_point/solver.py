@@ -40,13 +40,17 @@ class InteriorPoint(Iterative):
         return _Flattening(problem)
 
 
+def for_any_loss(problem: Problem) -> Workspace:
+    """A kinked loss has a barrier of its own, and a smooth one goes through Newton's method."""
+    return newton.around(Interior, problem) if problem.loss.is_smooth else Interior(problem)
+
+
 class _Flattening(Workspace):
     """Iterates stay off the boundary, so a fit past lam_max is put there: in the null space."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        smooth = problem.loss.is_smooth
-        self.inner = newton.around(Interior, problem) if smooth else Interior(problem)
+        self.inner = for_any_loss(problem)
         ells = problem.stacked.ells
         self.can_flatten = bool(ells) and ells <= {1, math.inf} and len(problem.blocks) == 1
         self.can_flatten &= has_null_fit(problem)
