@@ -35,21 +35,21 @@ SPECTRAL_NODES = 500  # on a smaller mesh the interior-point method is as quick,
 SHORT = 10  # an exact method that ends this many times above its aim has broken down
 
 
-class Candidate(NamedTuple):
+class Fallback(NamedTuple):
     method: Method
     budget: int | None = None  # the iterations after which the next method is likely the quicker
 
 
 def candidates(
     problem: Problem, tol: float | None = None, rho: float | None = None
-) -> list[Candidate]:
+) -> list[Fallback]:
     """The methods that suit a problem, from the fastest to the surest."""
     unfactored = _unfactored(problem, tol, rho)
     is_quick = problem.size >= SPECTRAL_NODES or Lines.suits(problem)
     listed = [
-        (Pieces.suits(problem), Candidate(ActiveSet(tol), ACTIVE_ROUNDS)),
+        (Pieces.suits(problem), Fallback(ActiveSet(tol), ACTIVE_ROUNDS)),
         *((is_quick, entry) for entry in unfactored),
-        *((True, Candidate(method)) for method in _general(tol)),
+        *((True, Fallback(method)) for method in _general(tol)),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
 
@@ -59,7 +59,7 @@ def _general(tol: float | None) -> tuple[Method, ...]:
     return Direct(), InteriorPoint(tol), ChainedInteriorPoint(tol), LastResort()
 
 
-def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[Candidate]:
+def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[Fallback]:
     """The splitting of ADMM that needs no factorisation, if there is one for this problem."""
     if problem.lattice is None or lasso.refusal(problem):
         return []
@@ -72,13 +72,13 @@ def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[
     else:
         return []
     budget *= 1 if problem.proxy is problem else NEWTON_STEPS
-    return [Candidate(method(tol, rho=rho), budget if problem.is_factorable else None)]
+    return [Fallback(method(tol, rho=rho), budget if problem.is_factorable else None)]
 
 
-class InTurn(Workspace):
+class FallbackChain(Workspace):
     """Tries each candidate until one converges. Each is set up when it is first needed."""
 
-    def __init__(self, problem: Problem, listed: list[Candidate]) -> None:
+    def __init__(self, problem: Problem, listed: list[Fallback]) -> None:
         super().__init__(problem)
         self.listed, self._prepared = listed, {0: listed[0].method.prepare(problem)}
         self._goals: dict[tuple[int, float | None, int], Goal] = {}  # a path repeats them
@@ -97,7 +97,7 @@ class InTurn(Workspace):
             try:
                 if number not in self._prepared:
                     self._prepared[number] = method.prepare(self.problem)
-                found = method.pursue(self._prepared[number], lam, own)
+                found = method.solve_to(self._prepared[number], lam, own)
             except MbsError as error:
                 if number == 0 and not isinstance(error, SolverError):
                     raise
@@ -128,10 +128,10 @@ class Auto(_Dispatcher):
     max_iter = 10**6
     advice = "Try a coarser mesh, a lower order, or another lam."
 
-    def prepare(self, problem: Problem) -> InTurn:
-        return InTurn(problem, candidates(problem))
+    def prepare(self, problem: Problem) -> FallbackChain:
+        return FallbackChain(problem, candidates(problem))
 
-    def pursue(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
         solution = prepared.solve(lam, goal)
         if solution.solver == ActiveSet.name or (
             solution.solver == InteriorPoint.name and not lasso.refusal(prepared.problem)
@@ -174,19 +174,19 @@ class ADMM(_Dispatcher, Iterative):
     def refusal(self, problem: Problem) -> str | None:
         return lasso.refusal(problem)
 
-    def prepare(self, problem: Problem) -> InTurn:
+    def prepare(self, problem: Problem) -> FallbackChain:
         if self.variant == "paper":
-            own = [Candidate(PaperADMM(self.tol, rho=self.rho))]
+            own = [Fallback(PaperADMM(self.tol, rho=self.rho))]
         elif self.variant == "split":
             first = _unfactored(problem, self.tol, self.rho)
             own = [c._replace(budget=c.budget and max(c.budget, SPLIT_ITERATIONS)) for c in first]
-            own.append(Candidate(RowADMM(self.tol, rho=self.rho)))
+            own.append(Fallback(RowADMM(self.tol, rho=self.rho)))
         else:
             own = [c for c in candidates(problem, self.tol, self.rho) if c.method.is_compiled]
         limit = {"max_iter": self.max_iter}
-        return InTurn(problem, [c._replace(method=_with(c.method, **limit)) for c in own])
+        return FallbackChain(problem, [c._replace(method=_with(c.method, **limit)) for c in own])
 
-    def pursue(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
         solution = prepared.solve(lam, goal)
         solution.solver = self.name
         return solution

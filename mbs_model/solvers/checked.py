@@ -13,7 +13,7 @@ from mbs_model.errors import SolverError
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import LOOSEST, Request, Solution, Solver
 from mbs_model.solvers.certificate import shortfall
-from mbs_model.solvers.method import Goal, Method, Workspace, judge
+from mbs_model.solvers.method import Goal, Method, Workspace, check_convergence
 
 TIGHT = 1e-9  # the excess to which the dual bound is sought
 
@@ -55,7 +55,7 @@ class Checked(Method):
             # A point that breaks its constraints a little may lie below the optimum.
             solution.gap = abs(solution.objective - reference.objective) + reference.gap
         solution.proven = reference.proven
-        judge(problem, solution, Goal(asked.tol or LOOSEST, LOOSEST, 1))
+        check_convergence(problem, solution, Goal(asked.tol or LOOSEST, LOOSEST, 1))
         if solution.converged:  # its own zeros are blurred, and the optimum's are known
             solution.support = reference.support
         return solution

@@ -18,7 +18,8 @@ from mbs_model.linalg.base import System
 from mbs_model.solvers.base import EXACT, LOOSEST, Recorder, Request, Solution, Solver
 from mbs_model.spec import checks
 
-WILD = 1e11  # values this many times the data's size leave rounding that no certificate survives
+# Coefficients this many times the size of the data leave so much rounding that no gap is reliable.
+DIVERGENCE_LIMIT = 1e11
 
 
 class Goal(NamedTuple):
@@ -61,11 +62,11 @@ class Workspace(ABC):
         """A point with its objective and its gap."""
 
 
-def judge(problem: Problem, solution: Solution, goal: Goal) -> Solution:
+def check_convergence(problem: Problem, solution: Solution, goal: Goal) -> Solution:
     """Decide from its gap whether a solution has converged."""
     proxy, scale = problem.proxy, problem.scale(solution.objective)
     largest = np.maximum.reduce(np.abs(solution.x[: problem.size]))
-    if not largest <= WILD * (proxy.spread + abs(proxy.mean)):
+    if not largest <= DIVERGENCE_LIMIT * (proxy.spread + abs(proxy.mean)):
         solution.gap, solution.proven = math.inf, False
     solution.converged = bool(solution.gap <= goal.accept * scale < math.inf)
     solution.reached = solution.converged or bool(solution.gap <= goal.aim * scale < math.inf)
@@ -86,7 +87,7 @@ def better(problem: Problem, first: Solution, second: Solution, goal: Goal) -> S
             best.gap = max(best.objective - bound.objective + bound.gap, 0.0)
             best.proven = bound.proven
     best.used_rho = first.used_rho or second.used_rho
-    return judge(problem, best, goal)
+    return check_convergence(problem, best, goal)
 
 
 class Method(Solver):
@@ -126,12 +127,12 @@ class Method(Solver):
     def prepare(self, problem: Problem) -> Workspace: ...
 
     def solve(self, prepared: Workspace, lam: Array, request: Request) -> Solution:
-        return self.pursue(prepared, lam, self.goal(prepared.problem, request))
+        return self.solve_to(prepared, lam, self.goal(prepared.problem, request))
 
-    def pursue(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
         solution = prepared.solve(lam, goal)
         solution.solver, solution.method = self.name, solution.method or self.name
-        return judge(prepared.problem, solution, goal)
+        return check_convergence(prepared.problem, solution, goal)
 
 
 @dataclass(frozen=True, repr=False)

@@ -196,7 +196,7 @@ def test_a_refusal_names_the_solvers_that_can(row):
 def test_auto_falls_back_to_clarabel(row, monkeypatch):
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
     listed = auto.candidates
-    stalls = auto.Candidate(PaperADMM(max_iter=1))
+    stalls = auto.Fallback(PaperADMM(max_iter=1))
     monkeypatch.setattr(auto, "candidates", lambda problem: [stalls, listed(problem)[-1]])
     fit = model.fit(x, y, lam, weights=weights)
     assert fit.solver == "clarabel" and fit.converged

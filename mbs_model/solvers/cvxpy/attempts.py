@@ -16,7 +16,7 @@ from mbs_model.solvers.cvxpy.atoms import has_atom
 from mbs_model.solvers.cvxpy.checking import certify
 from mbs_model.solvers.cvxpy.formulation import Formulation
 from mbs_model.solvers.cvxpy.running import Runner
-from mbs_model.solvers.method import Goal, Workspace, better, judge
+from mbs_model.solvers.method import Goal, Workspace, better, check_convergence
 from mbs_model.solvers.newton import Newton
 from mbs_model.solvers.null import holding_duals
 from mbs_model.solvers.null_fit import null_solution
@@ -49,7 +49,7 @@ class Attempts(Workspace):
         before = runner.iterations
         for attempt in self._attempts(lam, goal):
             try:
-                found = judge(self.problem, attempt(), goal)
+                found = check_convergence(self.problem, attempt(), goal)
             except SolverError as error:
                 failure = failure or error
                 continue

@@ -25,7 +25,7 @@ ENGINES = {
         {
             **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
             "max_iter": 300,
-            "accept_unknown": True,  # a stalled run still returns its point, for us to judge
+            "accept_unknown": True,  # a stalled run still returns its point, for us to check
         },
         ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
         "max_iter",

@@ -15,7 +15,7 @@ from mbs_model.solvers.cvxpy.attempts import Attempts
 from mbs_model.solvers.cvxpy.checking import certify
 from mbs_model.solvers.cvxpy.engines import QP_ONLY
 from mbs_model.solvers.cvxpy.formulation import Formulation
-from mbs_model.solvers.method import Goal, judge
+from mbs_model.solvers.method import Goal, check_convergence
 
 
 def checked(constraints: Any, variable: Any) -> list[Any]:
@@ -65,7 +65,9 @@ def solve_under(
         if problem.status == cp.USER_LIMIT or any(_breach(c, unit) > goal.accept for c in posed):
             solution.gap = np.inf
         solution.proven = False
-        return judge(source, solution, goal), [[v.value for v in c.dual_variables] for c in posed]
+        return check_convergence(source, solution, goal), [
+            [v.value for v in c.dual_variables] for c in posed
+        ]
 
     solution, duals = attempt({})
     for options in runner.engine.retries:
