@@ -92,7 +92,7 @@ class FallbackChain(Workspace):
             most = min(budget or left, left)
             if (key := (number, goal.asked, most)) not in self._goals:
                 self._goals[key] = method.goal(self.problem, Request(tol=goal.asked, max_iter=most))
-            start = (best or goal.start) if type(method) is RowADMM else goal.start
+            start = (best or goal.start) if method.resumes else goal.start
             own = Goal(*self._goals[key][:3], start, _after(spent, goal.recorder), *goal[5:])
             try:
                 if number not in self._prepared:
@@ -106,7 +106,7 @@ class FallbackChain(Workspace):
             spent += found.iterations
             best = found if best is None else better(self.problem, best, found, goal)
             is_short = best.gap > SHORT * goal.aim * self.problem.scale(best.objective)
-            if best.reached and not (is_short and type(method) is ActiveSet):
+            if best.reached and not (is_short and method.is_combinatorial):
                 break
         if best is None:
             raise failure or SolverError("No method returned a solution.")

@@ -97,6 +97,8 @@ class Method(Solver):
     max_iter = 10_000
     advice: ClassVar[str] = "Raise max_iter, or use solver='auto'."
     is_compiled: ClassVar[bool] = True  # runs in kernels that release the GIL
+    is_combinatorial: ClassVar[bool] = False  # ends at the exact optimum, or has broken down
+    resumes: ClassVar[bool] = False  # as a fallback, starts from the earlier methods' best point
 
     def accuracy(self, problem: Problem) -> tuple[float, float]:
         """The default ``aim`` and ``accept``.

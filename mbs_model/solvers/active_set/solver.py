@@ -29,6 +29,7 @@ class ActiveSet(Iterative):
     """
 
     name = "active_set"
+    is_combinatorial = True
 
     def refusal(self, problem: Problem) -> str | None:
         if reason := lasso.refusal(problem):

@@ -42,6 +42,7 @@ class SpectralADMM(_Splitting):
 
 class RowADMM(_Splitting):
     workspace = Rows
+    resumes = True
 
 
 class PaperADMM(_Splitting):
