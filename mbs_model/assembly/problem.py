@@ -1,4 +1,8 @@
-"""The one form of the problem, which every solver takes."""
+"""The penalised regression problem that every solver takes.
+
+`Problem` is the exported interface. The library's code works with its subclass `BlockProblem`,
+which is a `Quadratic` for squared loss and a `Rowwise` for any other.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,9 @@ from mbs_model.linalg.normal import can_factor
 from mbs_model.linalg.null import NullFit
 from mbs_model.spec.loss import Loss, Squared, require_consistent
 
-FLOOR = 1e-4  # excess is relative to the optimum, or to this share of the best constant's loss
+# A gap is measured relative to the objective or, if that is larger, to this share of the loss of
+# the best constant fit. A nearly perfect fit could otherwise never count as converged.
+FLOOR = 1e-4
 
 
 class Runs(NamedTuple):
@@ -64,73 +70,42 @@ class Problem(ABC):
         Whether there is any constraint.
     """
 
+    blocks: list[Block]
+    size: int
     loss: Loss
     design: Sparse
     response: Array
     weights: Array
     offset: Array | float = 0.0
     rss = 0.0
-    shift: float  # the constant that was taken out
-    total_weight: float
-    saturated = 0.0  # the loss of a perfect fit, which the user's objective includes
-    floor: float  # the least divisor of an excess
-    fixed_scale = 0.0  # the divisor outright, for a problem that models another
-    count: int  # of the data's rows of positive weight
-    runs: Runs | None = None  # the design again, if it has this quicker form
-
-    def __init__(self, blocks: Sequence[Block], stacked: Block | None = None) -> None:
-        self.blocks, self.stacked = list(blocks), stacked or Block.stack(blocks)
-        self.size, self.constrained = self.stacked.size, bool(len(self.stacked.cone.limits))
-        self.lattice: Lattice | None = self.stacked.lattice
-        self.chain = self.lattice if isinstance(self.lattice, Chain) else None
+    constrained: bool
 
     @property
+    @abstractmethod
     def differences(self) -> Sparse:
         """The penalty's operators, stacked."""
-        return self.stacked.differences
 
     @property
+    @abstractmethod
     def norms(self) -> list[Norm]:
         """The penalty's terms. Each has ``ell``, ``rows``, ``block``, ``groups``, ``value(z)``,
         ``prox(z, step)``, ``conjugate(u, lam)`` and the CVXPY ``atom(z)``."""
-        return self.stacked.norms
 
-    @cached_property
+    @property
+    @abstractmethod
     def constraints(self) -> tuple[Sparse, Array]:
         """The pair (matrix, limits) that says ``matrix @ x >= limits``."""
-        matrix, limits, levels = self.stacked.cone
-        return matrix, limits - self.shift * levels
 
-    def eta(self, x: Array) -> Array:
-        eta = self.design @ x
-        return eta + self.offset if isinstance(self.offset, np.ndarray) else eta
-
+    @abstractmethod
     def misfit(self, x: Array) -> float:
-        """The loss at x, counted from the saturated loss."""
-        losses = self.loss.value(self.response, self.eta(x))
-        return float(np.einsum("i,i", self.weights, losses)) + self.rss
+        """The loss at x, less the loss of a perfect fit (the saturated loss)."""
 
+    @abstractmethod
     def gradient(self, x: Array) -> Array:
         """The gradient of the loss at x."""
-        return self.back_project(self.loss.derivatives(self.response, self.eta(x))[0])
-
-    def back_project(self, slopes: Array) -> Array:
-        """The gradient in x of a loss with these slopes in eta.
-
-        :meta private:
-        """
-        return self.design_transpose @ (self.weights * slopes)
-
-    @cached_property
-    def design_transpose(self) -> Sparse:
-        return self.design.T
-
-    @cached_property
-    def cone_transpose(self) -> Sparse:
-        return self.constraints[0].T
 
     def penalty(self, z: Array, lam: Array) -> float:
-        """The penalty of the differences z, with each block's times its ``lam``."""
+        """The penalty of the differences z, with each block's part multiplied by its ``lam``."""
         if not z.any():
             return 0.0
         terms = (lam[n.block] * n.value(z[n.rows]) for n in self.norms if lam[n.block])
@@ -140,53 +115,116 @@ class Problem(ABC):
         """The w that minimises ``penalty(w, step) + sum((w - z) ** 2) / 2``."""
         return np.concatenate([norm.prox(z[norm.rows], step[norm.block]) for norm in self.norms])
 
+    @abstractmethod
     def objective(self, x: Array, lam: Array, z: Array | None = None) -> float:
         """The objective at x. Pass its differences ``z`` if you have them."""
+
+    @abstractmethod
+    def scale(self, objective: float) -> float:
+        """The divisor that turns a duality gap at this objective into a relative one, an excess."""
+
+
+class BlockProblem(Problem):
+    """A `Problem` with the structure that the library's own methods exploit.
+
+    Its form is wider than the documented one in two ways. After the ``size`` coefficients, x may
+    hold a curve's differences as further unknowns, tied to them by linear equations (links). And
+    the rows of z may have scales, which the norms apply. `plain` removes both.
+    """
+
+    shift: float  # the constant that was subtracted from y and from the fit
+    total_weight: float  # what the weights were divided by
+    saturated = 0.0  # the loss of a perfect fit, which the user's objective includes
+    floor: float  # the least value of `scale`
+    fixed_scale = 0.0  # if not zero, the value of `scale`: a Newton step keeps its parent problem's
+    count: int  # of the data's rows of positive weight
+    runs: Runs | None = None  # the design in a form that is quicker to multiply, if it has one
+
+    def __init__(self, blocks: Sequence[Block], stacked: Block | None = None) -> None:
+        self.blocks, self.stacked = list(blocks), stacked or Block.stack(blocks)
+        self.size, self.constrained = self.stacked.size, bool(len(self.stacked.cone.limits))
+        self.lattice: Lattice | None = self.stacked.lattice
+        self.chain = self.lattice if isinstance(self.lattice, Chain) else None
+
+    @property
+    def differences(self) -> Sparse:
+        return self.stacked.differences
+
+    @property
+    def norms(self) -> list[Norm]:
+        return self.stacked.norms
+
+    @cached_property
+    def constraints(self) -> tuple[Sparse, Array]:
+        matrix, limits, levels = self.stacked.cone
+        return matrix, limits - self.shift * levels
+
+    def eta(self, x: Array) -> Array:
+        """The linear predictor, with the offset."""
+        eta = self.design @ x
+        return eta + self.offset if isinstance(self.offset, np.ndarray) else eta
+
+    def misfit(self, x: Array) -> float:
+        losses = self.loss.value(self.response, self.eta(x))
+        return float(np.einsum("i,i", self.weights, losses)) + self.rss
+
+    def gradient(self, x: Array) -> Array:
+        return self.back_project(self.loss.derivatives(self.response, self.eta(x))[0])
+
+    def back_project(self, slopes: Array) -> Array:
+        """The gradient in x of a loss whose derivatives in eta are ``slopes``."""
+        return self.design_transpose @ (self.weights * slopes)
+
+    @cached_property
+    def design_transpose(self) -> Sparse:
+        return self.design.T
+
+    @cached_property
+    def cone_transpose(self) -> Sparse:
+        """The transpose of the constraints' matrix."""
+        return self.constraints[0].T
+
+    def objective(self, x: Array, lam: Array, z: Array | None = None) -> float:
         return self.misfit(x) + self.penalty(self.stacked.differentiate(x) if z is None else z, lam)
 
     def scale(self, objective: float) -> float:
-        """What a gap is divided by to give an excess."""
         return self.fixed_scale or max(objective, self.floor)
 
     @property
     def is_factorable(self) -> bool:
+        """Whether the mesh is small enough to factor the normal equations."""
         return self.lattice is None or can_factor(self.lattice)
 
     def is_explained_by(self, x: Array) -> bool:
-        # No fit could beat x by more than the rounding of y.
+        """Whether x minimises the loss, to within the rounding of y."""
         return self.misfit(x) - self.rss <= self.proxy.rounding
 
     @property
     @abstractmethod
     def proxy(self) -> Quadratic:
-        """The loss's quadratic model about the best constant; for squared loss, the problem.
-
-        :meta private:
-        """
+        """The quadratic approximation at the best constant fit; for squared loss, this problem."""
 
     @abstractmethod
-    def on(self, blocks: Sequence[Block], basis: Sparse) -> Problem:
-        """The same loss among the x = basis @ w, where w is made of these other blocks.
+    def on(self, blocks: Sequence[Block], basis: Sparse) -> BlockProblem:
+        """The problem after the change of variables x = basis @ w, where w has these blocks."""
 
-        :meta private:
-        """
-
-    def plain(self) -> Problem:
-        # The form that the class's docstring gives: no links, and scales of one.
+    def plain(self) -> BlockProblem:
+        """The same problem in the form that `Problem` documents: no links, and scales of one."""
         return self.on([block.plain() for block in self.blocks], self.stacked.expansion)
 
-    def adopt(self, other: Problem) -> Self:
-        # Take over the constants of a problem with the same loss.
+    def adopt(self, other: BlockProblem) -> Self:
+        """Copy the constants of another problem with the same loss and data, and return self."""
         for name in ("rss", "shift", "total_weight", "saturated", "floor", "fixed_scale", "count"):
             setattr(self, name, getattr(other, name))
         return self
 
 
-class Quadratic(Problem):
+class Quadratic(BlockProblem):
     """Squared loss: |design @ x - response|^2 + rss. ``mean`` and ``variance`` are those of y."""
 
     loss = Squared()
-    roots: Array  # on a lattice; see `WindowQuadratic`
+    # On a lattice, window w adds |roots[w] @ its coefficients - targets[w]|^2 to the loss.
+    roots: Array
     targets: Array
     is_diagonal = False  # whether each row of the design reads one coefficient of its own
 
@@ -205,6 +243,7 @@ class Quadratic(Problem):
         self.set_moments(mean, variance)
 
     def set_moments(self, mean: float, variance: float) -> None:
+        """Record the mean and variance of y, and the tolerances that follow from them."""
         self.variance = variance
         self.mean, self.floor = mean, FLOOR * (variance or mean**2 or 1.0)
         self.spread = math.sqrt(self.floor / FLOOR)
@@ -220,7 +259,7 @@ class Quadratic(Problem):
         return float(np.einsum("i,i", residual, residual)) + self.rss
 
     def gradient(self, x: Array, about_zero: bool = False) -> Array:
-        """The gradient of the loss; or, ``about_zero``, of the loss for a response of zeros."""
+        """The gradient of the loss at x. With ``about_zero``, the response is taken as zero."""
         return self.design_transpose @ (
             2 * (self.design @ x - (0.0 if about_zero else self.response))
         )
@@ -232,12 +271,15 @@ class Quadratic(Problem):
     def proxy(self) -> Quadratic:
         return self
 
-    def on(self, blocks: Sequence[Block], basis: Sparse) -> Problem:
+    def on(self, blocks: Sequence[Block], basis: Sparse) -> BlockProblem:
         design = sparse.csr_array(self.design @ basis)
         return Quadratic(blocks, design, self.response, self.mean, self.spread**2).adopt(self)
 
     def system(self) -> System:
-        """The fastest linear system that suits. It holds no reference to the problem."""
+        """The penalised least-squares system, in the fastest form that this structure allows.
+
+        It holds no reference to the problem.
+        """
         cone = self.stacked.cone.matrix
         if isinstance(self.stacked, LinkedBlock):
             return Linked(self.differences, self.stacked.links, cone, self.design)
@@ -259,8 +301,8 @@ class Quadratic(Problem):
         return x
 
 
-class Rowwise(Problem):
-    """Any other loss: a row of the design for each row of the data. Every weight is positive."""
+class Rowwise(BlockProblem):
+    """A loss other than squared. The design has a row for each observation of positive weight."""
 
     def __init__(
         self,
@@ -298,7 +340,7 @@ class Rowwise(Problem):
         return model
 
     def squares(self, weights: Array) -> Squares:
-        """sum(weights * (design @ x)^2), for `System.factor`."""
+        """The quadratic form sum(weights * (design @ x)^2), as `System.factor` takes it."""
         return self.least_squares(weights, np.zeros(self.count), 1.0)
 
     def quadratic(self, eta: Array, slope: Array, curvature: Array) -> Quadratic:
@@ -316,7 +358,7 @@ class Rowwise(Problem):
         return model
 
     def level_fit(self) -> Array:
-        """The x of the best constant, if that is free of penalty; else zero."""
+        """The x of the best constant fit, or zeros if constants are penalised."""
         constant = self.stacked.constant
         if constant is None:
             return np.zeros(self.stacked.unknowns)
@@ -328,7 +370,7 @@ class Rowwise(Problem):
         slope, _ = self.loss.derivatives(self.response, eta)
         return self.quadratic(eta, slope, self.loss.majorant(self.response, eta))
 
-    def on(self, blocks: Sequence[Block], basis: Sparse) -> Problem:
+    def on(self, blocks: Sequence[Block], basis: Sparse) -> BlockProblem:
         design, rows = sparse.csr_array(self.design @ basis), (self.response, self.weights)
         other = Rowwise(blocks, self.loss, design, *rows, self.offset, 0.0).adopt(self)
         other.level = self.level

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import MbsError, SolverError
 from mbs_model.linalg.dissection import factor_entries
 from mbs_model.linalg.normal import grid_of
@@ -41,7 +41,7 @@ class Fallback(NamedTuple):
 
 
 def candidates(
-    problem: Problem, tol: float | None = None, rho: float | None = None
+    problem: BlockProblem, tol: float | None = None, rho: float | None = None
 ) -> list[Fallback]:
     """The methods that suit a problem, from the fastest to the surest."""
     unfactored = _unfactored(problem, tol, rho)
@@ -59,7 +59,7 @@ def _general(tol: float | None) -> tuple[Method, ...]:
     return Direct(), InteriorPoint(tol), ChainedInteriorPoint(tol), LastResort()
 
 
-def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[Fallback]:
+def _unfactored(problem: BlockProblem, tol: float | None, rho: float | None) -> list[Fallback]:
     """The splitting of ADMM that needs no factorisation, if there is one for this problem."""
     if problem.lattice is None or lasso.refusal(problem):
         return []
@@ -78,7 +78,7 @@ def _unfactored(problem: Problem, tol: float | None, rho: float | None) -> list[
 class FallbackChain(Workspace):
     """Tries each candidate until one converges. Each is set up when it is first needed."""
 
-    def __init__(self, problem: Problem, listed: list[Fallback]) -> None:
+    def __init__(self, problem: BlockProblem, listed: list[Fallback]) -> None:
         super().__init__(problem)
         self.listed, self._prepared = listed, {0: listed[0].method.prepare(problem)}
         self._goals: dict[tuple[int, float | None, int], Goal] = {}  # a path repeats them
@@ -115,7 +115,7 @@ class FallbackChain(Workspace):
 
 
 class _Dispatcher(Method):
-    def accuracy(self, problem: Problem) -> tuple[float, float]:
+    def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         is_loose = not problem.chain and not lasso.refusal(problem)
         return (SURFACE, SURFACE) if is_loose else (CURVE_AIM, EXACT)
 
@@ -128,7 +128,7 @@ class Auto(_Dispatcher):
     max_iter = 10**6
     advice = "Try a coarser mesh, a lower order, or another lam."
 
-    def prepare(self, problem: Problem) -> FallbackChain:
+    def prepare(self, problem: BlockProblem) -> FallbackChain:
         return FallbackChain(problem, candidates(problem))
 
     def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
@@ -171,10 +171,10 @@ class ADMM(_Dispatcher, Iterative):
         checks.choice(self.variant, "variant", ("fast", "paper", "split"))
         super().__post_init__()
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         return lasso.refusal(problem)
 
-    def prepare(self, problem: Problem) -> FallbackChain:
+    def prepare(self, problem: BlockProblem) -> FallbackChain:
         if self.variant == "paper":
             own = [Fallback(PaperADMM(self.tol, rho=self.rho))]
         elif self.variant == "split":

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import FLOOR, Problem, Rowwise
+from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
 from mbs_model.errors import MbsError
 from mbs_model.linalg.base import Factor, Step, System, Weights, weigh
 
@@ -38,14 +38,14 @@ class Metric(NamedTuple):
     cone: Array | None = None
     rows: Array | None = None  # as multiples of the rows' own weights; None for squared loss
 
-    def factor(self, problem: Problem, system: System) -> Factor:
+    def factor(self, problem: BlockProblem, system: System) -> Factor:
         squares = None
         if isinstance(problem, Rowwise):
             squares = problem.squares(problem.weights * self.rows)
         return system.factor(self.penalty, self.cone, squares)
 
 
-def stationarity_residual(problem: Problem, duals: Duals) -> Array:
+def stationarity_residual(problem: BlockProblem, duals: Duals) -> Array:
     residual = problem.back_project(duals.slopes) + problem.stacked.adjoint(duals.u)
     if problem.constrained:
         residual -= problem.cone_transpose @ duals.multipliers
@@ -53,7 +53,7 @@ def stationarity_residual(problem: Problem, duals: Duals) -> Array:
 
 
 def duality_gap(
-    problem: Problem, lam: Array, z: Array, eta: Array, slack: Array, duals: Duals
+    problem: BlockProblem, lam: Array, z: Array, eta: Array, slack: Array, duals: Duals
 ) -> float:
     """The gap for stationary duals. They are shrunk together until all are feasible."""
     norms, loss, (slopes, u, multipliers) = problem.norms, problem.loss, duals
@@ -84,7 +84,7 @@ def _dot(a: Array, b: Array) -> float:
 
 
 def residual_cost(
-    problem: Problem, x: Array, residual: Array | None, is_rounding: bool = False
+    problem: BlockProblem, x: Array, residual: Array | None, is_rounding: bool = False
 ) -> float:
     """What a stationarity residual could gain, if the optimum is not far larger than x or than y.
 
@@ -102,7 +102,7 @@ def residual_cost(
 
 
 def gap_by_factor(
-    problem: Problem,
+    problem: BlockProblem,
     lam: Array,
     point: Step,
     duals: Duals,
@@ -156,7 +156,7 @@ def gap_by_factor(
 
 
 def gap_by_repair(
-    problem: Problem,
+    problem: BlockProblem,
     system: System,
     lam: Array,
     point: Step,
@@ -192,7 +192,7 @@ def gap_by_repair(
     return best
 
 
-def _row_weights(problem: Problem, x: Array, slopes: Array, scale: float) -> Array:
+def _row_weights(problem: BlockProblem, x: Array, slopes: Array, scale: float) -> Array:
     loss, y = problem.loss, problem.response
     if loss.is_smooth:
         eta = problem.eta(x)
@@ -205,7 +205,7 @@ def _row_weights(problem: Problem, x: Array, slopes: Array, scale: float) -> Arr
     return np.maximum(weights, LEAST_WEIGHT**2 * weights.max() or 1 / scale)
 
 
-def support_of(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -> Array:
+def support_of(problem: BlockProblem, lam: Array, z: Array, u: Array, scale: float) -> Array:
     """For ell = 1, the rows of a nearly optimal z that are not zero at the optimum.
 
     There either a row or its dual's slack is zero, so take the smaller for zero. A row is measured
@@ -223,11 +223,11 @@ def support_of(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -
     return np.flatnonzero(counts | ((pull > slack) & (sizes > VISIBLE * spread)))
 
 
-def slopes_at(problem: Problem, x: Array) -> Array:
+def slopes_at(problem: BlockProblem, x: Array) -> Array:
     return problem.loss.derivatives(problem.response, problem.eta(x))[0]
 
 
-def shortfall(problem: Problem, x: Array) -> Array:
+def shortfall(problem: BlockProblem, x: Array) -> Array:
     """How far x breaks each constraint."""
     cone, limits = problem.constraints
     return np.maximum(limits - cone @ x, 0)

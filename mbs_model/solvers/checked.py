@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SolverError
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import LOOSEST, Request, Solution, Solver
@@ -31,10 +31,10 @@ class Checked(Method):
     def __repr__(self) -> str:
         return repr(self.solver)
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         return self.solver.refusal(problem.plain())
 
-    def prepare(self, problem: Problem) -> "_Plain":
+    def prepare(self, problem: BlockProblem) -> "_Plain":
         return _Plain(problem, self.solver)
 
     def solve(self, prepared: "_Plain", lam: Array, request: Request) -> Solution:  # type: ignore[override]
@@ -62,7 +62,7 @@ class Checked(Method):
 
 
 class _Plain(Workspace):
-    def __init__(self, problem: Problem, solver: Solver) -> None:
+    def __init__(self, problem: BlockProblem, solver: Solver) -> None:
         super().__init__(problem)
         self.solver, self.prepared = solver, solver.prepare(problem.plain())
         self._last: Solution | None = None

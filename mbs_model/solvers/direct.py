@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.blocks import Block
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.base import Factor
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import Solution
@@ -29,12 +29,12 @@ class Direct(Method):
     name = "direct"
     advice = "Try solver='clarabel', a coarser mesh, or a lower order."
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         if not problem.stacked.ells <= {2}:
             return "it needs ell=2 in every term of the penalty"
         return newton.refusal(problem)
 
-    def prepare(self, problem: Problem) -> Workspace:
+    def prepare(self, problem: BlockProblem) -> Workspace:
         return newton.around(_Factored, problem)
 
 

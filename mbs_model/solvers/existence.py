@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import DataError, SolverError
 from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.linalg.null import NullFit
@@ -14,7 +14,7 @@ FIRST_ROWS = 400  # most data show on so few rows that they cannot be separated
 MOVES = 1e-7  # a row of unit size moves along a direction if it changes by more
 
 
-def require_solvable(problem: Problem, penalised: bool | Array) -> None:
+def require_solvable(problem: BlockProblem, penalised: bool | Array) -> None:
     """Refuse data that leave the unpenalised part of the fit undetermined or unbounded.
 
     ``penalised`` says whether lam is positive: for all the blocks, or for each.
@@ -75,7 +75,7 @@ def _require_full_rank(problem: Quadratic) -> None:
         )
 
 
-def _require_finite(problem: Problem, free: Sparse, links: Sparse) -> None:
+def _require_finite(problem: BlockProblem, free: Sparse, links: Sparse) -> None:
     """Look for a free direction along which the loss falls for ever, by linear programming.
 
     A row whose y is at an end of its range may move towards that end; any other must stay still.
@@ -108,7 +108,7 @@ def _require_finite(problem: Problem, free: Sparse, links: Sparse) -> None:
         chosen = np.union1d(chosen, worst[wrong[worst] > 0])
 
 
-def _unbounded(problem: Problem, direction: Array) -> DataError:
+def _unbounded(problem: BlockProblem, direction: Array) -> DataError:
     what = "a function that the penalty leaves free"
     remedy = "Penalise a lower order with a positive lam, or add a Bounded constraint."
     if names := getattr(problem, "names", ()):

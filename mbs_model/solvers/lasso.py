@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.direct import least_squares
@@ -17,7 +17,7 @@ from mbs_model.solvers.null import null_duals, threshold
 FAINT = 1e-60  # a lighter penalty changes no digit of the fit, and its square would underflow
 
 
-def refusal(problem: Problem) -> str | None:
+def refusal(problem: BlockProblem) -> str | None:
     if not problem.stacked.ells <= {1}:
         return "it needs ell=1 in every term of the penalty"
     return newton.refusal(problem)

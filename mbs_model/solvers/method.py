@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import System
 from mbs_model.solvers.base import EXACT, LOOSEST, Recorder, Request, Solution, Solver
 from mbs_model.spec import checks
@@ -45,7 +45,7 @@ class Workspace(ABC):
 
     checking_seconds = 0.0  # the part of its solves that went on checking a user's solver
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BlockProblem) -> None:
         self.problem = problem
 
     @property
@@ -62,7 +62,7 @@ class Workspace(ABC):
         """A point with its objective and its gap."""
 
 
-def check_convergence(problem: Problem, solution: Solution, goal: Goal) -> Solution:
+def check_convergence(problem: BlockProblem, solution: Solution, goal: Goal) -> Solution:
     """Decide from its gap whether a solution has converged."""
     proxy, scale = problem.proxy, problem.scale(solution.objective)
     largest = np.maximum.reduce(np.abs(solution.x[: problem.size]))
@@ -73,7 +73,7 @@ def check_convergence(problem: Problem, solution: Solution, goal: Goal) -> Solut
     return solution
 
 
-def better(problem: Problem, first: Solution, second: Solution, goal: Goal) -> Solution:
+def better(problem: BlockProblem, first: Solution, second: Solution, goal: Goal) -> Solution:
     """Of two judged solutions, the lower point with the higher of the two lower bounds."""
     usable = [solution for solution in (first, second) if math.isfinite(solution.gap)]
     if second.reached and not first.reached:
@@ -100,14 +100,14 @@ class Method(Solver):
     is_combinatorial: ClassVar[bool] = False  # ends at the exact optimum, or has broken down
     resumes: ClassVar[bool] = False  # as a fallback, starts from the earlier methods' best point
 
-    def accuracy(self, problem: Problem) -> tuple[float, float]:
+    def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         """The default ``aim`` and ``accept``.
 
         :meta private:
         """
         return EXACT, EXACT
 
-    def goal(self, problem: Problem, request: Request) -> Goal:
+    def goal(self, problem: BlockProblem, request: Request) -> Goal:
         aim, accept = self.accuracy(problem)
         if self.tol is not None:
             aim = accept = min(self.tol, LOOSEST)
@@ -126,7 +126,7 @@ class Method(Solver):
         )
 
     @abstractmethod
-    def prepare(self, problem: Problem) -> Workspace: ...
+    def prepare(self, problem: BlockProblem) -> Workspace: ...
 
     def solve(self, prepared: Workspace, lam: Array, request: Request) -> Solution:
         return self.solve_to(prepared, lam, self.goal(prepared.problem, request))

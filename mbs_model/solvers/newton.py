@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.linalg.base import Step
 from mbs_model.solvers.base import LOOSEST, Solution
 from mbs_model.solvers.certificate import Duals, gap_by_repair
@@ -27,7 +27,7 @@ DAMPING = 1e-9, 1e-2, 1.0  # least, first, most
 LEAST_CURVATURE = 1e-12  # as a share of the mean; a mean that underflows leaves none
 
 
-def refusal(problem: Problem) -> str | None:
+def refusal(problem: BlockProblem) -> str | None:
     """Why a solver of unconstrained squared-loss problems cannot be stretched to this one."""
     if problem.constrained:
         return "it takes no constraints"
@@ -36,7 +36,7 @@ def refusal(problem: Problem) -> str | None:
     return None
 
 
-def around(prepare: Callable[[Quadratic], Workspace], problem: Problem) -> Workspace:
+def around(prepare: Callable[[Quadratic], Workspace], problem: BlockProblem) -> Workspace:
     """A workspace for any smooth loss, from a way to set one up for squared loss."""
     if isinstance(problem, Rowwise):
         return Newton(prepare, problem)

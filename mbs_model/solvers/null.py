@@ -4,7 +4,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.blocks import Block
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import System
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.certificate import Duals, stationarity_residual
@@ -12,13 +12,13 @@ from mbs_model.solvers.certificate import Duals, stationarity_residual
 OVERWHELMING = 1e10  # times the weight that holds a row at zero: the data then bend nothing
 
 
-def unpenalised(problem: Problem, x: Array) -> Solution:
+def unpenalised(problem: BlockProblem, x: Array) -> Solution:
     """The solution at an x in the null space that is known to be optimal."""
     z, support = np.zeros(problem.stacked.rows), np.empty(0, np.int64)
     return Solution(x, z=z, objective=problem.misfit(x), gap=0.0, support=support)
 
 
-def has_null_fit(problem: Problem) -> bool:
+def has_null_fit(problem: BlockProblem) -> bool:
     """Whether the constraints leave any x whose penalty is zero."""
     keeps_constants = problem.stacked.constant is not None
     return not problem.constrained or keeps_constants or problem.constraints[1].max() <= 0
@@ -40,7 +40,9 @@ def null_duals(block: Block, system: System, gradient: Array) -> Array:
     return 2 * weights * system.factor(weights).solve(gradient).z
 
 
-def holding_duals(problem: Problem, system: System, slopes: Array, multipliers: Array) -> Duals:
+def holding_duals(
+    problem: BlockProblem, system: System, slopes: Array, multipliers: Array
+) -> Duals:
     """The duals of a null fit, completed by the u that makes them stationary."""
     duals = Duals(slopes, np.zeros(problem.stacked.rows), multipliers)
     return duals._replace(

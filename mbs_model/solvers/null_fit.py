@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
 from mbs_model.solvers.certificate import slopes_at
@@ -17,7 +17,7 @@ from mbs_model.solvers.null import holding_duals, threshold, unpenalised
 
 @dataclass
 class NullSolution:
-    problem: Problem
+    problem: BlockProblem
     x: Array
     slopes: Array
     multipliers: Array
@@ -43,7 +43,7 @@ class _Confined(Workspace):
         return solution
 
 
-def null_solution(problem: Problem, is_series: bool = False) -> NullSolution:
+def null_solution(problem: BlockProblem, is_series: bool = False) -> NullSolution:
     if problem.loss.is_smooth:
         goal = Goal(EXACT, EXACT, newton.MAX_STEPS, needs_gap=False, is_series=is_series)
         found = newton.around(_Confined, problem).solve(np.zeros(len(problem.blocks)), goal)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SpecError
 from mbs_model.solvers.active_set.solver import ActiveSet
 from mbs_model.solvers.auto import ADMM, Auto
@@ -33,7 +33,7 @@ def as_solver(solver: Any) -> Method:
     )
 
 
-def require_able(solver: Method, problem: Problem) -> None:
+def require_able(solver: Method, problem: BlockProblem) -> None:
     """Refuse a problem that the solver cannot take, naming those that can."""
     if reason := solver.refusal(problem):
         algorithms, backends = (

@@ -2,7 +2,7 @@
 
 import math
 
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import SpecError
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.active_set.solver import exact_workspace
@@ -13,7 +13,7 @@ from mbs_model.solvers.null_fit import null_solution
 PAST_TIES = 1.001  # at the very threshold of a linear programme, other fits tie with the null fit
 
 
-def lam_max(problem: Problem) -> float:
+def lam_max(problem: BlockProblem) -> float:
     """The least lam at which the penalty of the fit is zero, or an upper bound on it."""
     block = problem.stacked
     if not block.ells <= {1, math.inf}:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.lasso import LassoWorkspace
@@ -14,7 +14,7 @@ NOISE = 1e-13  # a jump below this share of the spread of y is rounding, and no 
 
 class DynamicProgram(LassoWorkspace):
     @staticmethod
-    def suits(problem: Problem) -> bool:
+    def suits(problem: BlockProblem) -> bool:
         return Pieces.suits(problem) and problem.chain is not None and problem.chain.reach == (1,)
 
     def __init__(self, problem: Quadratic) -> None:

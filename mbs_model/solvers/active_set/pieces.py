@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.sweep import state_steps
 from mbs_model.solvers.base import EXACT, Solution
 from mbs_model.solvers.lasso import LassoWorkspace
@@ -25,7 +25,7 @@ NOTHING = np.empty(0, np.int64), np.empty(0)
 
 class Pieces(LassoWorkspace):
     @staticmethod
-    def suits(problem: Problem) -> bool:
+    def suits(problem: BlockProblem) -> bool:
         chain = problem.chain
         if chain is None or not chain.has_state:
             return False

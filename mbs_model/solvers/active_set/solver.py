@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.active_set.dynamic_program import DynamicProgram
 from mbs_model.solvers.active_set.pieces import Pieces
@@ -31,17 +31,17 @@ class ActiveSet(Iterative):
     name = "active_set"
     is_combinatorial = True
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         if reason := lasso.refusal(problem):
             return reason
         return (
             None if problem.chain else "it needs a curve: one mesh with one axis, and not isotropic"
         )
 
-    def accuracy(self, problem: Problem) -> tuple[float, float]:
+    def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         return CURVE_AIM, EXACT
 
-    def prepare(self, problem: Problem) -> Workspace:
+    def prepare(self, problem: BlockProblem) -> Workspace:
         return newton.around(exact_workspace, problem)
 
 

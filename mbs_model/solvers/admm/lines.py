@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.admm.threads import Threads
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.lasso import LassoWorkspace
@@ -38,7 +38,7 @@ FEATHER = 1e-6  # the share of its rho that an empty node weighs while the duals
 
 class Lines(LassoWorkspace):
     @staticmethod
-    def suits(problem: Problem) -> bool:
+    def suits(problem: BlockProblem) -> bool:
         lattice = problem.lattice
         if lattice is None or len(lattice.shape) == 1 or any(lattice.periodic):
             return False

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg import dissection
 from mbs_model.linalg.cholesky import Cholesky
 
@@ -22,7 +22,7 @@ FAINT = 0.02  # for higher k, a node with less than this share of the mean weigh
 RIDGE = 1e-8  # G may be singular: it is for rows at the centres of the cells
 
 
-def has_enough_data(problem: Problem) -> bool:
+def has_enough_data(problem: BlockProblem) -> bool:
     assert problem.lattice is not None
     filled = problem.proxy.roots.any(axis=(1, 2)).mean() >= LEAST_FILLED
     if problem.lattice.degree == 0:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mbs_model._types import Array, MultiIndex
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.basis.differences import outer
 from mbs_model.basis.lattice import Lattice
 
@@ -26,7 +26,7 @@ class RowTable:
         is_plain = all(most < 2 or np.ptp(axis.widths(1)) < EVEN for axis, most in pairs)
         return is_plain and lattice.nodal and lattice.is_local and not any(lattice.periodic)
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BlockProblem) -> None:
         assert problem.lattice is not None
         self.lattice = lattice = problem.lattice
         self.widths = np.concatenate([*map(self._widths, lattice.orders)])

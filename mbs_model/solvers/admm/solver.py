@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.admm.paper import Paper
@@ -22,13 +22,13 @@ class _Splitting(Iterative):
     name = "admm"
     workspace: ClassVar[Callable[..., Workspace]]
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         return lasso.refusal(problem)
 
-    def accuracy(self, problem: Problem) -> tuple[float, float]:
+    def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         return (EXACT, EXACT) if problem.chain else (SURFACE, SURFACE)
 
-    def prepare(self, problem: Problem) -> Workspace:
+    def prepare(self, problem: BlockProblem) -> Workspace:
         return newton.around(partial(type(self).workspace, rho=self.rho), problem)
 
 

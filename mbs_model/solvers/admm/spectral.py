@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.admm.cosines import Cosines
 from mbs_model.solvers.admm.node_losses import Coupled, Separate, has_enough_data
 from mbs_model.solvers.admm.row_table import RowTable
@@ -68,7 +68,7 @@ class _Iterate(NamedTuple):
 
 class Spectral(LassoWorkspace):
     @staticmethod
-    def suits(problem: Problem) -> bool:
+    def suits(problem: BlockProblem) -> bool:
         lattice = problem.lattice
         if lattice is None or len(lattice.shape) == 1 or not RowTable.suits(lattice):
             return False

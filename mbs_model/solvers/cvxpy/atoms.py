@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.spec.loss import (
     Absolute,
     BuiltInLoss,
@@ -72,5 +72,5 @@ def _poisson(loss: Poisson, rows: Rows) -> tuple[Any, list[Any]]:
     return means @ cp.exp(change) - (rows.weights * rows.y) @ change, []
 
 
-def has_atom(problem: Problem) -> bool:
+def has_atom(problem: BlockProblem) -> bool:
     return isinstance(problem.loss, BuiltInLoss) or type(problem.loss).atom is not Loss.atom

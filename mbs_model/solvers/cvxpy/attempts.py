@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.errors import SolverError
 from mbs_model.linalg.base import Step
 from mbs_model.solvers.base import Solution
@@ -31,7 +31,11 @@ class Attempts(Workspace):
     """Compiles once for each unit of length. ``is_step`` marks a step of Newton's method."""
 
     def __init__(
-        self, problem: Problem, runner: Runner, newton_first: bool = False, is_step: bool = False
+        self,
+        problem: BlockProblem,
+        runner: Runner,
+        newton_first: bool = False,
+        is_step: bool = False,
     ) -> None:
         super().__init__(problem)
         self.runner, self.newton_first, self.is_step = runner, newton_first, is_step

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import Step, System
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.certificate import Duals, gap_by_repair, shortfall, support_of
@@ -15,7 +15,7 @@ TIGHT = 1e-9  # an excess at which what the links miss by no longer matters
 
 
 def certify(
-    problem: Problem,
+    problem: BlockProblem,
     system: System,
     accept: float,
     lam: Array,
@@ -42,13 +42,13 @@ def certify(
 
 
 def _tied(
-    problem: Problem, accept: float, x: Array, z: Array, objective: float, gap: float
+    problem: BlockProblem, accept: float, x: Array, z: Array, objective: float, gap: float
 ) -> Solution:
     is_feasible = shortfall(problem, x).max(initial=0) <= accept * problem.proxy.spread
     return Solution(x, z=z, objective=objective, gap=gap if is_feasible else math.inf)
 
 
-def _relinked(problem: Problem, accept: float, lam: Array, solution: Solution) -> Solution:
+def _relinked(problem: BlockProblem, accept: float, lam: Array, solution: Solution) -> Solution:
     """A curve whose chain an engine left loose, tied again by differences or by sums."""
     chain = problem.chain
     assert chain is not None

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.assembly.problem import FLOOR, Problem, Rowwise
+from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.linalg.base import Step
 from mbs_model.linalg.normal import require_factorable
@@ -34,7 +34,12 @@ class Formulation:
     """
 
     def __init__(
-        self, problem: Problem, *, length: float = 0.5, flat: bool = False, exposed: bool = False
+        self,
+        problem: BlockProblem,
+        *,
+        length: float = 0.5,
+        flat: bool = False,
+        exposed: bool = False,
     ) -> None:
         _require_within_limits(problem)
         self.source, block, (cone, limits) = problem, problem.stacked, problem.constraints
@@ -127,7 +132,7 @@ def _dual(constraint: Any) -> Array:
     return np.zeros(constraint.size) if dual is None else np.nan_to_num(np.ravel(dual))
 
 
-def _unit(problem: Problem, eta: Array, shortfall: float) -> float:
+def _unit(problem: BlockProblem, eta: Array, shortfall: float) -> float:
     """The size of the change in x to expect."""
     if not problem.loss.of_residual:
         return 1.0
@@ -136,21 +141,21 @@ def _unit(problem: Problem, eta: Array, shortfall: float) -> float:
     return max(math.sqrt(problem.scale(float(np.sum((problem.response - eta) ** 2)))), shortfall)
 
 
-def _size(problem: Problem, start: Array, unit: float) -> float:
+def _size(problem: BlockProblem, start: Array, unit: float) -> float:
     """The size of the change in the objective to expect."""
     if isinstance(problem, Rowwise):
         return max(problem.misfit(start), problem.floor / FLOOR)
     return unit**2
 
 
-def _units(problem: Problem, length: float) -> Sparse:
+def _units(problem: BlockProblem, length: float) -> Sparse:
     block, units = problem.stacked, np.ones(problem.stacked.unknowns)
     for order, part in block.parts:
         units[part] = float(block.size) ** (-length * order)
     return sparse.diags_array(units, format="csr")
 
 
-def _require_within_limits(problem: Problem) -> None:
+def _require_within_limits(problem: BlockProblem) -> None:
     if problem.stacked.size > MAX_NODES or problem.design.nnz > MAX_DESIGN:
         raise SpecError(
             f"CVXPY's solvers take at most 2**20 nodes and 2**25 entries in the loss; this problem "

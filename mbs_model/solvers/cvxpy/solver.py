@@ -5,7 +5,7 @@ import sys
 from collections.abc import Hashable
 from typing import Any
 
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SpecError
 from mbs_model.solvers.base import EXACT, LOOSEST, Request
 from mbs_model.solvers.cvxpy.engines import ENGINES, LP_ONLY, QP_ONLY
@@ -46,11 +46,11 @@ class CVXPY(Value, Method):
         """The options that were given."""
         return dict(self._options)
 
-    def accuracy(self, problem: Problem) -> tuple[float, float]:
+    def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         # An aim of 0 stands for the engine's tight defaults.
         return 0.0, EXACT if self.name == "clarabel" else LOOSEST
 
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         loss, norms = problem.loss, problem.norms
         is_linear = all(norm.ell in (1, math.inf) and norm.groups is None for norm in norms)
         is_qp = all(norm.ell in (1, 2, math.inf) and norm.groups is None for norm in norms)
@@ -72,7 +72,7 @@ class CVXPY(Value, Method):
             )
         return None
 
-    def prepare(self, problem: Problem) -> Workspace:
+    def prepare(self, problem: BlockProblem) -> Workspace:
         from mbs_model.solvers.cvxpy.attempts import Attempts
         from mbs_model.solvers.cvxpy.running import Runner
 
@@ -93,5 +93,5 @@ class LastResort(CVXPY):
     def __init__(self) -> None:
         super().__init__("clarabel")
 
-    def goal(self, problem: Problem, request: Request) -> Goal:
+    def goal(self, problem: BlockProblem, request: Request) -> Goal:
         return super().goal(problem, request)._replace(aim=0.0)

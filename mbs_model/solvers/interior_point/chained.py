@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from mbs_model._types import Array
 from mbs_model.assembly.blocks import LinkedBlock
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.interior_point.solver import InteriorPoint, for_any_loss
 from mbs_model.solvers.method import Goal, Workspace
@@ -18,17 +18,17 @@ MAX_SIZE = 3000  # coefficients; the factors are then nearly dense, and a step t
 
 @dataclass(frozen=True, repr=False)
 class ChainedInteriorPoint(InteriorPoint):
-    def refusal(self, problem: Problem) -> str | None:
+    def refusal(self, problem: BlockProblem) -> str | None:
         if problem.size > MAX_SIZE or problem.chain or not problem.stacked.rows:
             return f"it needs a surface or an additive model of at most {MAX_SIZE} coefficients"
         return None
 
-    def prepare(self, problem: Problem) -> Workspace:
+    def prepare(self, problem: BlockProblem) -> Workspace:
         return _OnChains(problem)
 
 
 class _OnChains(Workspace):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BlockProblem) -> None:
         super().__init__(problem)
         block = LinkedBlock(problem.blocks, problem.stacked)
         self.inner = for_any_loss(problem.on([block], block.coefficients))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Runs
+from mbs_model.assembly.problem import BlockProblem, Runs
 from mbs_model.solvers.interior_point.barriers import Barrier, CommonLength, Start
 from mbs_model.solvers.interior_point.mehrotra import Direction
 
@@ -31,7 +31,7 @@ class Terms(NamedTuple):
     runs: Runs | None  # the rows of the loss again
 
     @classmethod
-    def of(cls, problem: Problem) -> "Terms":
+    def of(cls, problem: BlockProblem) -> "Terms":
         from mbs_model.solvers.interior_point import intervals_kernels as kernels
 
         (cone, limits), is_kinked = problem.constraints, not problem.loss.is_smooth
@@ -70,7 +70,7 @@ class Terms(NamedTuple):
         return cls(of_z, of_cone, of_loss, rows, fixed, table, problem.runs)
 
 
-def cone_sizes(problem: Problem) -> Array:
+def cone_sizes(problem: BlockProblem) -> Array:
     """About how large each constraint's row is on a smooth fit."""
     cone = problem.constraints[0]
     chain, spread = problem.chain, problem.proxy.spread

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import Factor, Step, System, Weights
 from mbs_model.solvers.certificate import Duals, Metric, slopes_at
 from mbs_model.solvers.interior_point.barriers import Barrier
@@ -24,7 +24,12 @@ DAMPING = 0.35  # of 0 to 0.5, this took the fewest steps on paths of quantiles
 
 class Iterate:
     def __init__(
-        self, problem: Problem, system: System, point: Step, rows: Intervals, groups: list[Groups]
+        self,
+        problem: BlockProblem,
+        system: System,
+        point: Step,
+        rows: Intervals,
+        groups: list[Groups],
     ) -> None:
         self.problem, self.system, (self.x, self.z, _) = problem, system, point
         self.rows, self.groups, self.layout = rows, groups, rows.terms[:3]

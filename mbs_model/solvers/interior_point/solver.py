@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import EXACT, Solution
 from mbs_model.solvers.certificate import NEGLIGIBLE
@@ -33,14 +33,14 @@ class InteriorPoint(Iterative):
 
     name = "interior_point"
 
-    def accuracy(self, problem: Problem) -> tuple[float, float]:
+    def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         return AIM, EXACT
 
-    def prepare(self, problem: Problem) -> Workspace:
+    def prepare(self, problem: BlockProblem) -> Workspace:
         return _Flattening(problem)
 
 
-def for_any_loss(problem: Problem) -> Workspace:
+def for_any_loss(problem: BlockProblem) -> Workspace:
     """A kinked loss has a barrier of its own, and a smooth one goes through Newton's method."""
     return newton.around(Interior, problem) if problem.loss.is_smooth else Interior(problem)
 
@@ -48,7 +48,7 @@ def for_any_loss(problem: Problem) -> Workspace:
 class _Flattening(Workspace):
     """Iterates stay off the boundary, so a fit past lam_max is put there: in the null space."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BlockProblem) -> None:
         super().__init__(problem)
         self.inner = for_any_loss(problem)
         ells = problem.stacked.ells

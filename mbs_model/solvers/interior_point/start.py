@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.linalg.base import Step, System
 from mbs_model.solvers.base import Solution
 from mbs_model.solvers.direct import quadratic_weights
@@ -34,7 +34,7 @@ class Warm(NamedTuple):
 class Starts:
     """Makes first iterates for one problem."""
 
-    def __init__(self, problem: Problem, system: System) -> None:
+    def __init__(self, problem: BlockProblem, system: System) -> None:
         self.problem, self.system = problem, system
 
     @cached_property
