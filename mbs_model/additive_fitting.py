@@ -8,7 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.additive.pose import Assembly
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import ConvergenceWarning, SpecError, warn
 from mbs_model.fitting import Fitter, fit_gap
 from mbs_model.inference.additive_df import Linearisation, has_df
@@ -94,7 +94,7 @@ def warn_of(fitter: Fitter, fit: AdditiveFit) -> None:
         )
 
 
-def pearson(problem: Problem, x: Array) -> float:
+def pearson(problem: BlockProblem, x: Array) -> float:
     """The weighted mean of the squares of Pearson's residuals."""
     slope, curvature = problem.loss.derivatives(problem.response, problem.eta(x))
     return float(problem.weights @ (slope**2 / np.maximum(curvature, np.finfo(float).tiny)))

@@ -12,7 +12,7 @@ import numpy as np
 from mbs_model._jit import compile_from_now
 from mbs_model._progress import announced
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
 from mbs_model.fitting import Fitter, Posed, fit_gap
 from mbs_model.results.comparison import Comparison, History, Row
@@ -168,7 +168,7 @@ class _Run(NamedTuple):
 class _Stopwatch:
     """Times a solve, and stands still while it notes an iterate."""
 
-    def __init__(self, problem: Problem, lam: Array) -> None:
+    def __init__(self, problem: BlockProblem, lam: Array) -> None:
         self.problem, self.lam, self.start = problem, lam, time.perf_counter()
         self.points: list[tuple[int, float, float]] = []
 
@@ -210,7 +210,7 @@ def _run(posed: Posed, solver: Method, tol: float | None) -> _Run:
     return _Run(fitter, solution, setup, solving, watch.points if has_history else None)
 
 
-def _optimum(problem: Problem, lam: Array, solutions: list[Solution]) -> float:
+def _optimum(problem: BlockProblem, lam: Array, solutions: list[Solution]) -> float:
     """The least objective of a feasible point, solving once more unless one is known to be exact.
 
     Under constraints a point that is not exact may owe a low objective to breaking them.

@@ -9,7 +9,7 @@ import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import ConvergenceWarning, SolverError, SpecError, warn
 from mbs_model.inference.df import deferred_df
 from mbs_model.inference.evidence import Evidence, constant_loss, gather
@@ -29,7 +29,7 @@ ROUNDING = 1e-13  # of an objective, as a share of it; a gap is never stated mor
 class Posed(NamedTuple):
     """A model with its data at one lam, for `compare`."""
 
-    problem: Problem
+    problem: BlockProblem
     lam: Array  # of each block
     given_lam: Any  # as the user gave it
     make_fit: Callable[["Fitter", Solution], Any]
@@ -38,7 +38,7 @@ class Posed(NamedTuple):
 class Fitter:
     """One problem, set up once for one solver."""
 
-    def __init__(self, problem: Problem, solver: Method) -> None:
+    def __init__(self, problem: BlockProblem, solver: Method) -> None:
         require_able(solver, problem)
         self.problem, self.solver = problem, solver
         self._checked: set[bool] = set()
@@ -144,7 +144,7 @@ class Fitter:
             )
 
 
-def fit_gap(problem: Problem, solution: Solution) -> float | None:
+def fit_gap(problem: BlockProblem, solution: Solution) -> float | None:
     """The gap, if it was proven."""
     if not (solution.proven and math.isfinite(solution.gap)):
         return None

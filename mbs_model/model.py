@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._progress import announced
 from mbs_model.assembly import pose as posing
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import interruptible
 from mbs_model.fitting import Fitter, Posed, check_lam, check_lams
 from mbs_model.program import Program, read_bare_points
@@ -220,7 +220,7 @@ class Model(Declaration):
 
 def pose_model(
     model: Model, x: Any, y: Any, weights: Any, offset: Any, keep_coefficients: bool = False
-) -> tuple[Problem, Context]:
+) -> tuple[BlockProblem, Context]:
     data = posing.read(model, x, y, weights, offset)
     term = posing.lay_out(model, data, keep_coefficients)
     return posing.pose(term, data), Context(model, term.mesh, data.labels)

@@ -12,7 +12,7 @@ from mbs_model.additive_fitting import make_fit, named_lams, read_lams, warn_of
 from mbs_model.assembly.additive.bases import SmoothBasis
 from mbs_model.assembly.additive.points import read_terms, term_rows, whole_rows
 from mbs_model.assembly.additive.pose import Assembly
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.basis.differences import kronecker
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
@@ -35,7 +35,7 @@ from mbs_model.spec.mesh import Mesh
 class Program:
     """The result of ``Model.compile``: a CVXPY problem, and handles on it in the user's units."""
 
-    def __init__(self, problem: Problem, context: Context, lam: float) -> None:
+    def __init__(self, problem: BlockProblem, context: Context, lam: float) -> None:
         from mbs_model.solvers.cvxpy.formulation import Formulation
 
         require_solvable(problem, lam > 0)

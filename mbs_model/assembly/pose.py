@@ -3,7 +3,7 @@
 from typing import Any
 
 from mbs_model.assembly.mesh_term import MeshTerm
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.assembly.statistics import require_suitable, summarise
 from mbs_model.assembly.windowed import WindowQuadratic, WindowRowwise
 from mbs_model.data import inputs
@@ -48,7 +48,7 @@ def lay_out(declaration: Declaration, data: Source, keep_coefficients: bool = Fa
     return MeshTerm(declaration, mesh, declaration.mesh == Mesh.at_data() or data.lies_on(mesh))
 
 
-def pose(term: MeshTerm, data: Source, shift: float | None = None) -> Problem:
+def pose(term: MeshTerm, data: Source, shift: float | None = None) -> BlockProblem:
     if term.declaration.loss == Squared():
         return WindowQuadratic(term, summarise(data, term), shift)
     assert isinstance(data, Data)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.mesh_term import MeshTerm
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise, Runs
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise, Runs
 from mbs_model.assembly.statistics import Statistics
 from mbs_model.basis.lattice import Lattice
 from mbs_model.basis.stencil import rows_to_sparse
@@ -51,7 +51,7 @@ class WindowQuadratic(Quadratic):
     ) -> None:
         from mbs_model.assembly import statistics_kernels as kernels
 
-        Problem.__init__(self, [term.block])  # the design is built only if it is needed
+        BlockProblem.__init__(self, [term.block])  # the design is built only if it is needed
         weight, mean, variance, self.count = statistics.totals()
         self.total_weight = total_weight or weight
         self.set_moments(mean, variance)

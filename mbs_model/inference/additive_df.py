@@ -11,7 +11,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.additive.problems import GramQuadratic
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.inference.likelihood import working_model, working_unit
 from mbs_model.linalg.bordered.system import BorderedFactor
 from mbs_model.solvers.base import Solution
@@ -38,7 +38,7 @@ class Linearisation:
 
     @classmethod
     def at(
-        cls, problem: Problem, lam: Array, solution: Solution, working: Any = None
+        cls, problem: BlockProblem, lam: Array, solution: Solution, working: Any = None
     ) -> Linearisation:
         """``working`` stands in for the loss's own quadratic model."""
         model = working or (
@@ -85,13 +85,13 @@ class Linearisation:
         return {name: value for name, value in vars(self).items() if name != "factor"}
 
 
-def has_df(problem: Problem) -> bool:
+def has_df(problem: BlockProblem) -> bool:
     """Whether the linearisation is exact. Otherwise it serves only to choose lam."""
     is_plain = all(norm.ell < math.inf and norm.groups is None for norm in problem.norms)
     return is_plain and problem.loss.is_smooth
 
 
-def _support(problem: Problem, lam: Array, solution: Solution) -> Array:
+def _support(problem: BlockProblem, lam: Array, solution: Solution) -> Array:
     block, scale = problem.stacked, problem.scale(solution.objective)
     support = np.zeros(block.rows, bool)
     if 1 not in block.ells:
@@ -115,7 +115,7 @@ def _support(problem: Problem, lam: Array, solution: Solution) -> Array:
     return support
 
 
-def _is_slack(problem: Problem, lam: Array, z: Array, u: Array, scale: float) -> Array:
+def _is_slack(problem: BlockProblem, lam: Array, z: Array, u: Array, scale: float) -> Array:
     """The rows whose dual is further from its bound than they are from zero, in the units of y.
 
     Narrow cells magnify a difference, so that what a solver leaves of a zero looks large.
@@ -126,7 +126,7 @@ def _is_slack(problem: Problem, lam: Array, z: Array, u: Array, scale: float) ->
     return np.asarray(sizes < 1 - np.abs(u) / bounds)
 
 
-def _cone_weights(problem: Problem, model: GramQuadratic, x: Array) -> Array | None:
+def _cone_weights(problem: BlockProblem, model: GramQuadratic, x: Array) -> Array | None:
     if not problem.constrained:
         return None
     cone, limits = problem.constraints

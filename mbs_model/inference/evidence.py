@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.additive.problems import GramQuadratic
-from mbs_model.assembly.problem import Problem, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.inference.working import Working, working_unit
 from mbs_model.solvers.base import Solution
@@ -101,7 +101,7 @@ def notes_on(evidence: Evidence | None, unstudied: str | None = None) -> list[st
 
 
 def gather(
-    problem: Problem, lam: Array, solution: Solution, null_loss: float, working: Working
+    problem: BlockProblem, lam: Array, solution: Solution, null_loss: float, working: Working
 ) -> Evidence:
     """The evidence of a problem on one mesh, given its `equivalent_squares`."""
     loss = None
@@ -116,7 +116,7 @@ def gather(
 
 
 def gather_blocks(
-    problem: Problem, lam: Array, x: Array, working: Working, stand_in: GramQuadratic
+    problem: BlockProblem, lam: Array, x: Array, working: Working, stand_in: GramQuadratic
 ) -> Evidence:
     """The same for several blocks. If there is no band, ``stand_in`` gives their shapes."""
     known = problem.count, constant_loss(problem), problem.misfit(x)
@@ -134,17 +134,17 @@ def gather_blocks(
     return Evidence(*known, squares, precision, unit if is_gaussian(problem, lam) else None)
 
 
-def _has_likelihood(problem: Problem) -> bool:
+def _has_likelihood(problem: BlockProblem) -> bool:
     return problem.loss.has_link or not isinstance(problem, Rowwise)
 
 
-def is_gaussian(problem: Problem, lam: Array) -> bool:
+def is_gaussian(problem: BlockProblem, lam: Array) -> bool:
     """Whether the fit is the mode of a posterior that is normal, or that Laplace makes so."""
     is_quadratic = all(norm.ell == 2 or not lam[norm.block] for norm in problem.norms)
     return _has_likelihood(problem) and is_quadratic and not problem.constrained
 
 
-def constant_loss(problem: Problem) -> float:
+def constant_loss(problem: BlockProblem) -> float:
     """The mean loss of the best constant, beside the offset."""
     if not isinstance(problem, Rowwise):
         return problem.proxy.variance

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.inference.df import smoothing_df
 from mbs_model.inference.working import pearson_dispersion, working_model, working_unit
@@ -33,7 +33,7 @@ PRECISION = 0.02  # of log(lam); the fit then moves by under 1% of its standard 
 LIMIT = 1e5  # times the smooth end: there the determinants are within 1e-6 of their limit
 
 
-def why_no_reml(problem: Problem) -> str | None:
+def why_no_reml(problem: BlockProblem) -> str | None:
     if problem.constrained:
         return "a model with constraints"
     if not (isinstance(problem, Quadratic) or problem.loss.has_link):
@@ -50,7 +50,9 @@ class Likelihood:
     weight. ``spent`` counts degrees of freedom that were already taken out of y.
     """
 
-    def __init__(self, problem: Problem, spent: float = 0.0, variance: float | None = None) -> None:
+    def __init__(
+        self, problem: BlockProblem, spent: float = 0.0, variance: float | None = None
+    ) -> None:
         if reason := why_no_reml(problem):
             raise SpecError(f"REML has no likelihood for {reason}. Use criterion='cv'.")
         self.problem, self.variance, self.free = problem, variance, problem.proxy.null.dimension
@@ -175,7 +177,7 @@ class Likelihood:
         return max(smooth), min(rough), 2 * order * math.log(STRIDE)
 
 
-def likeliest_lam(problem: Problem, spent: float = 0.0) -> tuple[float, float]:
+def likeliest_lam(problem: BlockProblem, spent: float = 0.0) -> tuple[float, float]:
     """The lam of greatest likelihood, and its score."""
     likelihood = Likelihood(problem, spent)
     lam = likelihood.likeliest()[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.assembly.mesh_term import MeshTerm
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.assembly.statistics import Statistics
 from mbs_model.assembly.windowed import WindowQuadratic
 from mbs_model.basis.stencil import flatten, rows_to_sparse
@@ -39,7 +39,7 @@ def quadratic_twin(declaration: Declaration, mesh: Mesh) -> Declaration:
 
 class _Restored(WindowQuadratic):
     def __init__(self, term: MeshTerm, squares: WindowSquares, count: int, mean: float) -> None:
-        Problem.__init__(self, [term.block])
+        BlockProblem.__init__(self, [term.block])
         self.roots, self.targets, self.rss, self.shift = squares
         self.count, self.total_weight = count, 1.0
         self.is_diagonal = self.roots.shape[1:] == (1, 1)

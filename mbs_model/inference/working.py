@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.solvers.newton import LEAST_CURVATURE
 from mbs_model.spec.loss import BuiltInLoss
 
@@ -19,7 +19,7 @@ TREND_ROWS = 5000  # give the spread to about 3%
 Working = tuple[Quadratic, float] | str  # see `equivalent_squares`
 
 
-def working_model(problem: Problem, x: Array) -> Quadratic:
+def working_model(problem: BlockProblem, x: Array) -> Quadratic:
     """The loss's quadratic model about x. Its lam is the problem's over `working_unit`."""
     if not isinstance(problem, Rowwise):
         return problem.proxy
@@ -29,19 +29,19 @@ def working_model(problem: Problem, x: Array) -> Quadratic:
     return problem.quadratic(eta, slope, np.maximum(curvature, least))
 
 
-def working_unit(problem: Problem, model: Quadratic) -> float:
+def working_unit(problem: BlockProblem, model: Quadratic) -> float:
     """The loss of a problem, over that of its quadratic model."""
     return 1.0 if model is problem else model.total_weight
 
 
-def pearson_dispersion(problem: Problem, x: Array, df: float) -> float:
+def pearson_dispersion(problem: BlockProblem, x: Array, df: float) -> float:
     """Pearson's statistic over the residual degrees of freedom, for a loss with a link."""
     slope, curvature = problem.loss.derivatives(problem.response, problem.eta(x))
     squares = problem.weights @ (slope**2 / np.maximum(curvature, np.finfo(float).tiny))
     return float(problem.total_weight * squares / max(problem.count - df, 1.0))
 
 
-def equivalent_squares(problem: Problem, x: Array) -> Working:
+def equivalent_squares(problem: BlockProblem, x: Array) -> Working:
     """Least squares that vary from sample to sample as the fit does, with their total precision.
 
     Or the kind of model, if there are none to be trusted. A robust loss gives *pseudo-data*: the

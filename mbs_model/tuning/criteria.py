@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SpecError
 from mbs_model.fitting import Fitter
 from mbs_model.inference.df import deferred_df, why_no_df
@@ -24,7 +24,7 @@ class Scores(NamedTuple):
     unfitted: int = 0  # folds that were left out, since their training rows determine no fit
 
 
-def require_df(problem: Problem, criterion: str) -> None:
+def require_df(problem: BlockProblem, criterion: str) -> None:
     if reason := why_no_df(problem):
         raise SpecError(
             f"criterion={criterion!r} needs degrees of freedom, and there are none for {reason}. "
@@ -51,7 +51,7 @@ def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array
 
 
 def penalised(
-    problem: Problem,
+    problem: BlockProblem,
     criterion: str,
     inflation: float,
     losses: Array,
@@ -75,7 +75,7 @@ def penalised(
     return np.where(is_trusted, misfits + dfs * math.log(count), np.inf)
 
 
-def tempered_likelihood(problem: Problem, inflation: float, spent: float = 0.0) -> Likelihood:
+def tempered_likelihood(problem: BlockProblem, inflation: float, spent: float = 0.0) -> Likelihood:
     """The restricted likelihood, if ``inflation`` rows tell as much as one independent row."""
     likelihood = Likelihood(problem, spent)
     likelihood.residual_df = max(likelihood.residual_df - problem.count * (1 - 1 / inflation), 1.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import DataError, SolverError
 from mbs_model.fitting import Fitter
 from mbs_model.solvers.active_set.pieces import Pieces
@@ -131,11 +131,11 @@ def _hold_out(
     return losses, test.total_weight, failures
 
 
-def _is_small_curve(problem: Problem) -> bool:
+def _is_small_curve(problem: BlockProblem) -> bool:
     return isinstance(problem, Quadratic) and bool(problem.chain) and problem.size <= SMALL_CURVE
 
 
-def _hold_out_curve(fitter: Fitter, test: Problem, lams: Array) -> tuple[Array, float, int]:
+def _hold_out_curve(fitter: Fitter, test: BlockProblem, lams: Array) -> tuple[Array, float, int]:
     """The same for falling, positive lams, where the time would go on Python's own overhead."""
     fitter.require_solvable(True)
     with np.errstate(all="ignore"):
@@ -174,7 +174,7 @@ def _quick_points(fitter: Fitter, lams: Array) -> list[Array]:
     return points
 
 
-def _behind(losses: Array, test: Problem) -> float:
+def _behind(losses: Array, test: BlockProblem) -> float:
     """The share by which the first of these losses is above the least, beyond its noise."""
     if not len(losses) or not 0 < losses[0] < math.inf:
         return 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.pose import pose
-from mbs_model.assembly.problem import Problem
+from mbs_model.assembly.problem import BlockProblem
 from mbs_model.assembly.statistics import Statistics, summarise
 from mbs_model.assembly.windowed import WindowQuadratic
 from mbs_model.data.folds import Folds, given_splits, labelled_folds
@@ -18,10 +18,12 @@ from mbs_model.data.rows import Data, Source
 from mbs_model.spec.loss import Squared
 
 # A fold builds its two problems when asked, so that only those in use take up memory.
-Fold = Callable[[], tuple[Problem, Problem]]
+Fold = Callable[[], tuple[BlockProblem, BlockProblem]]
 
 
-def make_folds(term: MeshTerm, data: Source, folds: Any, seed: int) -> tuple[Problem, list[Fold]]:
+def make_folds(
+    term: MeshTerm, data: Source, folds: Any, seed: int
+) -> tuple[BlockProblem, list[Fold]]:
     """The problem of all the rows, and the folds. In memory, a count must have been dealt."""
     grouped: Any
     if not isinstance(data, Data):
@@ -43,18 +45,20 @@ def make_folds(term: MeshTerm, data: Source, folds: Any, seed: int) -> tuple[Pro
     return whole, [partial(_of_statistics, term, statistics, filled, g) for g in held_out]
 
 
-def _of_rows(term: MeshTerm, data: Data, train: Array, test: Array) -> tuple[Problem, Problem]:
+def _of_rows(
+    term: MeshTerm, data: Data, train: Array, test: Array
+) -> tuple[BlockProblem, BlockProblem]:
     problem = pose(term, data.take(train))
     return problem, pose(term, data.take(test), problem.shift)
 
 
-def _of_group(term: MeshTerm, data: Data, held_out: int) -> tuple[Problem, Problem]:
+def _of_group(term: MeshTerm, data: Data, held_out: int) -> tuple[BlockProblem, BlockProblem]:
     test = np.asarray(data.groups) == held_out
     return _of_rows(term, data, ~test, test)
 
 
 def _of_statistics(
     term: MeshTerm, statistics: Statistics, groups: list[int], held_out: int
-) -> tuple[Problem, Problem]:
+) -> tuple[BlockProblem, BlockProblem]:
     train = statistics.select([group for group in groups if group != held_out])
     return WindowQuadratic(term, train), WindowQuadratic(term, statistics.select([held_out]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.norms import Norm
-from mbs_model.assembly.problem import Problem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.basis.lattice import Lattice
 from mbs_model.fitting import Fitter
 from mbs_model.solvers.null import has_null_fit, null_duals
@@ -26,7 +26,7 @@ def resolve(fitter: Fitter, lams: int | Array) -> Array:
     return lam_grid(fitter.problem, lams)
 
 
-def lam_grid(problem: Problem, count: int) -> Array:
+def lam_grid(problem: BlockProblem, count: int) -> Array:
     """Log-spaced values, falling from the smoothest fit to the roughest useful one."""
     model, lattice = problem.proxy, problem.lattice
     assert lattice is not None
@@ -72,7 +72,7 @@ def _rough_end(problem: Quadratic, lattice: Lattice) -> float:
     return min(ends)
 
 
-def _norm_of(problem: Problem, rows: slice) -> Norm:
+def _norm_of(problem: BlockProblem, rows: slice) -> Norm:
     return next(norm for norm in problem.norms if rows.start < norm.rows.stop)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.blocks import Block
-from mbs_model.assembly.problem import Problem, Quadratic, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.linalg.bordered.gram import Gram
 from mbs_model.linalg.bordered.lapack import DenseCholesky
 from mbs_model.linalg.bordered.root import square_root
@@ -92,7 +92,7 @@ class GramQuadratic(Quadratic):
     def __init__(
         self, blocks: Blocks, moments: Moments, shift: float, total_weight: float | None = None
     ) -> None:
-        Problem.__init__(self, blocks.listed, blocks.stacked)
+        BlockProblem.__init__(self, blocks.listed, blocks.stacked)
         self.shared, self.shift, self.count = blocks, shift, moments.count
         self.total_weight = total_weight or moments.weight
         offset, self._centre = moments.with_y[0] / moments.weight, moments.centre - shift
