@@ -20,11 +20,8 @@ from mbs_model.results.loading import load
 from mbs_model.results.path import Path
 from mbs_model.results.summary import Summary
 from mbs_model.results.tuning import Tuning
-from mbs_model.solvers.active_set.solver import ActiveSet
-from mbs_model.solvers.auto import ADMM
 from mbs_model.solvers.base import Request, Solution, Solver
-from mbs_model.solvers.cvxpy.solver import CVXPY
-from mbs_model.solvers.interior_point.solver import InteriorPoint
+from mbs_model.solvers.settings import ADMM, CVXPY, ActiveSet, InteriorPoint
 from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Absolute, Huber, Logistic, Loss, Poisson, Quantile, Squared

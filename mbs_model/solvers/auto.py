@@ -1,4 +1,7 @@
-"""The one ordered list of methods, and the two solvers that go down it: "auto" and `ADMM`."""
+"""Choosing a method: `candidates` orders those that suit a problem, and each is tried in turn.
+
+Both "auto" and `ADMM` solve in this way.
+"""
 
 from __future__ import annotations
 
@@ -13,29 +16,30 @@ from mbs_model.linalg.dissection import factor_entries
 from mbs_model.linalg.normal import grid_of
 from mbs_model.solvers import lasso
 from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.active_set.solver import CURVE_AIM, ActiveSet
+from mbs_model.solvers.active_set.solver import CURVE_AIM, ActiveSetMethod
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.admm.solver import LineADMM, PaperADMM, RowADMM, SpectralADMM
 from mbs_model.solvers.admm.spectral import Spectral
-from mbs_model.solvers.base import EXACT, SURFACE, Recorder, Request, Solution
+from mbs_model.solvers.base import EXACT, SURFACE, MethodRequest, MethodSolution, Recorder
 from mbs_model.solvers.cvxpy.solver import LastResort
 from mbs_model.solvers.direct import Direct
 from mbs_model.solvers.interior_point.chained import ChainedInteriorPoint
-from mbs_model.solvers.interior_point.solver import InteriorPoint
+from mbs_model.solvers.interior_point.solver import InteriorPointMethod
 from mbs_model.solvers.method import Goal, Iterative, Method, Workspace, better
-from mbs_model.spec import checks
 
 ACTIVE_ROUNDS = 1000
-# The iterations that cost about as much as a solve by the interior-point method. Those of the
-# spectral ADMM are for each entry that a node has in the factor; timed at 40^2, 128^2 and 16^3.
+# The ADMM iterations that cost about as much as one interior-point solve. The spectral figure is
+# multiplied by the factor's entries per node. Timed on meshes of 40^2, 128^2 and 16^3 nodes.
 LINE_ITERATIONS, SPECTRAL_ITERATIONS = 400, 12
-NEWTON_STEPS = 4  # what another loss multiplies that cost by
-SPLIT_ITERATIONS = 1000  # the least before the split ADMM changes its splitting
+NEWTON_STEPS = 4  # a loss other than squared multiplies those budgets by this
+SPLIT_ITERATIONS = 1000  # the least budget of the first method of variant="split"
 SPECTRAL_NODES = 500  # on a smaller mesh the interior-point method is as quick, and more accurate
-SHORT = 10  # an exact method that ends this many times above its aim has broken down
+SHORT = 10  # a combinatorial method whose gap ends this many times its aim has broken down
 
 
 class Fallback(NamedTuple):
+    """One method of a `FallbackChain`."""
+
     method: Method
     budget: int | None = None  # the iterations after which the next method is likely the quicker
 
@@ -43,11 +47,11 @@ class Fallback(NamedTuple):
 def candidates(
     problem: BlockProblem, tol: float | None = None, rho: float | None = None
 ) -> list[Fallback]:
-    """The methods that suit a problem, from the fastest to the surest."""
+    """The methods that suit a problem, from the fastest to the most reliable."""
     unfactored = _unfactored(problem, tol, rho)
     is_quick = problem.size >= SPECTRAL_NODES or Lines.suits(problem)
     listed = [
-        (Pieces.suits(problem), Fallback(ActiveSet(tol), ACTIVE_ROUNDS)),
+        (Pieces.suits(problem), Fallback(ActiveSetMethod(tol), ACTIVE_ROUNDS)),
         *((is_quick, entry) for entry in unfactored),
         *((True, Fallback(method)) for method in _general(tol)),
     ]
@@ -56,11 +60,11 @@ def candidates(
 
 @lru_cache(maxsize=8)
 def _general(tol: float | None) -> tuple[Method, ...]:
-    return Direct(), InteriorPoint(tol), ChainedInteriorPoint(tol), LastResort()
+    return Direct(), InteriorPointMethod(tol), ChainedInteriorPoint(tol), LastResort()
 
 
 def _unfactored(problem: BlockProblem, tol: float | None, rho: float | None) -> list[Fallback]:
-    """The splitting of ADMM that needs no factorisation, if there is one for this problem."""
+    """The variant of ADMM that needs no factorisation, as a list: empty if none suits."""
     if problem.lattice is None or lasso.refusal(problem):
         return []
     method: type[LineADMM | SpectralADMM]
@@ -76,14 +80,17 @@ def _unfactored(problem: BlockProblem, tol: float | None, rho: float | None) -> 
 
 
 class FallbackChain(Workspace):
-    """Tries each candidate until one converges. Each is set up when it is first needed."""
+    """Tries each method in order until one converges, and returns the best solution found.
+
+    The first method is prepared at once, and the others when they are first needed.
+    """
 
     def __init__(self, problem: BlockProblem, listed: list[Fallback]) -> None:
         super().__init__(problem)
         self.listed, self._prepared = listed, {0: listed[0].method.prepare(problem)}
         self._goals: dict[tuple[int, float | None, int], Goal] = {}  # a path repeats them
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         best, failure, spent = None, None, 0
         for number, (method, budget) in enumerate(self.listed):
             left = goal.max_iter - spent
@@ -91,7 +98,9 @@ class FallbackChain(Workspace):
                 break
             most = min(budget or left, left)
             if (key := (number, goal.asked, most)) not in self._goals:
-                self._goals[key] = method.goal(self.problem, Request(tol=goal.asked, max_iter=most))
+                self._goals[key] = method.goal(
+                    self.problem, MethodRequest(tol=goal.asked, max_iter=most)
+                )
             start = (best or goal.start) if method.resumes else goal.start
             own = Goal(*self._goals[key][:3], start, _after(spent, goal.recorder), *goal[5:])
             try:
@@ -115,14 +124,15 @@ class FallbackChain(Workspace):
 
 
 class _Dispatcher(Method):
+    """A method whose workspace is a `FallbackChain`."""
+
     def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
         is_loose = not problem.chain and not lasso.refusal(problem)
         return (SURFACE, SURFACE) if is_loose else (CURVE_AIM, EXACT)
 
 
-@dataclass(frozen=True)
 class Auto(_Dispatcher):
-    """The whole list."""
+    """The default solver, "auto": it may try every method in `candidates`."""
 
     name = "auto"
     max_iter = 10**6
@@ -131,45 +141,24 @@ class Auto(_Dispatcher):
     def prepare(self, problem: BlockProblem) -> FallbackChain:
         return FallbackChain(problem, candidates(problem))
 
-    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> MethodSolution:
         solution = prepared.solve(lam, goal)
-        if solution.solver == ActiveSet.name or (
-            solution.solver == InteriorPoint.name and not lasso.refusal(prepared.problem)
+        # A fit names the backend that would repeat it, and `ADMM` covers these cases.
+        if solution.solver == ActiveSetMethod.name or (
+            solution.solver == InteriorPointMethod.name and not lasso.refusal(prepared.problem)
         ):
-            solution.solver = ADMM.name
+            solution.solver = ADMMMethod.name
         return solution
 
 
-@dataclass(frozen=True, repr=False)
-class ADMM(_Dispatcher, Iterative):
-    """The bundled solver for ℓ = 1 with a smooth loss. ``Fit.method`` says which algorithm ran.
-
-    Parameters
-    ----------
-    tol : float, optional
-        The excess of the objective that must be proven; anything above 1e-4 counts as 1e-4.
-        By default a curve is solved exactly, and a surface to 1e-5.
-    max_iter : int
-        The most iterations of one solve, over all its methods.
-    rho : float, optional
-        The weight of the augmented term. If no ADMM iteration runs, giving it is a warning. The
-        default of the paper's variant is λ, for plain differences and a standardised y. The other
-        variants adapt theirs as they go; where they give each row its own, this is the central one.
-    variant : {"fast", "split", "paper"}
-        ``"fast"`` picks the quickest of the library's own methods, which may be no ADMM at all.
-        ``"split"`` runs ADMM iterations and nothing else. ``"paper"`` is the paper's plain
-        iteration, for teaching and comparison; it is slow to converge.
-    """
+@dataclass(repr=False, eq=False)
+class ADMMMethod(_Dispatcher, Iterative):
+    """The method behind `ADMM`: the fallback chain of its variant, without CVXPY."""
 
     rho: float | None = None
     variant: str = "fast"
 
     name = "admm"
-    advice = "Raise max_iter, or use solver='auto'."
-
-    def __post_init__(self) -> None:
-        checks.choice(self.variant, "variant", ("fast", "paper", "split"))
-        super().__post_init__()
 
     def refusal(self, problem: BlockProblem) -> str | None:
         return lasso.refusal(problem)
@@ -186,18 +175,19 @@ class ADMM(_Dispatcher, Iterative):
         limit = {"max_iter": self.max_iter}
         return FallbackChain(problem, [c._replace(method=_with(c.method, **limit)) for c in own])
 
-    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> MethodSolution:
         solution = prepared.solve(lam, goal)
         solution.solver = self.name
         return solution
 
 
 def _after(spent: int, recorder: Recorder | None) -> Recorder | None:
-    """A recorder that counts on from the iterations of earlier methods."""
+    """Wrap a recorder so that its iteration numbers include those of earlier methods."""
     if recorder is None or not spent:
         return recorder
     return lambda iteration, point: recorder(spent + iteration, point)
 
 
 def _with(method: Method, **options: int) -> Method:
+    """A copy of the method with these options; the method itself if it takes none."""
     return replace(method, **options) if isinstance(method, Iterative) else method

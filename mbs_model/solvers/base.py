@@ -1,11 +1,11 @@
-"""The interface of every solver."""
+"""The exported interface of a solver, and the fuller request and solution of our own methods."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,25 +14,27 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import Problem
 from mbs_model.spec.value import Formula
 
-# The excess below which a fit counts as converged. These are the library's promises.
-EXACT = 1e-6
+# The excess is (objective - optimum) / optimum. A fit has converged if it is proven below these.
+EXACT = 1e-6  # the default
 SURFACE = 1e-5  # ADMM with several predictors
-LOOSEST = 1e-4
+LOOSEST = 1e-4  # whatever the solver and its tolerance
 
 
 @dataclass(slots=True)
 class Solution:
     """What a `Solver` returns: a point of a `Problem`.
 
-    The library evaluates the objective and the duality gap itself, so a solver of your own sets
-    only the fields below. What it claims for ``converged`` is checked, and corrected.
+    The library evaluates the objective and the duality gap itself, and corrects ``converged`` if
+    they contradict it.
 
     Parameters
     ----------
     x : ndarray
         The coefficients.
     iterations : int
+        The number of iterations taken.
     converged : bool
+        Whether the solver met its own stopping rule.
     warm : object, optional
         Anything that helps to start from here. On a path it comes back in ``request.start``.
     """
@@ -42,33 +44,53 @@ class Solution:
     iterations: int = 0
     converged: bool = False
     warm: Any = None
-    z: Array = field(default_factory=lambda: np.empty(0))  # free of the noise of differencing x
+
+
+@dataclass(slots=True, kw_only=True)
+class MethodSolution(Solution):
+    """What a `Method` returns: a `Solution` with its objective, duals and duality gap."""
+
+    # The differences of x, as the method found them. Differencing x would amplify its rounding.
+    z: Array = field(default_factory=lambda: np.empty(0))
     u: Array | None = None  # the duals of z, if the method has them
     multipliers: Array | None = None  # of the constraints
     objective: float = math.inf
     gap: float = math.inf  # bounds objective - optimum; only an estimate unless ``proven``
     proven: bool = True
-    reached: bool = False  # whether it has converged, or is as accurate as was asked
+    reached: bool = False  # whether it has converged, or meets a looser tolerance that was asked
     support: Array | None = None  # for ell = 1, the rows of z that are not zero
-    df: float | None = None  # if the method finds it on the way
-    solver: str = ""
-    method: str = ""
-    used_rho: bool = False
+    df: float | None = None  # the degrees of freedom, if the method finds them on the way
+    solver: str = ""  # for ``Fit.solver``
+    method: str = ""  # for ``Fit.method``
+    used_rho: bool = False  # whether any ADMM iteration ran
+
+    @staticmethod
+    def of(solution: Solution) -> MethodSolution:
+        """Convert a solution that a user built. Its objective and gap are then unknown."""
+        if isinstance(solution, MethodSolution):
+            return solution
+        return MethodSolution(
+            solution.x,
+            iterations=solution.iterations,
+            converged=solution.converged,
+            warm=solution.warm,
+        )
 
 
+# Takes the number of an iteration, and its x, its objective, or a function that returns either.
 Recorder = Callable[[int, Any], None]
 
 
 @dataclass(slots=True)
 class Request:
-    """What is asked of one solve.
+    """The warm start and the stopping rule of one solve.
 
     Attributes
     ----------
     start : Solution or None
         The solution of a nearby problem on the same blocks, such as the last λ of a path.
     tol : float or None
-        The excess of the objective at which to stop; None leaves it to the solver.
+        The excess, (objective - optimum) / optimum, at which to stop; None leaves it to the solver.
     max_iter : int or None
         The most iterations to take; None leaves it to the solver.
     """
@@ -76,18 +98,35 @@ class Request:
     start: Solution | None = None
     tol: float | None = None
     max_iter: int | None = None
-    recorder: Recorder | None = None
-    needs_gap: bool = True
-    is_series: bool = False
 
     def record(self, iteration: int, x: Array) -> None:
         """Report an iterate, for the histories of `compare`. Recording is not timed."""
+
+
+@dataclass(slots=True)
+class MethodRequest(Request):
+    """What a `Method` takes: a `Request` with the options that only the library sets."""
+
+    start: MethodSolution | None = None
+    recorder: Recorder | None = None
+    needs_gap: bool = True  # False if an estimate of the gap will do, where a proof would cost more
+    is_series: bool = False  # whether many solves follow, so that compiling more kernels pays
+
+    def record(self, iteration: int, x: Array) -> None:
         if self.recorder is not None:
             self.recorder(iteration, x)
 
+    @staticmethod
+    def of(request: Request) -> MethodRequest:
+        """Convert a request that a user built, or whose start a user built."""
+        start = None if request.start is None else MethodSolution.of(request.start)
+        if isinstance(request, MethodRequest):
+            return request if start is request.start else replace(request, start=start)
+        return MethodRequest(start, request.tol, request.max_iter)
+
 
 class Solver(Formula, ABC):
-    """The base of the solvers: settings, with no data. Subclass it to race a method of your own.
+    """The base class of solvers, which hold settings and no data. Subclass it to add your own.
 
     Attributes
     ----------
@@ -108,7 +147,7 @@ class Solver(Formula, ABC):
         return None
 
     def prepare(self, problem: Problem) -> Any:
-        """Do the work that every λ shares. By default it returns the problem."""
+        """Do the set-up that every λ shares. By default it returns the problem."""
         return problem
 
     @abstractmethod

@@ -1,8 +1,7 @@
-"""A user's solver: given the plain form of the problem, and never taken at its word."""
+"""Running a user's solver on the documented form of the problem, and verifying its result."""
 
 import math
 import time
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,25 +10,23 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SolverError
 from mbs_model.solvers.auto import Auto
-from mbs_model.solvers.base import LOOSEST, Request, Solution, Solver
+from mbs_model.solvers.base import LOOSEST, MethodRequest, MethodSolution, Solution, Solver
 from mbs_model.solvers.certificate import shortfall
 from mbs_model.solvers.method import Goal, Method, Workspace, check_convergence
 
-TIGHT = 1e-9  # the excess to which the dual bound is sought
+TIGHT = 1e-9  # the excess to which the reference solution is found
 
 
-@dataclass(frozen=True)
 class Checked(Method):
+    """Runs a user's `Solver`, and measures its result against the optimum that "auto" finds."""
+
     solver: Solver
 
     is_compiled = False
     advice = "Let it take more iterations, or compare it with solver='auto'."
 
-    def __post_init__(self) -> None:
-        vars(self)["name"] = str(self.solver.name)
-
-    def __repr__(self) -> str:
-        return repr(self.solver)
+    def __init__(self, solver: Solver) -> None:
+        self.solver, self.name = solver, str(solver.name)
 
     def refusal(self, problem: BlockProblem) -> str | None:
         return self.solver.refusal(problem.plain())
@@ -37,18 +34,20 @@ class Checked(Method):
     def prepare(self, problem: BlockProblem) -> "_Plain":
         return _Plain(problem, self.solver)
 
-    def solve(self, prepared: "_Plain", lam: Array, request: Request) -> Solution:  # type: ignore[override]
+    def solve(self, prepared: "_Plain", lam: Array, request: MethodRequest) -> MethodSolution:  # type: ignore[override]
         claim, start = prepared.claim(lam, request), time.perf_counter()
         solution = self.certify(prepared, lam, claim, request)
         prepared.checking_seconds += time.perf_counter() - start
         return solution
 
-    def certify(self, prepared: "_Plain", lam: Array, claim: Solution, asked: Request) -> Solution:
-        """The claimed point, with its gap to a dual bound that the library's own methods prove."""
+    def certify(
+        self, prepared: "_Plain", lam: Array, claim: Solution, asked: MethodRequest
+    ) -> MethodSolution:
+        """Evaluate the user's solution, and bound its gap by way of the reference solution."""
         problem, block = prepared.problem, prepared.problem.stacked
         x = block.expansion @ claim.x
         z = block.differentiate(x)
-        solution = Solution(x, z=z, objective=problem.objective(x, lam, z), warm=claim)
+        solution = MethodSolution(x, z=z, objective=problem.objective(x, lam, z), warm=claim)
         solution.iterations, solution.solver = int(claim.iterations), self.name
         solution.method, reference = self.name, prepared.reference(lam)
         if shortfall(problem, x).max(initial=0) <= LOOSEST * problem.proxy.spread:
@@ -56,23 +55,26 @@ class Checked(Method):
             solution.gap = abs(solution.objective - reference.objective) + reference.gap
         solution.proven = reference.proven
         check_convergence(problem, solution, Goal(asked.tol or LOOSEST, LOOSEST, 1))
-        if solution.converged:  # its own zeros are blurred, and the optimum's are known
+        if solution.converged:  # its differences are only nearly zero where the optimum's are zero
             solution.support = reference.support
         return solution
 
 
 class _Plain(Workspace):
+    """The user's solver prepared on `BlockProblem.plain`, and "auto" prepared for reference."""
+
     def __init__(self, problem: BlockProblem, solver: Solver) -> None:
         super().__init__(problem)
         self.solver, self.prepared = solver, solver.prepare(problem.plain())
-        self._last: Solution | None = None
+        self._last: MethodSolution | None = None
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
-        return self.claim(lam, Request(goal.start, goal.aim, goal.max_iter, goal.recorder))
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
+        request = MethodRequest(goal.start, goal.aim, goal.max_iter, goal.recorder)
+        return MethodSolution.of(self.claim(lam, request))
 
-    def claim(self, lam: Array, request: Request) -> Solution:
-        """What the user's solver returns, checked for its shape alone."""
-        asked, recorder = Request(None, request.tol, request.max_iter), request.recorder
+    def claim(self, lam: Array, request: MethodRequest) -> Solution:
+        """Call the user's solver, and check only that its x is finite and has the right shape."""
+        asked, recorder = MethodRequest(None, request.tol, request.max_iter), request.recorder
         if request.start is not None:
             asked.start = request.start.warm
         if recorder is not None:
@@ -93,6 +95,7 @@ class _Plain(Workspace):
     def _own(self) -> Workspace:
         return Auto().prepare(self.problem)
 
-    def reference(self, lam: Array) -> Solution:
-        self._last = Auto().solve(self._own, lam, Request(self._last, TIGHT))
+    def reference(self, lam: Array) -> MethodSolution:
+        """An accurate solution by "auto", warm-started from the previous one."""
+        self._last = Auto().solve(self._own, lam, MethodRequest(self._last, TIGHT))
         return self._last

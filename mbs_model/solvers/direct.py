@@ -1,7 +1,6 @@
 """The direct solver for ell = 2."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.base import Factor
 from mbs_model.solvers import newton
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import residual_cost
 from mbs_model.solvers.method import Goal, Method, Workspace
 
@@ -22,7 +21,6 @@ LIGHT = 1e-9
 NOTHING, EVERYTHING = 1e-40, 1e18  # weights, beside the data's
 
 
-@dataclass(frozen=True)
 class Direct(Method):
     """One factorisation, with iterative refinement."""
 
@@ -41,7 +39,7 @@ class Direct(Method):
 class _Factored(Workspace):
     problem: Quadratic
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, block = self.problem, self.problem.stacked
         weights = quadratic_weights(block, lam)
         stiffest = float(weights.max(initial=0)) * block.magnification**2 * block.size
@@ -72,7 +70,7 @@ def quadratic_weights(block: Block, lam: Array) -> Array:
 
 def least_squares(
     problem: Quadratic, factor: Factor, weights: Array, boost: float = 1.0
-) -> Solution:
+) -> MethodSolution:
     """Minimise the loss plus sum(weights * z^2), by a factor with ``boost`` times those weights.
 
     The gap is what the last refinement gained, times the most that the boost could hide.
@@ -95,4 +93,6 @@ def least_squares(
         iterations += 1
     gap = min(gap, objective - problem.rss)  # no x takes the loss below the rss
     u = 2 * weights * z if problem.fixed_scale else None  # only Newton's method reads it
-    return Solution(x, z=z, u=u, objective=objective, gap=abs(float(gap)), iterations=iterations)
+    return MethodSolution(
+        x, z=z, u=u, objective=objective, gap=abs(float(gap)), iterations=iterations
+    )

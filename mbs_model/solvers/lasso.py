@@ -9,7 +9,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import newton
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.direct import least_squares
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import null_duals, threshold
@@ -28,14 +28,14 @@ class LassoWorkspace(Workspace):
 
     problem: Quadratic
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         if any(lam.tolist()):
             return self.solve_penalised(np.maximum(lam, self._least_lam), goal)
         weights = np.zeros(self.problem.stacked.rows)
         return least_squares(self.problem, self.system.factor(weights), weights)
 
     @abstractmethod
-    def solve_penalised(self, lam: Array, goal: Goal) -> Solution: ...
+    def solve_penalised(self, lam: Array, goal: Goal) -> MethodSolution: ...
 
     @cached_property
     def _least_lam(self) -> float:

@@ -1,8 +1,11 @@
-"""What the library's own solvers share: a goal, a workspace, and one verdict on convergence."""
+"""The internal interface of a solver, and the test of convergence that all of them share.
+
+A `Method` holds an algorithm's settings. It prepares a `Workspace` for a problem, and the workspace
+solves at each lam until it meets a `Goal`.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,42 +18,41 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import System
-from mbs_model.solvers.base import EXACT, LOOSEST, Recorder, Request, Solution, Solver
-from mbs_model.spec import checks
+from mbs_model.solvers.base import EXACT, LOOSEST, MethodRequest, MethodSolution, Recorder, Solver
 
 # Coefficients this many times the size of the data leave so much rounding that no gap is reliable.
 DIVERGENCE_LIMIT = 1e11
 
 
 class Goal(NamedTuple):
-    """A `Request`, with everything decided."""
+    """A request with the method's defaults filled in."""
 
     aim: float  # the excess at which a method stops
     accept: float  # the excess below which a method that can do no better has still converged
     max_iter: int
-    start: Solution | None = None
+    start: MethodSolution | None = None
     recorder: Recorder | None = None
     asked: float | None = None  # the ``tol`` of the request
-    needs_gap: bool = True  # False if an estimate will do, where a proof would cost more
-    is_series: bool = False  # one of many solves, which repay the time to compile more
+    needs_gap: bool = True  # as in `MethodRequest`
+    is_series: bool = False  # as in `MethodRequest`
 
     def record(self, iteration: int, point: Array | float | Callable[[], Array | float]) -> None:
-        """Report an iterate or its objective; or, if finding that takes time, a way to."""
+        """Report an iterate or its objective. Pass a function if computing it is costly."""
         if self.recorder is not None:
             self.recorder(iteration, point)
 
 
 class Workspace(ABC):
-    """A method that is set up for one problem."""
+    """What a method sets up once for a problem, and reuses at every lam."""
 
-    checking_seconds = 0.0  # the part of its solves that went on checking a user's solver
+    checking_seconds = 0.0  # the time within `solve` spent on checking a user's solver
 
     def __init__(self, problem: BlockProblem) -> None:
         self.problem = problem
 
     @property
     def compile_seconds(self) -> float:
-        """The part of its solves that went on CVXPY's reductions."""
+        """The time within `solve` spent on CVXPY's compilation."""
         return 0.0
 
     @cached_property
@@ -58,12 +60,14 @@ class Workspace(ABC):
         return self.problem.proxy.system()
 
     @abstractmethod
-    def solve(self, lam: Array, goal: Goal) -> Solution:
-        """A point with its objective and its gap."""
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
+        """Minimise at one lam for each block, and return x with its objective and duality gap."""
 
 
-def check_convergence(problem: BlockProblem, solution: Solution, goal: Goal) -> Solution:
-    """Decide from its gap whether a solution has converged."""
+def check_convergence(
+    problem: BlockProblem, solution: MethodSolution, goal: Goal
+) -> MethodSolution:
+    """Set the solution's ``converged`` and ``reached`` from its duality gap, and return it."""
     proxy, scale = problem.proxy, problem.scale(solution.objective)
     largest = np.maximum.reduce(np.abs(solution.x[: problem.size]))
     if not largest <= DIVERGENCE_LIMIT * (proxy.spread + abs(proxy.mean)):
@@ -73,8 +77,14 @@ def check_convergence(problem: BlockProblem, solution: Solution, goal: Goal) -> 
     return solution
 
 
-def better(problem: BlockProblem, first: Solution, second: Solution, goal: Goal) -> Solution:
-    """Of two judged solutions, the lower point with the higher of the two lower bounds."""
+def better(
+    problem: BlockProblem, first: MethodSolution, second: MethodSolution, goal: Goal
+) -> MethodSolution:
+    """Choose between two solutions that have been through `check_convergence`.
+
+    The second wins if it alone reached the goal. Otherwise the one with the lower objective does,
+    and its gap is measured from the higher of their two lower bounds on the optimum.
+    """
     usable = [solution for solution in (first, second) if math.isfinite(solution.gap)]
     if second.reached and not first.reached:
         best = second
@@ -90,24 +100,28 @@ def better(problem: BlockProblem, first: Solution, second: Solution, goal: Goal)
     return check_convergence(problem, best, goal)
 
 
-class Method(Solver):
-    """A solver of the library's own. It takes problems with links, and proves its own gap."""
+class Method(ABC):
+    """A solver as the library runs it. `registry.as_solver` makes one from a user's argument.
 
+    It has the steps of a `Solver`, but takes a `BlockProblem` and computes its own duality gap.
+    """
+
+    name: str
+    solver: Solver | None = None  # the exported object that it was made from, if any
     tol: float | None = None
     max_iter = 10_000
-    advice: ClassVar[str] = "Raise max_iter, or use solver='auto'."
-    is_compiled: ClassVar[bool] = True  # runs in kernels that release the GIL
+    rho: float | None = None  # ADMM's weight on the augmented term, if the user gave one
+    advice = "Raise max_iter, or use solver='auto'."  # ends a message that it did not converge
+    is_compiled = True  # runs in kernels that release the GIL
     is_combinatorial: ClassVar[bool] = False  # ends at the exact optimum, or has broken down
     resumes: ClassVar[bool] = False  # as a fallback, starts from the earlier methods' best point
 
     def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
-        """The default ``aim`` and ``accept``.
-
-        :meta private:
-        """
+        """The default `Goal.aim` and `Goal.accept`."""
         return EXACT, EXACT
 
-    def goal(self, problem: BlockProblem, request: Request) -> Goal:
+    def goal(self, problem: BlockProblem, request: MethodRequest) -> Goal:
+        """Combine the request with this method's settings and defaults."""
         aim, accept = self.accuracy(problem)
         if self.tol is not None:
             aim = accept = min(self.tol, LOOSEST)
@@ -125,32 +139,31 @@ class Method(Solver):
             request.is_series or request.start is not None,
         )
 
-    @abstractmethod
-    def prepare(self, problem: BlockProblem) -> Workspace: ...
+    def refusal(self, problem: BlockProblem) -> str | None:
+        """Why this method cannot take the problem; None if it can."""
+        return None
 
-    def solve(self, prepared: Workspace, lam: Array, request: Request) -> Solution:
+    @abstractmethod
+    def prepare(self, problem: BlockProblem) -> Workspace:
+        """Do the set-up that every lam shares."""
+
+    def solve(self, prepared: Workspace, lam: Array, request: MethodRequest) -> MethodSolution:
+        """Minimise at one lam for each block, and check convergence."""
         return self.solve_to(prepared, lam, self.goal(prepared.problem, request))
 
-    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> Solution:
+    def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> MethodSolution:
+        """Like `solve`, for a goal that is already worked out."""
         solution = prepared.solve(lam, goal)
         solution.solver, solution.method = self.name, solution.method or self.name
         return check_convergence(prepared.problem, solution, goal)
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()" if self.solver is None else repr(self.solver)
 
-@dataclass(frozen=True, repr=False)
+
+@dataclass(repr=False, eq=False)
 class Iterative(Method):
-    """A method with the usual two options."""
+    """A method that is constructed with a tolerance and a limit on iterations."""
 
     tol: float | None = None
     max_iter: int = 10_000
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "max_iter", checks.integer(self.max_iter, "max_iter", 1))
-        for name in ("tol", "rho"):
-            if (value := getattr(self, name, None)) is not None:
-                object.__setattr__(self, name, checks.real(value, name, 0, strict=True))
-
-    def __repr__(self) -> str:
-        pairs = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
-        changed = [f"{field.name}={value!r}" for field, value in pairs if value != field.default]
-        return f"{type(self).__name__}({', '.join(changed)})"

@@ -10,7 +10,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import LOOSEST, Solution
+from mbs_model.solvers.base import LOOSEST, MethodSolution
 from mbs_model.solvers.certificate import Duals, gap_by_repair
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import null_duals
@@ -57,7 +57,7 @@ class Newton(Workspace):
         super().__init__(problem)
         self.prepare = prepare
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, aim = self.problem, goal.aim / 10 if goal.aim >= LOOSE else AIM
         inner_goal = Goal(
             INNER_SHARE * goal.aim,
@@ -107,7 +107,7 @@ class Newton(Workspace):
     def _gap(
         self,
         lam: Array,
-        inner: Solution,
+        inner: MethodSolution,
         there: _Point,
         slopes: Array,
         mismatch: float,
@@ -160,14 +160,14 @@ class Newton(Workspace):
             )
         return length, found
 
-    def _first(self, lam: Array, goal: Goal) -> Solution:
+    def _first(self, lam: Array, goal: Goal) -> MethodSolution:
         """A feasible start: the best constant, or where that is not free, the proxy's fit."""
         problem = self.problem
         if problem.stacked.constant is not None and not problem.constrained:
-            return Solution(problem.level_fit(), z=np.zeros(problem.stacked.rows))
+            return MethodSolution(problem.level_fit(), z=np.zeros(problem.stacked.rows))
         half = goal._replace(max_iter=goal.max_iter // 2)
         if not half.max_iter:
-            return Solution(problem.level_fit(), z=np.zeros(problem.stacked.rows))
+            return MethodSolution(problem.level_fit(), z=np.zeros(problem.stacked.rows))
         return self.prepare(problem.proxy).solve(lam / problem.proxy.total_weight, half)
 
     def _point(self, eta: Array, z: Array, lam: Array) -> _Point:

@@ -6,16 +6,16 @@ from mbs_model._types import Array
 from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import System
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import Duals, stationarity_residual
 
 OVERWHELMING = 1e10  # times the weight that holds a row at zero: the data then bend nothing
 
 
-def unpenalised(problem: BlockProblem, x: Array) -> Solution:
+def unpenalised(problem: BlockProblem, x: Array) -> MethodSolution:
     """The solution at an x in the null space that is known to be optimal."""
     z, support = np.zeros(problem.stacked.rows), np.empty(0, np.int64)
-    return Solution(x, z=z, objective=problem.misfit(x), gap=0.0, support=support)
+    return MethodSolution(x, z=z, objective=problem.misfit(x), gap=0.0, support=support)
 
 
 def has_null_fit(problem: BlockProblem) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import newton
-from mbs_model.solvers.base import EXACT, Solution
+from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.certificate import slopes_at
 from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Workspace
@@ -33,7 +33,7 @@ class NullSolution:
 class _Confined(Workspace):
     problem: Quadratic
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem = self.problem
         if not problem.constrained:
             return unpenalised(problem, problem.null_fit)

@@ -1,40 +1,61 @@
-"""Solvers by name."""
+"""From a user's ``solver`` argument to the `Method` that runs it."""
 
 from typing import Any
 
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SpecError
-from mbs_model.solvers.active_set.solver import ActiveSet
-from mbs_model.solvers.auto import ADMM, Auto
+from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import Solver
 from mbs_model.solvers.checked import Checked
-from mbs_model.solvers.cvxpy.solver import CVXPY
 from mbs_model.solvers.direct import Direct
-from mbs_model.solvers.interior_point.solver import InteriorPoint
 from mbs_model.solvers.method import Method
+from mbs_model.solvers.settings import (
+    ADMM,
+    CVXPY,
+    ActiveSet,
+    BuiltInSolver,
+    InteriorPoint,
+    method_of,
+)
 
+# What `compare` runs by default.
 BACKENDS: dict[str, Method] = {
-    "admm": ADMM(),
+    "admm": method_of(ADMM()),
     "direct": Direct(),
-    **{name: CVXPY(name) for name in ("clarabel", "osqp", "scs")},
+    **{name: method_of(CVXPY(name)) for name in ("clarabel", "osqp", "scs")},
 }
-ALGORITHMS: dict[str, Method] = {"active_set": ActiveSet(), "interior_point": InteriorPoint()}
+# Algorithms that "auto" and "admm" choose among, and that can also be run alone.
+ALGORITHMS = {solver.name: method_of(solver) for solver in (ActiveSet(), InteriorPoint())}
 NAMED = {"auto": Auto()} | BACKENDS | ALGORITHMS
 
 
 def as_solver(solver: Any) -> Method:
-    if isinstance(solver, Solver):
-        return solver if isinstance(solver, Method) else Checked(solver)
+    """The method for a ``solver`` argument: a name or a `Solver`. A `Method` is returned as is."""
     if isinstance(solver, str) and solver.lower() in NAMED:
         return NAMED[solver.lower()]
+    if isinstance(solver, BuiltInSolver):
+        return method_of(solver)
+    if isinstance(solver, Solver):
+        return Checked(solver)
+    if isinstance(solver, Method):
+        return solver
     raise SpecError(
         f"solver must be {', '.join(map(repr, NAMED))}, an instance of a Solver such as ADMM(...) "
         f"or, for any other solver that CVXPY has, CVXPY(name); got {solver!r}."
     )
 
 
+def label(method: Method) -> str:
+    """What `compare` calls a method: its name, or its repr if the name would hide its settings."""
+    if isinstance(method, Checked):
+        return method.name
+    is_default = method.name not in NAMED or method.solver == NAMED[method.name].solver
+    has_options = isinstance(method.solver, CVXPY) and bool(method.solver.options)
+    return method.name if is_default and not has_options else repr(method)
+
+
 def require_able(solver: Method, problem: BlockProblem) -> None:
-    """Refuse a problem that the solver cannot take, naming those that can."""
+    """Raise a `SpecError` if the solver cannot take the problem, and name those that can."""
     if reason := solver.refusal(problem):
         algorithms, backends = (
             [repr(name) for name, other in named.items() if not other.refusal(problem)]

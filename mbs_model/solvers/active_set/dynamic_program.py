@@ -5,7 +5,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
 
@@ -37,7 +37,7 @@ class DynamicProgram(LassoWorkspace):
         self.cuts = (self.filled[:-1] + self.filled[1:] - 1) // 2
         self.runs = np.diff(self.cuts, prepend=-1, append=chain.size - 1)
 
-    def solve_penalised(self, lams: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
         problem, size, lam = self.problem, self.problem.size, float(lams[0])
         x = np.zeros(2 * size - 1)
         f = x[: len(self.filled)]
@@ -52,6 +52,8 @@ class DynamicProgram(LassoWorkspace):
         if len(f) < size:
             x[:size] = np.repeat(f, self.runs)
         z[support] = (x[support + 1] - x[support]) / self.widths[support]
-        solution = Solution(x, z=z, objective=loss + penalty + problem.rss, gap=gap, iterations=1)
+        solution = MethodSolution(
+            x, z=z, objective=loss + penalty + problem.rss, gap=gap, iterations=1
+        )
         solution.support, solution.method = support, "dynamic_program"
         return solution

@@ -12,7 +12,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.sweep import state_steps
-from mbs_model.solvers.base import EXACT, Solution
+from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
 
@@ -61,7 +61,7 @@ class Pieces(LassoWorkspace):
             return 0.0
         return self._scan(NOTHING[0], 0.0, np.empty(self.chain.unknowns))[1] / self.price
 
-    def solve_penalised(self, lams: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
         problem, lam, start = self.problem, float(lams[0]), goal.start
         bound, x = min(lam * self.price, 1e300), np.zeros(self.chain.unknowns)
         support, jumps = NOTHING
@@ -90,7 +90,7 @@ class Pieces(LassoWorkspace):
             iterations += 1
         z = x[self.chain.level(self.chain.depth)]
         z[support] = jumps / self.widths[support]
-        return Solution(
+        return MethodSolution(
             x, z=z, objective=objective, gap=gap, iterations=iterations, support=support
         )
 

@@ -1,6 +1,4 @@
-"""The `ActiveSet` solver."""
-
-from dataclasses import dataclass
+"""The method behind `ActiveSet`."""
 
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import lasso, newton
@@ -14,19 +12,8 @@ from mbs_model.solvers.method import Iterative, Workspace
 CURVE_AIM = 1e-10
 
 
-@dataclass(frozen=True, repr=False)
-class ActiveSet(Iterative):
-    """An exact method for a curve with ℓ = 1 and a smooth loss: it searches for the breakpoints.
-
-    Steps (order 1, ``k=0``) need no search, and are found by dynamic programming.
-
-    Parameters
-    ----------
-    tol : float, optional
-        The excess of the objective that must be proven; anything above 1e-4 counts as 1e-4.
-    max_iter : int
-        The most rounds of one solve.
-    """
+class ActiveSetMethod(Iterative):
+    """Searches for the breakpoints of a curve with ell = 1 and a smooth loss."""
 
     name = "active_set"
     is_combinatorial = True

@@ -12,7 +12,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import EXACT, Solution
+from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.certificate import Duals, gap_by_repair, slopes_at
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
@@ -23,7 +23,7 @@ STALLS = 6  # supports in a row that gain nothing before the method gives up
 
 
 class SupportSearch(LassoWorkspace):
-    def solve_penalised(self, lam: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lam: Array, goal: Goal) -> MethodSolution:
         if self.is_flat(lam):
             return unpenalised(self.problem, self.problem.null_fit)
         problem, block, start = self.problem, self.problem.stacked, goal.start
@@ -32,7 +32,7 @@ class SupportSearch(LassoWorkspace):
         if start is not None and start.support is not None:
             x, z = start.x, start.z
             signs[start.support] = np.sign(z[start.support])
-        best, stalls = Solution(x, z=z), 0
+        best, stalls = MethodSolution(x, z=z), 0
         for iteration in range(1, goal.max_iter + 1):
             factor, held = (
                 self.system.factor(np.where(signs, loose, rigid)),
@@ -61,7 +61,7 @@ class SupportSearch(LassoWorkspace):
             peaks = (excess[1:-1] > MARGIN) & (excess[1:-1] >= np.maximum(excess[:-2], excess[2:]))
             is_last = not peaks.any() or stalls > STALLS or iteration == goal.max_iter
             if objective <= best.objective or is_last:
-                best = Solution(x, z=z, u=u, objective=objective)
+                best = MethodSolution(x, z=z, u=u, objective=objective)
                 best.support = np.flatnonzero(signs * z > 1e3 * edge)
             if is_last or goal.aim > EXACT:
                 duals = Duals(slopes_at(problem, x), u, np.empty(0))

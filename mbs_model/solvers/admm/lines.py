@@ -14,7 +14,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.admm.threads import Threads
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
 from mbs_model.solvers.null import unpenalised
@@ -91,14 +91,14 @@ class Lines(LassoWorkspace):
             bounds.append(float(most))
         return min(bounds)
 
-    def solve_penalised(self, lams: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
         lam = float(lams[0])
         if lam >= self.lam_max * (1 - 1e-12):
             return unpenalised(self.problem, self.problem.null_fit)
         with Threads(len(self.loads) >= THREADED_NODES) as threads:
             return self._iterate(lam, goal, threads)
 
-    def _iterate(self, lam: float, goal: Goal, threads: Threads) -> Solution:
+    def _iterate(self, lam: float, goal: Goal, threads: Threads) -> MethodSolution:
         start, max_iter = goal.start, goal.max_iter
         others, size = len(self.shape) - 1, len(self.loads)
         bounds = [lam * price.ravel() for price in self.prices]
@@ -180,7 +180,7 @@ class Lines(LassoWorkspace):
             u[rows] = (-sums[:, :-1] * self.widths[axis]).ravel()
         return u
 
-    def _flatten(self, lam: float, copies: Array, gradients: Array) -> Solution:
+    def _flatten(self, lam: float, copies: Array, gradients: Array) -> MethodSolution:
         """Give each region that the copies find flat its best value, given the duals."""
         labels, count = self.kernels.join_regions(copies, self.strides, np.array(self.shape))
         weights = np.bincount(labels, self.weights, count)
@@ -195,7 +195,7 @@ class Lines(LassoWorkspace):
             for view, price in zip(self.views, self.prices, strict=True)
         )
         objective = self.problem.misfit(f) + lam * variation
-        return Solution(f, objective=objective, df=float(np.count_nonzero(weights)))
+        return MethodSolution(f, objective=objective, df=float(np.count_nonzero(weights)))
 
     def _dual_value(self, gradients: Array) -> float:
         """A lower bound. Some optimum lies within the range of the nodes' means."""

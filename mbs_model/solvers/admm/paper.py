@@ -7,7 +7,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import Duals, Metric, gap_by_factor, slopes_at
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
@@ -22,7 +22,7 @@ class Paper(LassoWorkspace):
         super().__init__(problem)
         self.rho = rho
 
-    def solve_penalised(self, lam: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, block, start = self.problem, self.problem.stacked, goal.start
         lams = np.minimum(lam, 1e150)
         bounds, rho = block.row_lams(lams) * block.scales, np.empty(block.rows)
@@ -50,7 +50,7 @@ class Paper(LassoWorkspace):
                 lower = max(lower, objective - gap)
                 if objective - lower <= goal.aim * problem.scale(objective):
                     break
-        solution = Solution(x, z=z, u=u, objective=objective, gap=max(objective - lower, 0.0))
+        solution = MethodSolution(x, z=z, u=u, objective=objective, gap=max(objective - lower, 0.0))
         solution.iterations, solution.warm, solution.method = iteration, u / bounds, "paper_admm"
         solution.support = np.flatnonzero(alpha) if block.is_lasso else None
         solution.used_rho = True

@@ -13,7 +13,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import Duals, Metric, gap_by_factor, slopes_at
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
@@ -28,7 +28,7 @@ DOUBT = 1e-4, 0.1  # of a dual: the least, and that of a warm start
 LEAST_SHARE = 1e-6  # of the loss that a fit could save: a penalty below it gives rho no scale
 
 
-def unit_duals(problem: Quadratic, start: Solution) -> Array:
+def unit_duals(problem: Quadratic, start: MethodSolution) -> Array:
     """The duals v of a solution at any lam, if it has them; the longest of each block is 1."""
     v = np.zeros(problem.stacked.rows)
     if start.u is not None:
@@ -47,7 +47,7 @@ class Rows(LassoWorkspace):
         self.rho, self.at_zero = rho, problem.gradient(np.zeros(problem.stacked.unknowns))
         self.gain = max(problem.misfit(problem.null_fit) - problem.rss, problem.rounding)
 
-    def solve_penalised(self, lam: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, block, start = self.problem, self.problem.stacked, goal.start
         if self.is_flat(lam) or not block.rows:
             return unpenalised(problem, problem.null_fit)
@@ -74,7 +74,7 @@ class Rows(LassoWorkspace):
             gap, _ = gap_by_factor(problem, lam, Step(x, z), duals, factor, metric)
             lower = max(lower, objective - gap, problem.rss)
             if best is None or objective < best.objective:
-                best = Solution(x, z=z, u=duals.u, objective=objective)
+                best = MethodSolution(x, z=z, u=duals.u, objective=objective)
                 best.support = np.flatnonzero(alpha) if block.is_lasso else None
             best.gap = max(best.objective - lower, 0.0)
             if not best.gap > goal.aim * problem.scale(best.objective):

@@ -15,7 +15,7 @@ from mbs_model.solvers.base import EXACT, SURFACE
 from mbs_model.solvers.method import Iterative, Workspace
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(repr=False, eq=False)
 class _Splitting(Iterative):
     rho: float | None = None
 

@@ -24,7 +24,7 @@ from mbs_model.solvers.admm.node_losses import Coupled, Separate, has_enough_dat
 from mbs_model.solvers.admm.row_table import RowTable
 from mbs_model.solvers.admm.rows import unit_duals
 from mbs_model.solvers.admm.threads import Threads
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Goal
 from mbs_model.solvers.null import unpenalised
@@ -107,13 +107,13 @@ class Spectral(LassoWorkspace):
         penalty = self.kernels.variation(self.stencils, self.prices, f, np.empty_like(self.prices))
         return float(np.einsum("i,i", gradient, f)) / penalty if penalty else 0.0
 
-    def solve_penalised(self, lam: Array, goal: Goal) -> Solution:
+    def solve_penalised(self, lam: Array, goal: Goal) -> MethodSolution:
         if self.problem.is_factorable and self.is_flat(lam):
             return unpenalised(self.problem, self.problem.null_fit)
         with Threads(self.lattice.size >= THREADED_NODES) as threads:
             return self._iterate(min(float(lam[0]), 1e150), goal, threads)
 
-    def _iterate(self, lam: float, goal: Goal, threads: Threads) -> Solution:
+    def _iterate(self, lam: float, goal: Goal, threads: Threads) -> MethodSolution:
         problem, start = self.problem, goal.start
         f, v = np.zeros(problem.size), np.zeros(self.prices.shape)
         if start is not None:
@@ -151,7 +151,7 @@ class Spectral(LassoWorkspace):
             most = 1 + min(SETTLING / iteration, 1)
             move = min(max(math.sqrt(of_penalty / (BALANCE * of_loss or 1)), 1 / most), most)
             boost = min(max(boost * move, BOOSTS[0]), BOOSTS[1])
-        found = Solution(best, iterations=iteration, objective=objective, method="admm")
+        found = MethodSolution(best, iterations=iteration, objective=objective, method="admm")
         found.gap, found.used_rho = max(objective - lower, 0.0), True
         found.proven = is_whole or is_draining
         self.kernels.variation(self.stencils, now.prices, best, now.z)

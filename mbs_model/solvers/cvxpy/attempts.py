@@ -10,7 +10,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.errors import SolverError
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import Duals
 from mbs_model.solvers.cvxpy.atoms import has_atom
 from mbs_model.solvers.cvxpy.checking import certify
@@ -46,7 +46,7 @@ class Attempts(Workspace):
     def compile_seconds(self) -> float:
         return self.runner.compile_seconds
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         best, failure, runner = None, None, self.runner
         if not self.is_step:
             runner.reset(goal.max_iter)
@@ -65,7 +65,7 @@ class Attempts(Workspace):
         best.iterations = runner.iterations - before
         return best
 
-    def _attempts(self, lam: Array, goal: Goal) -> Iterator[Callable[[], Solution]]:
+    def _attempts(self, lam: Array, goal: Goal) -> Iterator[Callable[[], MethodSolution]]:
         problem, engine, by_newton = self.problem, self.runner.engine, []
         if isinstance(problem, Rowwise) and problem.loss.is_smooth:
             newton = Newton(partial(Attempts, runner=self.runner, is_step=True), problem)
@@ -106,7 +106,9 @@ class Attempts(Workspace):
         duals = holding_duals(problem, self.system, slopes, multipliers)
         return Step(x, np.zeros(problem.stacked.rows)), duals
 
-    def _at_length(self, lam: Array, accept: float, length: float, **options: Any) -> Solution:
+    def _at_length(
+        self, lam: Array, accept: float, length: float, **options: Any
+    ) -> MethodSolution:
         if self.runner.is_spent:
             raise SolverError(f"{self.runner.name} has used all its iterations.")
         if length not in self.formulations:

@@ -8,7 +8,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import Step, System
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import Duals, gap_by_repair, shortfall, support_of
 
 TIGHT = 1e-9  # an excess at which what the links miss by no longer matters
@@ -22,12 +22,12 @@ def certify(
     point: Step,
     duals: Duals,
     outside: Any = 0.0,
-) -> Solution:
+) -> MethodSolution:
     """``accept`` is the excess, and the breach of a constraint, that still counts as converged."""
     with np.errstate(all="ignore"):  # an engine that failed may return anything
         objective = problem.objective(point.x, lam, point.z)
         if not math.isfinite(objective):
-            return Solution(point.x, z=point.z)
+            return MethodSolution(point.x, z=point.z)
         gap = gap_by_repair(problem, system, lam, point, objective, duals, outside)
         # No objective is below the saturated loss, from which it is counted.
         gap = min(gap, abs(objective))
@@ -43,19 +43,21 @@ def certify(
 
 def _tied(
     problem: BlockProblem, accept: float, x: Array, z: Array, objective: float, gap: float
-) -> Solution:
+) -> MethodSolution:
     is_feasible = shortfall(problem, x).max(initial=0) <= accept * problem.proxy.spread
-    return Solution(x, z=z, objective=objective, gap=gap if is_feasible else math.inf)
+    return MethodSolution(x, z=z, objective=objective, gap=gap if is_feasible else math.inf)
 
 
-def _relinked(problem: BlockProblem, accept: float, lam: Array, solution: Solution) -> Solution:
+def _relinked(
+    problem: BlockProblem, accept: float, lam: Array, solution: MethodSolution
+) -> MethodSolution:
     """A curve whose chain an engine left loose, tied again by differences or by sums."""
     chain = problem.chain
     assert chain is not None
     drift = chain.resum(solution.x) - solution.x
     drift += problem.proxy.null.minimise(problem.proxy.gradient(drift, about_zero=True))
     tight = TIGHT * problem.scale(solution.objective)
-    tied: list[Solution] = []
+    tied: list[MethodSolution] = []
     for x in (chain.lift(chain.values(solution.x)), solution.x + drift):
         z = chain.differentiate(x)
         objective = problem.objective(x, lam, z)

@@ -10,7 +10,7 @@ from cvxpy.constraints import Equality, Inequality
 
 from mbs_model._types import Array
 from mbs_model.errors import SolverError, SpecError
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.cvxpy.attempts import Attempts
 from mbs_model.solvers.cvxpy.checking import certify
 from mbs_model.solvers.cvxpy.engines import QP_ONLY
@@ -44,7 +44,7 @@ def checked(constraints: Any, variable: Any) -> list[Any]:
 
 def solve_under(
     attempts: Attempts, formulation: Formulation, lam: Array, goal: Goal, constraints: Sequence[Any]
-) -> Solution:
+) -> MethodSolution:
     """Solve, and give each of the constraints its dual value in the user's units."""
     source, runner, unit = attempts.problem, attempts.runner, formulation.unit
     if runner.name in QP_ONLY and not cp.Problem(cp.Minimize(0), list(constraints)).is_qp():
@@ -57,7 +57,7 @@ def solve_under(
     formulation.set_lam(lam)
     runner.reset(goal.max_iter)
 
-    def attempt(options: dict[str, Any]) -> tuple[Solution, list[list[Any]]]:
+    def attempt(options: dict[str, Any]) -> tuple[MethodSolution, list[list[Any]]]:
         runner.run(problem, "The constraints cannot all hold. Drop or loosen one.", **options)
         solution = certify(source, attempts.system, goal.accept, lam, *formulation.read())
         # The certificate takes these constraints' multipliers on trust; check what can be checked.

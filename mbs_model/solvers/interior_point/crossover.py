@@ -5,14 +5,14 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.linalg.base import Factor, System
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 
 CROSSOVER_ROUNDS = 12
 # Differences off the support that are this small, as shares of y and of the objective, can stay.
 ROUNDING, LOST = 1e-8, 1e-11
 
 
-def cross_over(problem: Quadratic, system: System, lam: Array, best: Solution) -> None:
+def cross_over(problem: Quadratic, system: System, lam: Array, best: MethodSolution) -> None:
     """Move to a point as good whose z is exactly zero off its support, if one is near."""
     stray = np.abs(best.z)
     stray[best.support] = 0
@@ -55,7 +55,7 @@ def cross_over(problem: Quadratic, system: System, lam: Array, best: Solution) -
 
 
 def _on_support(
-    problem: Quadratic, factor: Factor, weights: Array, duals: Array, near: Solution
+    problem: Quadratic, factor: Factor, weights: Array, duals: Array, near: MethodSolution
 ) -> tuple[Array, Array]:
     """Minimise with fixed duals on the support. The loose weights pull towards ``near``."""
     block, anchor = problem.stacked, near.z * (duals != 0)

@@ -1,14 +1,14 @@
-"""The `InteriorPoint` solver."""
+"""The method behind `InteriorPoint`."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import newton
-from mbs_model.solvers.base import EXACT, Solution
+from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.certificate import NEGLIGIBLE
 from mbs_model.solvers.interior_point.workspace import Interior
 from mbs_model.solvers.method import Goal, Iterative, Workspace
@@ -19,17 +19,8 @@ AIM = 1e-8  # a step or two more than the promise needs, and the zeros are then 
 NEARLY_FLAT = 1e-3  # the share of the objective below which a penalty may be one of exactly zero
 
 
-@dataclass(frozen=True, repr=False)
-class InteriorPoint(Iterative):
-    """A primal-dual interior-point method for every ℓ, loss and constraint. It needs no CVXPY.
-
-    Parameters
-    ----------
-    tol : float, optional
-        The excess of the objective that must be proven; anything above 1e-4 counts as 1e-4.
-    max_iter : int
-        The most factorisations of one solve.
-    """
+class InteriorPointMethod(Iterative):
+    """A primal-dual interior-point method for every ell, loss and constraint."""
 
     name = "interior_point"
 
@@ -56,7 +47,7 @@ class _Flattening(Workspace):
         self.can_flatten &= has_null_fit(problem)
         self.null: NullSolution | None = None
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, found = self.problem, self.inner.solve(lam, goal)
         scale = problem.scale(found.objective)
         if not (self.can_flatten and lam.all() and found.gap <= goal.accept * scale):

@@ -9,7 +9,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.linalg.base import Step, System
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.direct import quadratic_weights
 from mbs_model.solvers.interior_point.barriers import Start
 from mbs_model.solvers.interior_point.groups import Groups
@@ -82,7 +82,7 @@ class Starts:
     def terms(self) -> Terms:
         return Terms.of(self.problem)
 
-    def at(self, lam: Array, lams: list[float], near: Solution | None) -> Iterate:
+    def at(self, lam: Array, lams: list[float], near: MethodSolution | None) -> Iterate:
         """The first iterate at ``lam``, of which ``lams`` gives each norm's."""
         problem, block, terms = self.problem, self.problem.stacked, self.terms
         is_warm = near is not None and isinstance(near.warm, Warm) and near.reached
@@ -129,9 +129,9 @@ class Starts:
         return Iterate(problem, self.system, Step(cold.x, cold.z), rows, [])
 
     @cached_property
-    def _cold(self) -> Solution:
+    def _cold(self) -> MethodSolution:
         warm = Warm(np.zeros(len(self.terms.table)), np.zeros(self.terms.of_loss.start))
-        return Solution(self.null_point, z=np.zeros(self.problem.stacked.rows), warm=warm)
+        return MethodSolution(self.null_point, z=np.zeros(self.problem.stacked.rows), warm=warm)
 
 
 def warm_from(iterate: Iterate) -> Warm:

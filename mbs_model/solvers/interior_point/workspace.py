@@ -12,7 +12,7 @@ from mbs_model.errors import DataError, SolverError
 from mbs_model.linalg.band import Band
 from mbs_model.linalg.base import Step
 from mbs_model.linalg.sweep import Sweep
-from mbs_model.solvers.base import EXACT, Solution
+from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.certificate import (
     Duals,
     gap_by_factor,
@@ -42,7 +42,7 @@ class Interior(Workspace):
     def starts(self) -> Starts:
         return Starts(self.problem, self.system)
 
-    def solve(self, lam: Array, goal: Goal) -> Solution:
+    def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, block = self.problem, self.problem.stacked
         lams, flat = self.starts.within_range(lam, has_null_fit(problem))
         solved_at = lam.copy()
@@ -67,7 +67,9 @@ class Interior(Workspace):
                 cross_over(problem.proxy, self.system, solved_at, best)
         return best
 
-    def _eased(self, best: Solution, lam: Array, lams: list[float], goal: Goal) -> Solution:
+    def _eased(
+        self, best: MethodSolution, lam: Array, lams: list[float], goal: Goal
+    ) -> MethodSolution:
         """Solve again with less weight on the terms of a sum whose rows were all zero.
 
         Such a weight can swamp the other terms. If the rows stay zero the optimum is the same, and
@@ -91,7 +93,7 @@ class Interior(Workspace):
 
     def _converge(
         self, iterate: Iterate, lam: Array, goal: Goal, aim: float, held: Array | None = None
-    ) -> Solution:
+    ) -> MethodSolution:
         """Step until the estimate of the excess is below ``aim``, and the gap below the goal's.
 
         The ``held`` rows of z count as zero once they are nearly so.
@@ -154,7 +156,7 @@ class Interior(Workspace):
 
     def _run_compiled(
         self, iterate: Iterate, aim: float, enough: float, most: int
-    ) -> tuple[int, Solution | None]:
+    ) -> tuple[int, MethodSolution | None]:
         """Take steps in one kernel. Returns their number, and the solution if they reached it."""
         from mbs_model.solvers.interior_point.line_kernels import run
 
@@ -169,7 +171,7 @@ class Interior(Workspace):
         if not (gap <= enough * problem.scale(objective) and self._is_feasible(x, enough)):
             return steps, None
         duals = rows.duals
-        solution = Solution(x, z=iterate.z, u=duals[of_z], objective=objective, gap=gap)
+        solution = MethodSolution(x, z=iterate.z, u=duals[of_z], objective=objective, gap=gap)
         solution.multipliers, solution.warm = -duals[of_cone], warm_from(iterate)
         solution.iterations = steps
         return steps, solution
@@ -184,7 +186,7 @@ class Interior(Workspace):
 
     def _certified(
         self, iterate: Iterate, point: Step, lam: Array, objective: float, goal: Goal
-    ) -> Solution:
+    ) -> MethodSolution:
         problem, duals = self.problem, iterate.duals()
         gap, _ = gap_by_factor(problem, lam, point, duals, iterate.factor, iterate.metric)
         if not gap <= goal.accept * problem.scale(objective):
@@ -193,7 +195,9 @@ class Interior(Workspace):
         if problem.constrained:
             gap += 2 * float(duals.multipliers @ shortfall(problem, point.x))
         gap = gap if self._is_feasible(point.x, goal.aim) else math.inf
-        solution = Solution(point.x, z=point.z, u=duals.u, objective=objective, gap=max(gap, 0.0))
+        solution = MethodSolution(
+            point.x, z=point.z, u=duals.u, objective=objective, gap=max(gap, 0.0)
+        )
         solution.warm = warm_from(iterate)
         solution.multipliers = duals.multipliers
         return solution
