@@ -16,7 +16,7 @@ from mbs_model.inference.evidence import gather_blocks
 from mbs_model.inference.working import equivalent_squares
 from mbs_model.results.additive import AdditiveFit
 from mbs_model.results.estimate import Estimate
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.spec import checks
 from mbs_model.spec.terms import Sum
 
@@ -60,7 +60,7 @@ def fit_at(assembly: Assembly, fitter: Fitter, lams: Array) -> AdditiveFit:
     return fit
 
 
-def make_fit(assembly: Assembly, lams: Array, solution: Solution) -> AdditiveFit:
+def make_fit(assembly: Assembly, lams: Array, solution: MethodSolution) -> AdditiveFit:
     problem, x = assembly.problem, solution.x
     coefficients = assembly.coordinates.units @ assembly.standard(x)
     is_penalised = [basis.term.is_penalised for basis in assembly.layout.bases]

@@ -16,12 +16,13 @@ from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
 from mbs_model.fitting import Fitter, Posed, fit_gap
 from mbs_model.results.comparison import Comparison, History, Row
-from mbs_model.solvers.auto import ADMM, Auto
-from mbs_model.solvers.base import Request, Solution
+from mbs_model.solvers.auto import Auto
+from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.checked import Checked
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.method import Method
-from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, NAMED, as_solver
+from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, as_solver, label
+from mbs_model.solvers.settings import ADMM
 from mbs_model.spec import checks
 
 Result = TypeVar("Result")
@@ -34,8 +35,8 @@ LONG_SECONDS = 5.0
 KNOWN = 1e-10  # the excess to which the optimum is found
 THINNING = 1.02  # a history keeps an iterate if its number is this many times the last one's
 EACH_METHOD = [
-    ADMM(variant="split"),
-    ADMM(variant="paper"),
+    as_solver(ADMM(variant="split")),
+    as_solver(ADMM(variant="paper")),
     *ALGORITHMS.values(),
     *(solver for name, solver in BACKENDS.items() if name != "admm"),
 ]
@@ -100,7 +101,7 @@ def compare(
 
     def row(solver: Method, tol: float | None, run: _Run | str) -> Row:
         if isinstance(run, str):
-            return Row(_label(solver), reason=run, tol=tol)
+            return Row(label(solver), reason=run, tol=tol)
         solution, history = run.solution, None
         if run.points is not None:
             points = [point for point in run.points if point[0] < solution.iterations]
@@ -108,7 +109,7 @@ def compare(
             iterations, seconds, objectives = map(np.array, zip(*points, strict=True))
             history = History(iterations, seconds, excess(objectives))
         return Row(
-            _label(solver),
+            label(solver),
             data_seconds + run.setup_seconds + run.solve_seconds,
             float(max(solution.objective, 0.0) + problem.saturated),
             float(excess(solution.objective)),
@@ -150,16 +151,9 @@ def _tols(tol: Any) -> list[float | None]:
     return [checks.real(value, "tol", 0, strict=True) for value in values]
 
 
-def _label(solver: Method) -> str:
-    if isinstance(solver, Checked):
-        return solver.name
-    is_default = solver.name not in NAMED or solver == NAMED[solver.name]
-    return solver.name if is_default and not getattr(solver, "options", None) else repr(solver)
-
-
 class _Run(NamedTuple):
     fitter: Fitter
-    solution: Solution
+    solution: MethodSolution
     setup_seconds: float
     solve_seconds: float
     points: list[tuple[int, float, float]] | None  # iteration, seconds, objective
@@ -203,26 +197,26 @@ def _run(posed: Posed, solver: Method, tol: float | None) -> _Run:
     fitter.require_solvable(bool(lam.any()))
     workspace = fitter.workspace
     setup, watch = time.perf_counter() - start, _Stopwatch(fitter.problem, lam)
-    solution = fitter.solve(lam, Request(tol=tol, recorder=watch.record))
+    solution = fitter.solve(lam, MethodRequest(tol=tol, recorder=watch.record))
     solving = watch.seconds() - workspace.compile_seconds - workspace.checking_seconds
     has_history = solver.is_compiled or isinstance(solver, Checked)
     setup += workspace.compile_seconds
     return _Run(fitter, solution, setup, solving, watch.points if has_history else None)
 
 
-def _optimum(problem: BlockProblem, lam: Array, solutions: list[Solution]) -> float:
+def _optimum(problem: BlockProblem, lam: Array, solutions: list[MethodSolution]) -> float:
     """The least objective of a feasible point, solving once more unless one is known to be exact.
 
     Under constraints a point that is not exact may owe a low objective to breaking them.
     """
 
-    def is_exact(solution: Solution) -> bool:
+    def is_exact(solution: MethodSolution) -> bool:
         return solution.proven and solution.gap <= KNOWN * problem.scale(solution.objective)
 
     known = [solution for solution in solutions if is_exact(solution)]
     if solutions and not known:
         try:
-            known = [Fitter(problem, Auto()).solve(lam, Request(tol=KNOWN))]
+            known = [Fitter(problem, Auto()).solve(lam, MethodRequest(tol=KNOWN))]
         except MbsError:
             return math.nan
         if not known[0].converged:

@@ -16,7 +16,7 @@ from mbs_model.inference.evidence import Evidence, constant_loss, gather
 from mbs_model.inference.working import equivalent_squares
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
-from mbs_model.solvers.base import Request, Solution
+from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.method import Method, Workspace
 from mbs_model.solvers.registry import require_able
@@ -32,7 +32,7 @@ class Posed(NamedTuple):
     problem: BlockProblem
     lam: Array  # of each block
     given_lam: Any  # as the user gave it
-    make_fit: Callable[["Fitter", Solution], Any]
+    make_fit: Callable[["Fitter", MethodSolution], Any]
 
 
 class Fitter:
@@ -58,13 +58,13 @@ class Fitter:
             require_solvable(self.problem, penalised)
             self._checked.add(penalised)
 
-    def solve(self, lam: float | Array, request: Request | None = None) -> Solution:
+    def solve(self, lam: float | Array, request: MethodRequest | None = None) -> MethodSolution:
         """``lam`` is one number for every block, or one for each."""
         lams = np.empty(len(self.problem.blocks))
         lams[:] = lam
         self.require_solvable(any(lams.tolist()))
         with np.errstate(all="ignore"):  # a method that breaks down says so through its gap
-            solution = self.solver.solve(self.workspace, lams, request or Request())
+            solution = self.solver.solve(self.workspace, lams, request or MethodRequest())
         if math.isnan(solution.objective):
             raise SolverError(f"{self.solver.name} broke down at lam={lam}. {self.solver.advice}")
         self._used_rho |= solution.used_rho
@@ -76,17 +76,17 @@ class Fitter:
         label: str | None = None,
         tol: float | None = None,
         needs_gap: bool = True,
-    ) -> Iterator[tuple[int, Solution]]:
+    ) -> Iterator[tuple[int, MethodSolution]]:
         """Each lam's place and solution, from the largest down, each starting from the last."""
         order, solution = np.argsort(-lams, kind="stable").tolist(), None
         for at in progress(order, len(order), label) if label else order:
             solution = self.solve(
                 float(lams[at]),
-                Request(solution, tol, needs_gap=needs_gap, is_series=len(lams) > 1),
+                MethodRequest(solution, tol, needs_gap=needs_gap, is_series=len(lams) > 1),
             )
             yield at, solution
 
-    def result(self, context: Context, lam: float, solution: Solution) -> Fit:
+    def result(self, context: Context, lam: float, solution: MethodSolution) -> Fit:
         problem, chain = self.problem, self.problem.chain
         assert problem.lattice is not None
         values = problem.lattice.values(solution.x) + problem.shift
@@ -144,7 +144,7 @@ class Fitter:
             )
 
 
-def fit_gap(problem: BlockProblem, solution: Solution) -> float | None:
+def fit_gap(problem: BlockProblem, solution: MethodSolution) -> float | None:
     """The gap, if it was proven."""
     if not (solution.proven and math.isfinite(solution.gap)):
         return None

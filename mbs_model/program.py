@@ -24,8 +24,7 @@ from mbs_model.results.additive import AdditiveFit
 from mbs_model.results.fit import Fit
 from mbs_model.results.prediction import Context
 from mbs_model.solvers.auto import Auto
-from mbs_model.solvers.base import Request, Solution
-from mbs_model.solvers.cvxpy.solver import CVXPY
+from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
@@ -191,13 +190,13 @@ class AdditiveProgram:
 
 def _solve(
     formulation: Any, lam: Array, solver: Any, constraints: Any
-) -> tuple[Fitter, Solution, bool]:
+) -> tuple[Fitter, MethodSolution, bool]:
     """The solver's workings, its solution, and whether the user's constraints bound anything."""
     from mbs_model.solvers.cvxpy import own_constraints
     from mbs_model.solvers.cvxpy.attempts import LENGTHS, Attempts
 
     chosen, problem = as_solver(solver), formulation.source
-    fitter = Fitter(problem, CVXPY("clarabel") if isinstance(chosen, Auto) else chosen)
+    fitter = Fitter(problem, as_solver("clarabel") if isinstance(chosen, Auto) else chosen)
     extra = own_constraints.checked(constraints, formulation.copy)
     if isinstance(attempts := fitter.workspace, Attempts):
         attempts.formulations[LENGTHS[0]] = formulation
@@ -205,7 +204,7 @@ def _solve(
         raise SpecError(f"Solver {chosen.name!r} takes no constraints. Use 'clarabel'.")
     if extra and isinstance(attempts, Attempts):
         fitter.require_solvable(bool(lam.any()))
-        goal = fitter.solver.goal(problem, Request())
+        goal = fitter.solver.goal(problem, MethodRequest())
         solution = own_constraints.solve_under(attempts, formulation, lam, goal, extra)
     else:
         solution = fitter.solve(lam)

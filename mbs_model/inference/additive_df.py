@@ -14,7 +14,7 @@ from mbs_model.assembly.additive.problems import GramQuadratic
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.inference.likelihood import working_model, working_unit
 from mbs_model.linalg.bordered.system import BorderedFactor
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import support_of
 
 SEEN = 1e-6  # with no duals, a row of z counts if it adds this share to the objective
@@ -38,7 +38,7 @@ class Linearisation:
 
     @classmethod
     def at(
-        cls, problem: BlockProblem, lam: Array, solution: Solution, working: Any = None
+        cls, problem: BlockProblem, lam: Array, solution: MethodSolution, working: Any = None
     ) -> Linearisation:
         """``working`` stands in for the loss's own quadratic model."""
         model = working or (
@@ -91,7 +91,7 @@ def has_df(problem: BlockProblem) -> bool:
     return is_plain and problem.loss.is_smooth
 
 
-def _support(problem: BlockProblem, lam: Array, solution: Solution) -> Array:
+def _support(problem: BlockProblem, lam: Array, solution: MethodSolution) -> Array:
     block, scale = problem.stacked, problem.scale(solution.objective)
     support = np.zeros(block.rows, bool)
     if 1 not in block.ells:

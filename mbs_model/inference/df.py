@@ -6,7 +6,7 @@ from functools import partial
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.inference.working import working_model, working_unit
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.direct import quadratic_weights
 
 
@@ -23,7 +23,7 @@ def why_no_df(problem: BlockProblem) -> str | None:
 
 
 def deferred_df(
-    problem: BlockProblem, lam: Array, solution: Solution, model: Quadratic | None = None
+    problem: BlockProblem, lam: Array, solution: MethodSolution, model: Quadratic | None = None
 ) -> Callable[[], float] | float | None:
     """The degrees of freedom, or a way to find them that holds nothing of the data's size.
 

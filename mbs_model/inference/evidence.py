@@ -10,7 +10,7 @@ from mbs_model.assembly.additive.problems import GramQuadratic
 from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.inference.working import Working, working_unit
-from mbs_model.solvers.base import Solution
+from mbs_model.solvers.base import MethodSolution
 
 OWN_CONSTRAINTS = "a fit under constraints of your own"
 LAM_RANGE = 1e-150, 1e150  # whose weights are floats
@@ -101,7 +101,7 @@ def notes_on(evidence: Evidence | None, unstudied: str | None = None) -> list[st
 
 
 def gather(
-    problem: BlockProblem, lam: Array, solution: Solution, null_loss: float, working: Working
+    problem: BlockProblem, lam: Array, solution: MethodSolution, null_loss: float, working: Working
 ) -> Evidence:
     """The evidence of a problem on one mesh, given its `equivalent_squares`."""
     loss = None

@@ -21,7 +21,7 @@ from mbs_model.errors import SpecError
 from mbs_model.inference.df import smoothing_df
 from mbs_model.inference.working import pearson_dispersion, working_model, working_unit
 from mbs_model.linalg.base import System
-from mbs_model.solvers.base import Request, Solution
+from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.direct import Direct, quadratic_weights
 from mbs_model.solvers.method import Workspace
 
@@ -57,13 +57,13 @@ class Likelihood:
             raise SpecError(f"REML has no likelihood for {reason}. Use criterion='cv'.")
         self.problem, self.variance, self.free = problem, variance, problem.proxy.null.dimension
         self.residual_df = max(problem.count - self.free - spent, 1.0)
-        self._last: Solution | None = None
+        self._last: MethodSolution | None = None
         if problem.loss.has_link:
             self.variance = None if problem.loss.has_dispersion else 0.5 / problem.total_weight
             if self.variance is None:  # a pilot with the deviance's dispersion gives Pearson's
                 self.variance = 0.5 * self._pilot_dispersion() / problem.total_weight
 
-    def score(self, lam: float, solution: Solution | None = None) -> float:
+    def score(self, lam: float, solution: MethodSolution | None = None) -> float:
         """Minus twice the log likelihood. Without the ``solution`` at lam, it finds it."""
         return self._uncounted(lam, solution) - self._limit if lam > 0 else math.inf
 
@@ -120,13 +120,13 @@ class Likelihood:
     def _gradient(self) -> Array:
         return self.problem.gradient(np.zeros(self.problem.stacked.unknowns))
 
-    def _solve(self, lam: float) -> Solution:
-        request = Request(self._last, needs_gap=False)
+    def _solve(self, lam: float) -> MethodSolution:
+        request = MethodRequest(self._last, needs_gap=False)
         with np.errstate(all="ignore"):
             self._last = Direct().solve(self._workspace, np.array([lam]), request)
         return self._last
 
-    def _uncounted(self, lam: float, solution: Solution | None = None) -> float:
+    def _uncounted(self, lam: float, solution: MethodSolution | None = None) -> float:
         problem, lams = self.problem, np.array([lam])
         if isinstance(problem, Rowwise):
             solution = solution or self._solve(lam)

@@ -13,9 +13,9 @@ from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import DataError, SolverError
 from mbs_model.fitting import Fitter
 from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.active_set.solver import ActiveSet
+from mbs_model.solvers.active_set.solver import ActiveSetMethod
 from mbs_model.solvers.auto import Auto, candidates
-from mbs_model.solvers.base import LOOSEST, Request
+from mbs_model.solvers.base import LOOSEST, MethodRequest
 from mbs_model.solvers.direct import Direct, quadratic_weights
 from mbs_model.solvers.method import Method
 from mbs_model.tuning.criteria import Scores
@@ -122,7 +122,7 @@ def _hold_out(
         rises = is_thrifty and isinstance(train, Quadratic)
         for at in np.argsort(lams if rises else -lams, kind="stable").tolist():
             tol = _enough(fitter, _behind(losses[at + 1 :], test) * rises) if is_thrifty else None
-            solution = fitter.solve(float(lams[at]), Request(solution, tol, needs_gap=False))
+            solution = fitter.solve(float(lams[at]), MethodRequest(solution, tol, needs_gap=False))
             losses[at] = max(test.misfit(solution.x), 0.0) + test.saturated
             failures += not solution.reached
     except DataError:  # at lam = 0, which comes last, or at every lam
@@ -159,9 +159,9 @@ def _quick_points(fitter: Fitter, lams: Array) -> list[Array]:
         gradient = problem.gradient(np.zeros(problem.stacked.unknowns))
         factors = (system.factor(quadratic_weights(problem.stacked, lam)) for lam in lams[:, None])
         return [factor.solve(gradient).x for factor in factors]
-    if isinstance(method, ActiveSet):
+    if isinstance(method, ActiveSetMethod):
         workspace = method.prepare(problem)
-        goal = method.goal(problem, Request(max_iter=budget, needs_gap=False, is_series=True))
+        goal = method.goal(problem, MethodRequest(max_iter=budget, needs_gap=False, is_series=True))
         for lam in lams[:, None]:
             try:
                 solution = workspace.solve(lam, goal)
@@ -192,4 +192,4 @@ def _enough(fitter: Fitter, behind: float) -> float | None:
     if solver.tol is not None or not solver.is_compiled:
         return None
     tol = max(min(1 / problem.count, LOOSEST), min(SLACK * behind**2, ROUGHEST))
-    return tol if tol > solver.goal(problem, Request()).aim else None
+    return tol if tol > solver.goal(problem, MethodRequest()).aim else None

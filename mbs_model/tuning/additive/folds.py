@@ -17,7 +17,7 @@ from mbs_model.data.folds import automatic_folds, given_splits, labelled_folds
 from mbs_model.data.table import Table
 from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
-from mbs_model.solvers.base import Request
+from mbs_model.solvers.base import MethodRequest
 from mbs_model.solvers.method import Method
 from mbs_model.spec import checks
 from mbs_model.tuning.additive.study import Study
@@ -94,7 +94,7 @@ def _hold_out(
     except DataError:
         return None
     for at, row in enumerate(lams):
-        solution = fitter.solve(assembly.of_blocks(row), Request(solution, needs_gap=False))
+        solution = fitter.solve(assembly.of_blocks(row), MethodRequest(solution, needs_gap=False))
         coefficients, failures = assembly.standard(solution.x), failures + (not solution.reached)
         if isinstance(test, Moments):
             losses[at] = test.about(coefficients[0]).squares(np.append(0, coefficients[1:]))

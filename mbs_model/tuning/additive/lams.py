@@ -18,7 +18,7 @@ from mbs_model.inference.additive_df import Linearisation
 from mbs_model.inference.additive_reml import VANISHED, Point, Reml, square_weights
 from mbs_model.inference.working import working_model
 from mbs_model.solvers.auto import Auto
-from mbs_model.solvers.base import Request, Solution
+from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.spec.loss import Loss
 
 MAX_MODELS = 40
@@ -116,10 +116,10 @@ class Chooser:
     def _fixed_point(self, lam: Array, is_open: Array) -> Array:
         problem, fitter = self.problem, Fitter(self.problem, Auto())
         free = np.array([block.null_basis.shape[1] for block in problem.blocks])
-        solution: Solution | None = None
+        solution: MethodSolution | None = None
         damping, last, df = np.ones(len(lam)), np.zeros(len(lam)), float(free.sum())
         for _ in range(ROUNDS):
-            solution = fitter.solve(lam, Request(solution, ROUGH, needs_gap=False))
+            solution = fitter.solve(lam, MethodRequest(solution, ROUGH, needs_gap=False))
             model, variance = self._model(solution.x, df)
             local = Linearisation.at(problem, lam, solution, model)
             local = Linearisation(model, local.unit, local.weights, None, local.support)

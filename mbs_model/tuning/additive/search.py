@@ -14,7 +14,7 @@ from mbs_model.fitting import Fitter, check_lams
 from mbs_model.inference.additive_df import Linearisation, has_df
 from mbs_model.inference.working import pearson_dispersion
 from mbs_model.results.additive_tuning import AdditiveTuning
-from mbs_model.solvers.base import Request
+from mbs_model.solvers.base import MethodRequest
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.method import Method
 from mbs_model.spec import checks
@@ -104,7 +104,7 @@ def _penalised_losses(found: Study, solver: Method, criterion: str, grid: Array)
     fitter, (losses, dfs, dispersions) = Fitter(problem, solver), np.ones((3, len(grid)))
     for at, row in enumerate(grid):
         lam = found.assembly.of_blocks(row)
-        solution = fitter.solve(lam, Request(solution, needs_gap=False))
+        solution = fitter.solve(lam, MethodRequest(solution, needs_gap=False))
         failures += not solution.reached
         losses[at], dfs[at] = (
             problem.misfit(solution.x),
