@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import MbsError, SolverError
 from mbs_model.linalg.dissection import factor_entries
 from mbs_model.linalg.normal import grid_of
@@ -56,6 +56,16 @@ def candidates(
         *((True, Fallback(method)) for method in _general(tol)),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
+
+
+def is_cheap(problem: BlockProblem) -> bool:
+    """Whether "auto" solves the problem exactly, in about the time of a few passes over the mesh.
+
+    It does for an unconstrained curve with squared loss, if ell = 2, or ell = 1 and `Pieces` suits.
+    """
+    if not isinstance(problem, Quadratic) or not problem.chain or problem.constrained:
+        return False
+    return problem.stacked.ells == {2} or (problem.stacked.is_lasso and Pieces.suits(problem))
 
 
 @lru_cache(maxsize=8)
@@ -122,6 +132,13 @@ class FallbackChain(Workspace):
         best.iterations = spent
         return best
 
+    def quick_points(self, lams: Array, goal: Goal) -> list[Array]:
+        method, budget = self.listed[0]
+        request = MethodRequest(
+            tol=goal.asked, max_iter=budget, needs_gap=goal.needs_gap, is_series=goal.is_series
+        )
+        return self._prepared[0].quick_points(lams, method.goal(self.problem, request))
+
 
 class _Dispatcher(Method):
     """A method whose workspace is a `FallbackChain`."""
@@ -149,6 +166,10 @@ class Auto(_Dispatcher):
         ):
             solution.solver = ADMMMethod.name
         return solution
+
+    def quick_points(self, prepared: Workspace, lams: Array) -> list[Array]:
+        request = MethodRequest(needs_gap=False, is_series=True)
+        return prepared.quick_points(lams, self.goal(prepared.problem, request))
 
 
 @dataclass(repr=False, eq=False)

@@ -53,6 +53,13 @@ class _Factored(Workspace):
                 return last
         return min(attempts, key=lambda solution: solution.objective)
 
+    def quick_points(self, lams: Array, goal: Goal) -> list[Array]:
+        problem, block = self.problem, self.problem.stacked
+        if not problem.chain:  # normal equations need the refinement that a curve can do without
+            return []
+        gradient = problem.gradient(np.zeros(block.unknowns))
+        return [self.system.factor(quadratic_weights(block, lam)).solve(gradient).x for lam in lams]
+
 
 def quadratic_weights(block: Block, lam: Array) -> Array:
     """For ell = 2, the weight of each row of z, within the range where it changes the fit."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.errors import SolverError
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.direct import least_squares
@@ -65,3 +66,20 @@ class LassoWorkspace(Workspace):
             > 1e-3 * problem.spread * math.prod(np.power(lattice.shape, orders, dtype=float))
             for orders, rows in lattice.operators
         ) and bool(lam[0] >= self.below_lam_max / 2 and lam[0] >= self.lam_max * (1 - 1e-12))
+
+
+class ExactWorkspace(LassoWorkspace):
+    """A method that ends at the optimum, and whose gap costs next to nothing."""
+
+    def quick_points(self, lams: Array, goal: Goal) -> list[Array]:
+        points = []
+        for lam in lams:
+            try:
+                solution = self.solve(lam, goal)
+            except SolverError:
+                break
+            if not solution.gap <= goal.accept * self.problem.scale(solution.objective):
+                break
+            points.append(solution.x)
+            goal = goal._replace(start=solution)
+        return points

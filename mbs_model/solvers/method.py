@@ -63,6 +63,10 @@ class Workspace(ABC):
     def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         """Minimise at one lam for each block, and return x with its objective and duality gap."""
 
+    def quick_points(self, lams: Array, goal: Goal) -> list[Array]:
+        """This workspace's part in `Method.quick_points`. By default it solves no rows."""
+        return []
+
 
 def check_convergence(
     problem: BlockProblem, solution: MethodSolution, goal: Goal
@@ -156,6 +160,15 @@ class Method(ABC):
         solution = prepared.solve(lam, goal)
         solution.solver, solution.method = self.name, solution.method or self.name
         return check_convergence(prepared.problem, solution, goal)
+
+    def quick_points(self, prepared: Workspace, lams: Array) -> list[Array]:
+        """The x at as many leading rows of ``lams`` as can be solved exactly with little overhead.
+
+        ``lams`` is positive, with a row for each solve, in falling order, and a column for each
+        block. The points have no certificate, and the caller passes the remaining rows to `solve`.
+        By default there are none: a solver that the user chose is run in full.
+        """
+        return []
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()" if self.solver is None else repr(self.solver)

@@ -6,13 +6,13 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.base import MethodSolution
-from mbs_model.solvers.lasso import LassoWorkspace
+from mbs_model.solvers.lasso import ExactWorkspace
 from mbs_model.solvers.method import Goal
 
 NOISE = 1e-13  # a jump below this share of the spread of y is rounding, and no breakpoint
 
 
-class DynamicProgram(LassoWorkspace):
+class DynamicProgram(ExactWorkspace):
     @staticmethod
     def suits(problem: BlockProblem) -> bool:
         return Pieces.suits(problem) and problem.chain is not None and problem.chain.reach == (1,)

@@ -13,7 +13,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.sweep import state_steps
 from mbs_model.solvers.base import EXACT, MethodSolution
-from mbs_model.solvers.lasso import LassoWorkspace
+from mbs_model.solvers.lasso import ExactWorkspace
 from mbs_model.solvers.method import Goal
 
 MARGIN = 1e-11  # a dual within this share of its bound does not pass it
@@ -23,7 +23,7 @@ PIECES_PER_CALL = 10**6  # about half a second of work, after which Python can t
 NOTHING = np.empty(0, np.int64), np.empty(0)
 
 
-class Pieces(LassoWorkspace):
+class Pieces(ExactWorkspace):
     @staticmethod
     def suits(problem: BlockProblem) -> bool:
         chain = problem.chain
