@@ -10,13 +10,10 @@ import numpy as np
 from mbs_model._progress import progress
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
-from mbs_model.errors import DataError, SolverError
+from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter
-from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.active_set.solver import ActiveSetMethod
-from mbs_model.solvers.auto import Auto, candidates
+from mbs_model.solvers.auto import is_cheap
 from mbs_model.solvers.base import LOOSEST, MethodRequest
-from mbs_model.solvers.direct import Direct, quadratic_weights
 from mbs_model.solvers.method import Method
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.folds import Fold
@@ -48,9 +45,7 @@ def _is_costly(fold: Fold) -> bool:
         return False
     if not isinstance(problem, Quadratic):
         return problem.size >= FEW_NODES or problem.count >= FEW_ROWS
-    is_exact = problem.stacked.ells == {2} or (problem.stacked.is_lasso and Pieces.suits(problem))
-    is_plain_curve = problem.chain and is_exact and not problem.constrained
-    return problem.size >= FEW_NODES and not is_plain_curve
+    return problem.size >= FEW_NODES and not is_cheap(problem)
 
 
 def _coarse_to_fine(score: Callable[[Array], Scores], lams: Array) -> Scores:
@@ -139,39 +134,13 @@ def _hold_out_curve(fitter: Fitter, test: BlockProblem, lams: Array) -> tuple[Ar
     """The same for falling, positive lams, where the time would go on Python's own overhead."""
     fitter.require_solvable(True)
     with np.errstate(all="ignore"):
-        points, failures = _quick_points(fitter, lams), 0
+        points, failures = fitter.solver.quick_points(fitter.workspace, lams[:, None]), 0
     for _, solution in fitter.sweep(lams[len(points) :], needs_gap=False):
         points.append(solution.x)
         failures += not solution.reached
     residuals = test.design @ np.column_stack(points) - test.response[:, None]
     losses = np.einsum("ij,ij->j", residuals, residuals) + test.rss
     return np.maximum(losses, 0.0), test.total_weight, failures
-
-
-def _quick_points(fitter: Fitter, lams: Array) -> list[Array]:
-    """The fits by the first method that "auto" would try, for as long as that one succeeds."""
-    problem, points = fitter.problem, []
-    if not isinstance(fitter.solver, Auto):
-        return []
-    method, budget = candidates(problem)[0]
-    if isinstance(method, Direct):  # a score needs neither refinement nor a gap
-        system = problem.proxy.system()
-        gradient = problem.gradient(np.zeros(problem.stacked.unknowns))
-        factors = (system.factor(quadratic_weights(problem.stacked, lam)) for lam in lams[:, None])
-        return [factor.solve(gradient).x for factor in factors]
-    if isinstance(method, ActiveSetMethod):
-        workspace = method.prepare(problem)
-        goal = method.goal(problem, MethodRequest(max_iter=budget, needs_gap=False, is_series=True))
-        for lam in lams[:, None]:
-            try:
-                solution = workspace.solve(lam, goal)
-            except SolverError:
-                break
-            if not solution.gap <= goal.accept * problem.scale(solution.objective):
-                break
-            points.append(solution.x)
-            goal = goal._replace(start=solution)
-    return points
 
 
 def _behind(losses: Array, test: BlockProblem) -> float:
