@@ -68,6 +68,48 @@ def test_a_solver_goes_through_tune_and_compare():
     assert row.converged and abs(row.excess) < 1e-6 and row.history.iterations.tolist() == [1, 2]
 
 
+BUILT_IN = [mbs.ADMM(), mbs.ActiveSet(), mbs.InteriorPoint(), mbs.CVXPY("clarabel")]
+
+
+@pytest.mark.parametrize("inner", BUILT_IN, ids=repr)
+def test_a_built_in_solver_can_be_wrapped(inner):
+    class Wrapper(mbs.Solver):
+        def refusal(self, problem):
+            return inner.refusal(problem)
+
+        def prepare(self, problem):
+            return inner.prepare(problem)
+
+        def solve(self, prepared, lam, request):
+            found = inner.solve(prepared, lam, mbs.Request(request.start, 1e-7))
+            return mbs.Solution(found.x, iterations=found.iterations, warm=found.warm)
+
+    # The plain form of a curve has no lattice, which is all that the active set can work on.
+    if isinstance(inner, mbs.ActiveSet):
+        with pytest.raises(mbs.SpecError, match="it needs a curve"):
+            CURVE.fit(X, Y, 1e-3, solver=Wrapper())
+        return
+    for fit in CURVE.path(X, Y, [1e-3, 1e-4], solver=Wrapper()):
+        by_hand = CURVE.fit(X, Y, fit.lam, solver=ByCvxpy())
+        assert fit.converged and fit.objective == pytest.approx(by_hand.objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("base", [mbs.ADMM, mbs.ActiveSet, mbs.InteriorPoint])
+def test_a_subclass_of_a_built_in_solver_is_called_and_changes_no_digit(base):
+    lams = []
+
+    class Logged(base):
+        name = "logged"
+
+        def solve(self, prepared, lam, request):
+            lams.append(lam[0])
+            return super().solve(prepared, lam, request)
+
+    ours, theirs = (CURVE.fit(X, Y, 1e-3, solver=kind(tol=1e-7)) for kind in (base, Logged))
+    assert lams == [1e-3] and theirs.solver == "logged"
+    assert (theirs.values == ours.values).all() and theirs.gap == ours.gap
+
+
 def test_a_false_claim_of_convergence_is_caught():
     with pytest.warns(mbs.ConvergenceWarning, match="liar did not converge"):
         fit = CURVE.fit(X, Y, 1e-3, solver=Liar())
