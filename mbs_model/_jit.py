@@ -145,7 +145,8 @@ def _callee_files(function: Any) -> set[str]:
 
 
 def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    numba = _numba()
+    import numba
+
     if "forceinline" in options:
         return numba.njit(**options)(function)
     # numba checks only a kernel's own file before it trusts the cache. The cache is filed under
@@ -154,30 +155,39 @@ def _dispatcher(function: Callable[..., Any], options: dict[str, Any]) -> Any:
         checksum = zlib.crc32(b"".join(Path(file).read_bytes() for file in files))
         function.__qualname__ += f"_{checksum:08x}"
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no place for a cache is writable
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        dispatcher.compile = functools.partial(_compile_with_notice, dispatcher.compile)
+    return dispatcher
+
+
+def _compile_with_notice(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """Compile a kernel, with a notice if that takes long. Loading it from the cache gives none."""
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.event import install_listener
+
+    # Listeners hear every thread. Under the lock, nobody else's function is being compiled.
+    with global_compiler_lock, install_listener("numba:compile", _listener()):
+        return compile_for(signature)
 
 
 @functools.cache
-def _numba() -> Any:
-    """numba, set to say so when it keeps someone waiting."""
-    import numba
-    from numba.core import event
+def _listener() -> Any:
+    """A numba listener that keeps a `Notice` open while a function is compiled."""
+    from numba.core.event import Listener
 
-    class Listener(event.Listener):
-        notice = Notice("compiling kernels for this kind of model, once per install", 0.5)
+    notice = Notice("compiling kernels for this kind of model, once per install", 0.5)
 
-        def on_start(self, happening: Any) -> None:
-            if happening.data["dispatcher"].py_func.__module__.startswith("mbs_model."):
-                self.notice.__enter__()
+    class Announcer(Listener):
+        def on_start(self, event: Any) -> None:
+            notice.__enter__()
 
-        def on_end(self, happening: Any) -> None:
-            if happening.data["dispatcher"].py_func.__module__.startswith("mbs_model."):
-                self.notice.__exit__()
+        def on_end(self, event: Any) -> None:
+            notice.__exit__()
 
-    event.register("numba:compile", Listener())
-    return numba
+    return Announcer()
 
 
 def _register(function: Function, options: dict[str, Any]) -> Function:

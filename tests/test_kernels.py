@@ -85,3 +85,42 @@ def test_a_long_wait_says_what_it_is_in_a_terminal(is_terminal, monkeypatch):
         for _ in range(200 if is_terminal else 5):
             time.sleep(0.01 * (not stream.getvalue()))
     assert stream.getvalue() == "mbs_model is slow ...\n" * is_terminal
+
+
+OWN_NUMBA = """
+import io, sys, time
+import numba
+from numba.core import event
+from numba.experimental import jitclass
+from mbs_model import _jit, _progress
+
+sys.stderr = io.StringIO()
+sys.stderr.isatty = lambda: True
+_progress.REMINDER_SECONDS = 0
+
+@numba.extending.overload(time.monotonic)
+def slow_to_compile():
+    time.sleep(1)
+    return lambda: 1.0
+
+def made_by_exec(source):
+    names = {"time": time}
+    exec(source, names)
+    return names["f"]
+
+_jit.compile_from_now()
+assert _jit.kernel(made_by_exec("def f(): return time.monotonic()"))() == 1
+assert "compiling kernels" in sys.stderr.getvalue()
+assert not any(event._registered.values())
+
+@jitclass([("size", numba.int64)])
+class Bag:
+    def __init__(self, size):
+        self.size = size
+
+print(Bag(3).size, numba.njit(made_by_exec("def f(x): return x + 1"))(1))
+"""
+
+
+def test_compiling_gives_a_notice_and_leaves_numba_as_it_was():
+    assert run(OWN_NUMBA).split() == ["3", "2"]
