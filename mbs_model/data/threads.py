@@ -1,9 +1,10 @@
 """Sharing a pass over many rows among threads."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from mbs_model._cores import available_cores
 
 Result = TypeVar("Result")
 
@@ -19,5 +20,7 @@ def in_threads(length: int, work: Callable[[slice], Result], cost: int = 1) -> l
     if count < 2:
         return [work(slice(0, length))]
     parts = [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
-    with ThreadPoolExecutor(min(count, os.cpu_count() or 1)) as pool:
+    if (threads := min(count, available_cores())) == 1:
+        return list(map(work, parts))
+    with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(work, parts))

@@ -1,16 +1,17 @@
 """Kernels run over the parts of a range, a part to a core."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
+
+from mbs_model._cores import available_cores
 
 
 class Threads:
     """A pool that lasts for one solve. With ``is_worth_it`` false, all runs in the caller's."""
 
     def __init__(self, is_worth_it: bool) -> None:
-        self.count = (os.cpu_count() or 1) if is_worth_it else 1
+        self.count = available_cores() if is_worth_it else 1
         self._pool = ThreadPoolExecutor(self.count - 1) if self.count > 1 else None
 
     def __enter__(self) -> Self:
