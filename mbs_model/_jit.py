@@ -14,8 +14,9 @@ import threading
 import time
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, overload
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from mbs_model._unboxed import unboxed
 
 # Fused multiply-add only: the kernels rely on infinities and on the order of their sums.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_REORDERED = {"fastmath": {"contract", "reassoc"}}
 # A helper allocates nothing. With the runtime on it would count references, atomically.
 _INLINED = {
     "_nrt": False,
@@ -33,14 +35,6 @@ _INLINED = {
     "no_cfunc_wrapper": True,
 }
 
-# The modules whose kernels may be interpreted: their time is linear in their arrays' sizes.
-LIGHT = {
-    *("summary_kernels", "stencil_kernels", "statistics_kernels", "givens", "sweep_kernels"),
-    *("band_kernels", "markov_kernels", "pieces_kernels", "support_kernels", "fused_kernels"),
-    *("intervals_kernels", "start_kernels", "run_kernels"),
-}
-# Where a first tuned curve spends its time, and whether each takes matrices out of a stack.
-UNBOXED = {"scan": False, "solve_support": True, "build_tree": True}
 SMALL = 2**15  # entries in a kernel's largest array; about a fifth of a second
 # The seconds that the interpreter may have: before a process's next fit, within one fit, and over
 # all processes. The last is about what compiling takes.
@@ -51,13 +45,12 @@ SWITCH = "MBS_MODEL_COMPILE"  # if this variable is 1, nothing is interpreted
 class _Kernel:
     """Stands in for a kernel until compiling begins, when its module gets numba's in its place."""
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    def __init__(self, function: Callable[..., Any], decorator: "_Decorator") -> None:
         functools.update_wrapper(self, function)
-        self.py_func, self.options = function, options
-        self.is_light = function.__module__.rpartition(".")[2] in LIGHT
-        self.interpreted, name = function, function.__name__
-        if name in UNBOXED:
-            self.interpreted = unboxed(function, takes_matrices=UNBOXED[name])
+        self.py_func, self.options, self.is_light = function, decorator.options, decorator.is_light
+        self.interpreted = function
+        if decorator.unbox:
+            self.interpreted = unboxed(function, takes_matrices=decorator.unbox == "stacks")
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -190,31 +183,49 @@ def _listener() -> Any:
     return Announcer()
 
 
-def _register(function: Function, options: dict[str, Any]) -> Function:
-    with _state.lock:
-        if _state.is_compiling:
-            return cast(Function, _dispatcher(function, options))
-        if not _state.waiting:
-            atexit.register(_state.save)
-        _state.waiting.append(_Kernel(function, options))
-        return cast(Function, _state.waiting[-1])
+Unbox = Literal["arrays", "stacks"] | None
 
 
-def kernel(function: Function) -> Function:
-    """Compile on first call, with a cache on disk."""
-    return _register(function, _OPTIONS)
+@dataclass(frozen=True)
+class _Decorator:
+    """Makes a function a kernel, as ``@kernel`` or with options, as ``@kernel(light=True)``.
+
+    Parameters
+    ----------
+    light : bool
+        Its time is linear in the sizes of its arrays, so a small call may be interpreted. What an
+        interpreted kernel calls is interpreted too.
+    unbox : {"arrays", "stacks"}, optional
+        When it is interpreted, give it memoryviews, whose entries are Python's quicker floats. It
+        may then only index its arrays, and must be safe to run twice. With "stacks" it may also
+        take a matrix out of an array with three axes.
+    """
+
+    options: dict[str, Any]  # numba's
+    is_light: bool = False
+    unbox: Unbox = None
+
+    @overload
+    def __call__(self, function: Function, /) -> Function: ...
+    @overload
+    def __call__(self, *, light: bool, unbox: Unbox = None) -> "_Decorator": ...
+    def __call__(self, function: Any = None, /, *, light: bool = False, unbox: Unbox = None) -> Any:
+        if function is None:
+            return replace(self, is_light=light, unbox=unbox)
+        with _state.lock:
+            if _state.is_compiling:
+                return _dispatcher(function, self.options)
+            if not _state.waiting:
+                atexit.register(_state.save)
+            _state.waiting.append(_Kernel(function, self))
+            return _state.waiting[-1]
 
 
-def summing_kernel(function: Function) -> Function:
-    """A `kernel` whose sums may be reordered, so that they use vector instructions."""
-    return _register(function, _OPTIONS | {"fastmath": {"contract", "reassoc"}})
-
-
-def helper(function: Function) -> Function:
-    """Compile a step of other kernels: inlined by LLVM, and not callable from Python."""
-    return _register(function, _OPTIONS | _INLINED)
-
-
-def summing_helper(function: Function) -> Function:
-    """A `helper` whose sums may be reordered. It does not inherit that from its caller."""
-    return _register(function, _OPTIONS | _INLINED | {"fastmath": {"contract", "reassoc"}})
+# Compiled on its first call, with a cache on disk.
+kernel = _Decorator(_OPTIONS)
+# A kernel whose sums may be reordered, so that they use vector instructions.
+summing_kernel = _Decorator(_OPTIONS | _REORDERED)
+# A step of other kernels: inlined by LLVM, and not callable from Python.
+helper = _Decorator(_OPTIONS | _INLINED)
+# A helper whose sums may be reordered. It does not inherit that from its caller.
+summing_helper = _Decorator(_OPTIONS | _INLINED | _REORDERED)

@@ -9,7 +9,7 @@ from mbs_model._jit import kernel, summing_kernel
 from mbs_model._types import Array
 
 
-@kernel
+@kernel(light=True)
 def multiply(bounds: Array, columns: Array, features: Array, x: Array, out: Array) -> None:
     """Write design @ x."""
     for i in range(len(out)):
@@ -21,7 +21,7 @@ def multiply(bounds: Array, columns: Array, features: Array, x: Array, out: Arra
                 out[i] += entry * features[a, i]
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def add_transposed(bounds: Array, columns: Array, features: Array, v: Array, out: Array) -> None:
     """Add design.T @ v."""
     for a in range(len(features)):
@@ -32,7 +32,7 @@ def add_transposed(bounds: Array, columns: Array, features: Array, v: Array, out
             out[columns[at, a]] += total
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def grams(bounds: Array, features: Array, weights: Array) -> Array:
     """The table of `statistics_kernels` for a y of zeros."""
     size = len(features)

@@ -14,7 +14,7 @@ from mbs_model.basis.windows import Windows
 BLOCK = 1024  # rows whose windows are found at a time; they stay in the L1 cache
 
 
-@kernel
+@kernel(light=True)
 def add_rows(
     table: Array, window: Array, features: Array, y: Array, weights: Array, groups: Array
 ) -> None:
@@ -33,7 +33,7 @@ def add_rows(
         table[group, at, 0, size] += 1.0
 
 
-@kernel
+@kernel(light=True)
 def add_line_rows(table: Array, window: Array, offsets: Array, y: Array, weights: Array) -> None:
     """``add_rows`` for one group, with weights, and the features 1 and ``offsets``."""
     flat = table.reshape(-1)
@@ -48,7 +48,7 @@ def add_line_rows(table: Array, window: Array, offsets: Array, y: Array, weights
         flat[np.uint64(at + 8)] += weight * value * value
 
 
-@kernel
+@kernel(light=True)
 def add_curve_rows(
     table: Array,
     axis: Windows,
@@ -87,7 +87,7 @@ def add_curve_rows(
             flat[np.uint64(at + size)] += 1.0
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def add_even_rows(
     table: Array, origin: float, density: float, x: Array, y: Array, centre: float
 ) -> None:
@@ -119,7 +119,7 @@ def add_even_rows(
     table[0, 0, 2, 2] += squares
 
 
-@kernel
+@kernel(light=True)
 def square_roots(table: Array, scale: float) -> tuple[Array, Array, float]:
     """Write ``scale`` times each window's loss as |root @ features - target|^2 + rss.
 

@@ -37,7 +37,7 @@ def locate_into(x: Array, axis: Windows, window: Array, inside: Array) -> None:
         window[row] = axis.window[np.uint64(piece)]
 
 
-@kernel
+@kernel(light=True)
 def locate(x: Array, axis: Windows) -> tuple[Array, Array]:
     """Each point's window, and the point itself brought into the first period."""
     window, inside = np.empty(len(x), np.int64), np.empty(len(x))
@@ -53,7 +53,7 @@ def _times_linear(taylor: Array, offset: float, scale: float) -> None:
     taylor[0] *= offset / scale
 
 
-@kernel
+@kernel(light=True)
 def lagrange(x: Array, window: Array, knots: Array, k: int, derivative: int) -> Array:
     """A derivative of each Lagrange polynomial of the window."""
     weights, taylor = np.ones((k + 1, len(x))), np.zeros(derivative + 1)
@@ -75,7 +75,7 @@ def lagrange(x: Array, window: Array, knots: Array, k: int, derivative: int) -> 
     return weights
 
 
-@kernel
+@kernel(light=True)
 def bsplines(x: Array, window: Array, knots: Array, k: int, derivative: int) -> Array:
     """A derivative of each B-spline of the window, by the Cox-de Boor recurrence."""
     weights = np.zeros((k + 1, len(x)))
@@ -96,7 +96,7 @@ def bsplines(x: Array, window: Array, knots: Array, k: int, derivative: int) -> 
     return weights
 
 
-@kernel
+@kernel(light=True)
 def ranked_newton(
     x: Array, window: Array, knots: Array, k: int, derivative: int
 ) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ def ranked_newton(
     return nodes, terms
 
 
-@kernel
+@kernel(light=True)
 def total_degree(nodes: Array, terms: Array, ranks: Array) -> Array:
     """Weights of the product of the axes' Newton series, cut off at total degree k."""
     dimension, rows, width = nodes.shape
@@ -156,7 +156,7 @@ def total_degree(nodes: Array, terms: Array, ranks: Array) -> Array:
     return weights
 
 
-@kernel
+@kernel(light=True)
 def gather(coefficients: Array, corner: Array, offsets: Array, weights: Array) -> Array:
     """The weighted sum of the coefficients in each row's window."""
     out = np.zeros(len(corner))

@@ -8,7 +8,7 @@ from mbs_model._types import Array
 MAGNITUDE = 2**63 - 1  # the bits of a float other than its sign
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def measure(column: Array, out: Array) -> None:
     """Write the least value, the greatest and the sum. A NaN comes out as one of the first two.
 

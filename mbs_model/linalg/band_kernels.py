@@ -10,7 +10,7 @@ from mbs_model._jit import kernel
 from mbs_model._types import Array
 
 
-@kernel
+@kernel(light=True)
 def factor(
     width: tuple[int, ...], size: int, starts: Array, rows: Array, sources: Array, weights: Array
 ) -> Array:
@@ -40,7 +40,7 @@ def factor(
     return upper[:size]
 
 
-@kernel
+@kernel(light=True)
 def solve(
     width: tuple[int, ...], upper: Array, starts: Array, rows: Array, gradient: Array
 ) -> Array:
@@ -67,7 +67,7 @@ def solve(
     return x
 
 
-@kernel
+@kernel(light=True)
 def invert(upper: Array) -> Array:
     """The band of the inverse, laid out as the factor is: Takahashi's recurrence."""
     size, band = upper.shape

@@ -27,7 +27,7 @@ def _advance(states: Array, rows: Array, steps: Array, node: int) -> None:
             states[j, top] = (weight * states[j, top] - lead * lower) / (weight + lead * lead)
 
 
-@kernel
+@kernel(light=True)
 def moves(rows: Array, first: Array, steps: Array, nodes: Array) -> tuple[Array, Array]:
     """For rising nodes, the A and R with state = the last one's @ A + standard normals @ R.
 
@@ -58,7 +58,7 @@ def moves(rows: Array, first: Array, steps: Array, nodes: Array) -> tuple[Array,
     return maps, roots
 
 
-@kernel
+@kernel(light=True)
 def spread(maps: Array, roots: Array) -> Array:
     """Overwrite the roots of `moves` with those of the covariances of the states."""
     size = maps.shape[1]
@@ -73,7 +73,7 @@ def spread(maps: Array, roots: Array) -> Array:
     return roots
 
 
-@kernel
+@kernel(light=True)
 def walk(maps: Array, roots: Array, states: Array) -> None:
     """Overwrite standard normals, of shape (nodes, state, draws), with draws of the states."""
     size, count = states.shape[1:]

@@ -12,7 +12,7 @@ from mbs_model._types import Array
 from mbs_model.linalg.givens import insert_row, solve_start
 
 
-@kernel
+@kernel(light=True)
 def factor(
     state_size: tuple[int, ...], roots: Array, steps: Array, starts: Array, weights: Array
 ) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def factor(
     return rows, root
 
 
-@kernel
+@kernel(light=True)
 def solve(
     state_size: tuple[int, ...],
     rows: Array,

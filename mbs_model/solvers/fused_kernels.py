@@ -8,7 +8,7 @@ from mbs_model._types import Array
 TILE = 8  # lines copied together, so that a strided read uses the whole of a cache line
 
 
-@kernel
+@kernel(light=True)
 def fuse(weights: Array, loads: Array, bound: float, out: Array, work: Array) -> None:
     """Minimise sum(weights * f^2 / 2 - loads * f) + bound * sum(|diff(f)|); weights are positive.
 
@@ -41,7 +41,7 @@ def fuse(weights: Array, loads: Array, bound: float, out: Array, work: Array) ->
         value = out[node] = min(max(value, lows[node]), out[node])
 
 
-@kernel
+@kernel(light=True)
 def audit(
     roots: Array, targets: Array, f: Array, bound: float, noise: float, support: Array
 ) -> tuple[int, float, float, float]:
@@ -65,7 +65,7 @@ def audit(
     return count, loss, bound * variation, abs(gap)
 
 
-@kernel
+@kernel(light=True)
 def fuse_lines(
     weights: Array, loads: Array, bounds: Array, out: Array, start: int, stop: int
 ) -> None:
@@ -87,7 +87,7 @@ def fuse_lines(
         start += count
 
 
-@kernel
+@kernel(light=True)
 def join_regions(copies: Array, strides: Array, sizes: Array) -> tuple[Array, int]:
     """Label the regions that are connected by equal neighbours along axis j of ``copies[j]``."""
     parent = np.empty(copies.shape[1], np.int64)

@@ -79,7 +79,7 @@ def _append_piece(piece: Array, other: Array, row: Array, size: int) -> None:
                 piece[size + a, b] += other[size + a, c] * piece[size + c, b]
 
 
-@kernel
+@kernel(light=True)
 def build_piece(curve: Curve, piece: Array, start: int, stop: int, most: int, row: Array) -> None:
     """Join the nodes start:stop, from pieces of the tree of at most ``most`` nodes."""
     size, tree, leaves = len(curve.order), curve.tree, len(curve.tree) // 2
@@ -96,7 +96,7 @@ def build_piece(curve: Curve, piece: Array, start: int, stop: int, most: int, ro
         start += length
 
 
-@kernel
+@kernel(light=True, unbox="stacks")
 def build_tree(curve: Curve) -> None:
     row, nodes = np.empty(len(curve.order) + 1), curve.steps.shape[1]
     first, length = len(curve.tree) // 2, LEAF
@@ -107,7 +107,7 @@ def build_tree(curve: Curve) -> None:
         first, length = first // 2, 2 * length
 
 
-@kernel
+@kernel(light=True, unbox="stacks")
 def solve_support(
     curve: Curve, support: Array, bounds: Array, ridge: float, work: Array, jumps: Array
 ) -> float:
@@ -177,7 +177,7 @@ def solve_support(
     return loss
 
 
-@kernel
+@kernel(light=True, unbox="arrays")
 def scan(
     curve: Curve, support: Array, work: Array, limit: float, x: Array, found: Array, duals: Array
 ) -> tuple[int, float, float]:

@@ -7,7 +7,7 @@ from mbs_model._types import Array
 from mbs_model.solvers.active_set.pieces_kernels import Curve, solve_support
 
 
-@kernel
+@kernel(light=True)
 def settle(
     curve: Curve,
     support: Array,
@@ -52,7 +52,7 @@ def settle(
     return count, np.nan, np.nan
 
 
-@kernel
+@kernel(light=True)
 def widen(
     support: Array,
     jumps: Array,

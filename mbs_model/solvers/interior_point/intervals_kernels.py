@@ -73,7 +73,7 @@ def _aim_tied(s: Array, rows: range, term: Array, target: float) -> tuple[float,
     return products, error
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def aim(
     s: Array, table: Array, starts: Array, columns: Array, entries: Array, target: float, out: Array
 ) -> tuple[float, float]:
@@ -113,7 +113,7 @@ def _of_rank(rank: int) -> Any:
     return np.int64(rank).view(np.float64)
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def direction(
     s: Array, table: Array, starts: Array, columns: Array, entries: Array, x: Array, z: Array
 ) -> tuple[float, float, float, float, float]:
@@ -153,7 +153,7 @@ def direction(
     return _of_rank(primal), _of_rank(dual), by_primal, by_dual, by_both
 
 
-@summing_kernel
+@summing_kernel(light=True)
 def advance(s: Array, table: Array, primal: float, dual: float) -> None:
     """Take these shares of the step."""
     for term in table:

@@ -25,7 +25,7 @@ from mbs_model.solvers.interior_point.intervals_kernels import (
 )
 
 
-@kernel
+@kernel(light=True)
 def objective(s: Array, table: Array) -> float:
     """The sum of the terms, less the constraints."""
     total = 0.0
@@ -45,7 +45,7 @@ def objective(s: Array, table: Array) -> float:
     return total
 
 
-@kernel
+@kernel(light=True)
 def place(s: Array, starts: Array, columns: Array, entries: Array, x: Array, z: Array) -> None:
     """Write each row's w at this point."""
     for i in range(s.shape[1]):
@@ -55,7 +55,7 @@ def place(s: Array, starts: Array, columns: Array, entries: Array, x: Array, z: 
         s[VALUE, i] = s[SCALE, i] * row - s[CENTRE, i]
 
 
-@kernel
+@kernel(light=True)
 def begin(
     s: Array, table: Array, last: Array, last_lams: Array, trust: float, product: float
 ) -> None:
