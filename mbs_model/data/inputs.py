@@ -7,8 +7,21 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.data.columns import Columns, read_column
 from mbs_model.errors import DataError, SpecError
-from mbs_model.spec.numeric import as_array, is_lazy_frame
+from mbs_model.spec.containers import is_dask, is_frame, name_of
+from mbs_model.spec.numeric import as_array
+
+__all__ = [
+    "Labels",
+    "is_dask",
+    "is_frame",
+    "name_of",
+    "read_column",
+    "read_numbers",
+    "read_offset",
+    "read_points",
+]
 
 
 @dataclass(frozen=True)
@@ -20,20 +33,6 @@ class Labels:
     response: str | None = None
 
 
-def is_dask(value: Any) -> bool:
-    return type(value).__module__.startswith("dask") and hasattr(value, "__dask_graph__")
-
-
-def is_frame(value: Any) -> bool:
-    return not is_lazy_frame(value) and hasattr(value, "columns") and getattr(value, "ndim", 2) == 2
-
-
-def name_of(column: Any) -> str | None:
-    name = frame_names(column)[0] if is_frame(column) else getattr(column, "name", None)
-    is_array = is_dask(column) and not hasattr(column, "index")  # its name is a token
-    return None if name is None or name == "" or is_array else str(name)
-
-
 def read_points(
     x: Any, dimension: int, wanted: tuple[str, ...] | None = None
 ) -> tuple[list[Array], tuple[str, ...] | None]:
@@ -42,9 +41,10 @@ def read_points(
         raise DataError("x is None. Pass the predictors, a row for each point.")
     names: tuple[str, ...] | None
     if is_frame(x):
-        names = frame_names(x)
+        table = Columns(x)
+        names = table.header.names or ()
         picks = range(len(names)) if wanted is None else _positions(names, wanted)
-        columns = [read_column(frame_column(x, at), f"Column {names[at]!r} of x") for at in picks]
+        columns = [table.numbers(at) for at in picks]
         shape = (len(x), len(columns))
         names = names if len(set(names)) == len(names) else None
     else:
@@ -60,21 +60,6 @@ def read_points(
             "multi-index of the penalty an order for each column."
         )
     return columns, names
-
-
-def read_column(values: Any, name: str) -> Array:
-    """One value per row, from anything of shape (n,) or (n, 1)."""
-    if is_frame(values) and len(values.columns) == 1:
-        values = frame_column(values, 0)
-    array = as_array(values, name)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise DataError(
-            f"{name} needs one value per row, in the shape (n,) or (n, 1); got {array.shape}. "
-            "Flatten a grid with ravel(), and fit several responses one at a time."
-        )
-    return array
 
 
 def read_numbers(values: Any, name: str, length: int) -> Array:
@@ -94,17 +79,6 @@ def read_offset(offset: Any, length: int) -> Array:
     if isinstance(offset, numbers.Real) or getattr(offset, "ndim", None) == 0:
         return np.broadcast_to(as_array(offset, "offset"), length)
     return read_numbers(offset, "offset", length)
-
-
-def frame_names(frame: Any) -> tuple[str, ...]:
-    is_arrow = hasattr(type(frame), "column_names")  # its ``columns`` are the data
-    return tuple(map(str, frame.column_names if is_arrow else frame.columns))
-
-
-def frame_column(frame: Any, position: int) -> Any:
-    return (
-        frame.iloc[:, position] if hasattr(frame, "iloc") else frame[frame_names(frame)[position]]
-    )
 
 
 def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> list[int]:

@@ -11,9 +11,10 @@ from sklearn.utils.validation import validate_data
 
 from mbs_model._types import Array
 from mbs_model.data import inputs
+from mbs_model.data.columns import Columns
 from mbs_model.data.inputs import Labels
 from mbs_model.errors import DataError, SpecError
-from mbs_model.spec import checks
+from mbs_model.spec import checks, containers
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_array, as_floats
 from mbs_model.tuning.choice.axes import Axis
@@ -33,12 +34,12 @@ def read_table(estimator: Any, X: Any, reset: bool) -> tuple[Array, Labels]:
     dates: tuple[bool, ...]
     names, table, dates = None, X, ()
     if inputs.is_frame(X) and len(X.columns) and not inputs.is_dask(X):
-        names = inputs.frame_names(X)
+        frame = Columns(X)
+        names = frame.header.names or ()
         with as_data_error():
             validate_data(estimator, X, reset=reset, skip_check_array=True)
         columns = [
-            _numbers(inputs.frame_column(X, at), f"Column {name!r} of X")
-            for at, name in enumerate(names)
+            _numbers(frame.raw(at), f"Column {name!r} of X") for at, name in enumerate(names)
         ]
         table = np.column_stack([as_floats(column) for column in columns])
         dates = tuple(column.dtype.kind == "M" for column in columns)
@@ -57,7 +58,7 @@ def _numbers(values: Any, name: str) -> Array:
     try:
         return as_array(values, name)
     except DataError as error:
-        entries = np.asarray(values, dtype=object)
+        entries = np.asarray(containers.to_numpy(values, name), dtype=object)
         try:  # scikit-learn takes numbers written as text, and calls other objects a TypeError
             return entries.astype(float)
         except ValueError:

@@ -13,6 +13,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.errors import DataError
+from mbs_model.spec import containers
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
@@ -20,15 +21,7 @@ _DAY = datetime.timedelta(days=1)
 
 def as_array(values: Any, name: str) -> Array:
     """An array of real numbers, ``datetime64`` or ``timedelta64``; a view where possible."""
-    if hasattr(values, "toarray"):
-        raise DataError(f"{name} is a sparse matrix. Pass a dense one: {name}.toarray().")
-    if is_lazy_frame(values):
-        raise DataError(f"{name} is a lazy frame. Call its collect() first, or pass a Dask frame.")
-    if type(values).__module__.startswith("pandas") and hasattr(values, "array"):
-        values = _from_pandas(values)
-    elif type(values).__module__.startswith("polars"):
-        is_wide = "128" in str(getattr(values, "dtype", ""))  # NumPy has no such integers
-        values = values.to_list() if is_wide else values.to_numpy()
+    values = containers.to_numpy(values, name)
     try:
         if isinstance(values, np.ma.MaskedArray):
             array: Array = values
@@ -47,10 +40,6 @@ def as_array(values: Any, name: str) -> Array:
     if array.dtype.kind in "US" and not isinstance(values, np.ndarray):
         array = np.array(values, dtype=object)  # so that the error names the entry that is text
     return _from_objects(array, name)
-
-
-def is_lazy_frame(values: Any) -> bool:
-    return hasattr(values, "collect_schema") and not hasattr(values, "shape")
 
 
 def as_floats(array: Array) -> Array:
@@ -75,17 +64,6 @@ def _days(times: Array) -> Array:
     # Whole days apart from the rest, so that one instant is one float at every resolution.
     whole, rest = np.divmod(times.view(np.int64), ticks)
     return np.where(np.isnat(times), np.nan, whole + rest / ticks)
-
-
-def _from_pandas(series: Any) -> Array:
-    values = series.array
-    if hasattr(values, "to_timestamp"):
-        values = values.to_timestamp()
-    if getattr(values, "tz", None) is not None:
-        values = values.tz_convert(None)
-    if values.dtype.kind in "biuf" and not isinstance(series.dtype, np.dtype):
-        return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
-    return np.asarray(values)
 
 
 def _from_objects(array: Array, name: str) -> Array:
@@ -114,7 +92,7 @@ def _from_objects(array: Array, name: str) -> Array:
 
 def _from_object(entry: Any) -> Any:
     """A float, ``datetime64`` or ``timedelta64``; None if ``entry`` is none of those."""
-    if entry is None or type(entry).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+    if containers.is_missing(entry):
         return np.nan
     if isinstance(entry, np.datetime64 | np.timedelta64):
         return entry
