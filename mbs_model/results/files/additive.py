@@ -1,12 +1,10 @@
 """Reading the fields of an additive fit."""
 
-import datetime
 import warnings
 from typing import Any
 
 import numpy as np
 
-from mbs_model._extras import require
 from mbs_model.assembly.additive.bases import FactorBasis, LinearBasis, SmoothBasis, TermBasis
 from mbs_model.assembly.additive.layout import MAX_BORDER, MAX_LARGE, Layout
 from mbs_model.assembly.additive.overlap import Coordinates
@@ -30,6 +28,7 @@ from mbs_model.results.files.fields import (
     read_text,
 )
 from mbs_model.results.files.format import LOSSES, TERMS
+from mbs_model.results.files.levels import read_level
 from mbs_model.spec import checks
 from mbs_model.spec.terms import Factor, Linear, Smooth, Sum
 
@@ -98,7 +97,7 @@ def _slots(pairs: list[Any], width: int) -> tuple[Slot, ...]:
 def _basis(archive: Archive, fields: Fields, prefix: str, slots: tuple[Slot, ...]) -> TermBasis:
     kind = checks.choice(fields["kind"], "A term", [kind.__name__ for kind in TERMS])
     name, columns, by = fields["name"], fields["columns"], fields.get("by")
-    levels = fields["levels"] and [_level(level) for level in fields["levels"]]
+    levels = fields["levels"] and [read_level(level) for level in fields["levels"]]
     units = checks.real(fields["centre"], "centre"), checks.real(fields["scale"], "scale", 0)
     if len(slots) != len(columns) + (by is not None) or slots[-1].is_levels != bool(levels):
         raise ValueError(f"the term {name!r} does not match its columns")
@@ -113,18 +112,6 @@ def _basis(archive: Archive, fields: Fields, prefix: str, slots: tuple[Slot, ...
     return SmoothBasis(
         term=term, slots=slots, levels=levels, scale=units[1], declaration=model, mesh=model.mesh
     )
-
-
-def _level(level: Any) -> Any:
-    if isinstance(level, str | int | float):
-        return level
-    ((kind, value),) = level.items()
-    if kind == "interval":
-        return require("pandas", "examples").Interval(*map(_level, value))
-    if kind == "timedelta":
-        return datetime.timedelta(*value)
-    readers = {"datetime": datetime.datetime.fromisoformat, "date": datetime.date.fromisoformat}
-    return float(value) if kind == "float" else readers[kind](value)
 
 
 def _squares(archive: Archive, header: Fields, size: int) -> GramSquares:

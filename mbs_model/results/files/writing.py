@@ -1,7 +1,6 @@
 """Saving a fit."""
 
 import dataclasses
-import datetime
 import json
 import math
 from typing import Any
@@ -16,6 +15,7 @@ from mbs_model.inference.additive_reml import square_weights
 from mbs_model.inference.evidence import Evidence
 from mbs_model.results.files.archive import write
 from mbs_model.results.files.format import CONSTRAINTS, FORMAT, LOSSES, TERMS, VERSION, path_name
+from mbs_model.results.files.levels import write_level
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.mesh import Mesh
@@ -80,7 +80,7 @@ def _term(term: Any, arrays: Arrays, prefix: str) -> Fields:
         "name": declared.name,
         "columns": declared.columns,
         "slots": basis.slots,
-        "levels": basis.levels and [_level(level) for level in basis.levels],
+        "levels": basis.levels and [write_level(level) for level in basis.levels],
         "centre": float(basis.centre),
         "scale": float(basis.scale),
         "lam": term.lam,
@@ -88,27 +88,6 @@ def _term(term: Any, arrays: Arrays, prefix: str) -> Fields:
     if isinstance(declared, Smooth):
         fields |= {"by": declared.by} | _mesh_model(basis.mesh, basis.declaration, arrays, prefix)
     return fields
-
-
-def _level(level: Any) -> Any:
-    """A level as JSON: itself, or the name of its type and its parts."""
-    if level in (math.inf, -math.inf):
-        return {"float": str(level)}
-    if isinstance(level, str | int | float):
-        return level
-    if isinstance(level, datetime.date) and not getattr(level, "nanosecond", 0):
-        return {"datetime" if isinstance(level, datetime.datetime) else "date": level.isoformat()}
-    if isinstance(level, datetime.timedelta):
-        return {"timedelta": [level.days, level.seconds, level.microseconds]}
-    if type(level).__name__ == "Interval" and type(level).__module__.startswith("pandas"):
-        ends = (
-            end.item() if isinstance(end, np.generic) else end for end in (level.left, level.right)
-        )
-        return {"interval": [*map(_level, ends), level.closed]}
-    raise SpecError(
-        f"The level {level!r:.60} is no text, number, date or interval, so a file cannot hold it. "
-        "Turn that column into text, or pickle the fit."
-    )
 
 
 def _block(block: Block, arrays: Arrays, prefix: str) -> Fields:
