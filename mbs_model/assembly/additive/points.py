@@ -10,6 +10,7 @@ from mbs_model.assembly.additive.bases import SmoothBasis, TermBasis
 from mbs_model.assembly.additive.layout import Layout
 from mbs_model.basis.stencil import rows_to_sparse
 from mbs_model.data.columns import Columns
+from mbs_model.data.levels import find_levels
 from mbs_model.data.table import require_equal_lengths
 from mbs_model.errors import DataError
 from mbs_model.spec.numeric import as_floats
@@ -53,7 +54,7 @@ def _own_positions(layout: Layout, basis: TermBasis, table: Columns) -> list[int
 
 def _numbered(basis: TermBasis, table: Columns, position: int, name: str) -> Array:
     codes, levels, _ = table.coded(position)
-    numbers = np.array([*(basis.numbers.get(level, -1) for level in levels), np.nan])[codes]
+    numbers = np.array([*find_levels(basis.numbers, levels), np.nan])[codes]
     if not basis.is_random and (unseen := np.flatnonzero(numbers < 0)).size:
         other = ", or use Factor(..., random=True)" if isinstance(basis.term, Factor) else ""
         raise DataError(
