@@ -18,7 +18,11 @@ import numpy as np
 
 from mbs_model._extras import require
 from mbs_model.data import inputs
+from mbs_model.data.columns import Columns
+from mbs_model.data.levels import BOOLEANS_AS_TEXT
+from mbs_model.data.table import Survey
 from mbs_model.errors import DataError
+from mbs_model.spec import containers
 
 FAN_IN = 8  # summaries that one task adds, and so holds at once
 # Dask's shuffles through the disk or between workers give rows in the order of their arrival. Each
@@ -92,12 +96,47 @@ def _whole_rows(name: str, source: Any) -> Any:
 def no_rows(source: Any) -> Any:
     """An empty block with the columns, names and types of ``source``."""
     if not inputs.is_dask(source):
-        return _rows_of(source, slice(0))
+        return containers.take_rows(source, slice(0))
     return np.empty((0, *source.shape[1:]), source.dtype) if _is_array(source) else source._meta
 
 
-def _rows_of(block: Any, rows: slice) -> Any:
-    return block.iloc[rows] if hasattr(block, "iloc") else block[rows]
+class PartitionedColumns(Columns):
+    """The columns of a table that may be in Dask: if so, with their names and types but no rows."""
+
+    def __init__(self, x: Any) -> None:
+        super().__init__(no_rows(x) if inputs.is_dask(x) else x)
+        self._source = x
+
+    def is_categorical(self, position: int) -> bool:
+        """Whether the column holds text, categories or booleans. For objects it takes a pass."""
+        if not (inputs.is_dask(self._source) and containers.holds_objects(self.raw(position))):
+            return super().is_categorical(position)
+        partitions = Partitions([Blocks.of("x", self._source)])
+        return bool(partitions.reduce(partial(_is_categorical, position), operator.or_))
+
+
+def _is_categorical(position: int, number: int, blocks: dict[str, Any]) -> bool:
+    return Columns(blocks["x"]).is_categorical(position)
+
+
+def refuse_booleans_as_text(x: Any, survey: Survey) -> Survey:
+    """Return the survey of x, unless Dask seems to have turned a column of booleans into text.
+
+    Its option ``dataframe.convert-string`` does that to every column of objects, and the result
+    cannot be told from text that reads "True" and "False".
+    """
+    if not inputs.is_dask(x) or _is_array(x):
+        return survey
+    columns = Columns(no_rows(x))
+    for slot in survey.columns:
+        is_text = slot.is_levels and containers.holds_text(columns.raw(slot.position))
+        if is_text and set(survey.levels(slot)) <= BOOLEANS_AS_TEXT.keys():
+            raise DataError(
+                f"Column {columns.header.label(slot.position)!r} of x holds only the text 'True' "
+                "or 'False', which is what Dask makes of booleans in a column of objects. For "
+                "booleans, replace it by column == 'True'; for text, by column.astype('category')."
+            )
+    return survey
 
 
 class Partitions:
@@ -152,7 +191,7 @@ class Partitions:
                 block = np.searchsorted(cuts, start, side="right") - 1
                 rows = slice(start - cuts[block], stop - cuts[block])
                 if argument.keys is None:
-                    held[argument.name] = _rows_of(argument.source, rows)
+                    held[argument.name] = containers.take_rows(argument.source, rows)
                 else:
                     wanted[argument.name] = rows
                     keys.append(argument.keys[block])
@@ -198,7 +237,7 @@ def _run(
     *blocks: Any,
 ) -> Any:
     pairs = zip(wanted.items(), blocks, strict=True)
-    parts = held | {name: _rows_of(block, rows) for (name, rows), block in pairs}
+    parts = held | {name: containers.take_rows(block, rows) for (name, rows), block in pairs}
     if len({len(part) for part in parts.values()}) > 1:
         raise UnevenError
     return summarise(number, parts)
