@@ -109,12 +109,12 @@ def lay_out(declaration: Sum, x: Any, y: Any, weights: Any, offset: Any) -> tupl
     """Read the columns that the terms need, place the meshes, and find the levels."""
     rows: Rows
     if is_partitioned(declaration.loss, x, y, weights, offset):
-        from mbs_model.data.dask.graph import no_rows
+        from mbs_model.data.dask.graph import PartitionedColumns
         from mbs_model.data.dask.table import PartitionedTable
 
         if not (inputs.is_dask(x) or inputs.is_frame(x) or hasattr(x, "shape")):
             x = np.array(x)
-        columns = Columns(no_rows(x) if inputs.is_dask(x) else x)
+        columns: Columns = PartitionedColumns(x)
         slots, categorical = _slots(declaration, columns)
         rows = PartitionedTable.read(x, slots, y, weights, offset)
     else:
