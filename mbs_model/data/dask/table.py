@@ -9,7 +9,7 @@ from typing import Any
 
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns, Header
-from mbs_model.data.dask.graph import Blocks, Partitions, no_rows
+from mbs_model.data.dask.graph import Blocks, Partitions, no_rows, refuse_booleans_as_text
 from mbs_model.data.dask.rows import Grouping, Partitioned, add_each, beside_x, deal_folds
 from mbs_model.data.inputs import Labels
 from mbs_model.data.table import Slot, Survey, Table, survey_of
@@ -38,7 +38,7 @@ class PartitionedTable:
 
     @cached_property
     def survey(self) -> Survey:
-        return survey_of(self)
+        return refuse_booleans_as_text(self.partitions.arguments[0].source, survey_of(self))
 
     def sample(self, slots: Sequence[Slot]) -> Sample:
         x, *others = self.partitions.arguments
