@@ -7,19 +7,18 @@ from mbs_model.additive import Additive
 from mbs_model.assembly.problem import Problem
 from mbs_model.comparing import compare
 from mbs_model.errors import ConvergenceWarning, DataError, MbsError, SolverError, SpecError
+from mbs_model.loading import load
 from mbs_model.model import Model
 from mbs_model.program import AdditiveProgram, Program
-from mbs_model.results.additive import AdditiveFit
-from mbs_model.results.additive_tuning import AdditiveTuning
 from mbs_model.results.check import Check
 from mbs_model.results.comparison import Comparison
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.fit import Fit
 from mbs_model.results.intervals import Interval
-from mbs_model.results.loading import load
 from mbs_model.results.path import Path
+from mbs_model.results.sum_fit import AdditiveFit
 from mbs_model.results.summary import Summary
-from mbs_model.results.tuning import Tuning
+from mbs_model.results.tuning import AdditiveTuning, Tuning
 from mbs_model.solvers.base import Request, Solution, Solver
 from mbs_model.solvers.settings import ADMM, CVXPY, ActiveSet, InteriorPoint
 from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing

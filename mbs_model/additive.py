@@ -1,33 +1,29 @@
-"""The facade of additive models."""
+"""`Additive`: a sum of terms, and everything that can be done with it and data."""
 
 from typing import TYPE_CHECKING, Any
 
+from mbs_model import engine
 from mbs_model._progress import announced
-from mbs_model.additive_fitting import make_fit, named_lams, read_lams
-from mbs_model.assembly.additive.layout import lay_out
-from mbs_model.assembly.additive.pose import gather, pose
+from mbs_model.engine import Arguments
 from mbs_model.errors import interruptible
-from mbs_model.fitting import Fitter, Posed
 from mbs_model.program import AdditiveProgram
-from mbs_model.results.additive import AdditiveFit
-from mbs_model.results.additive_tuning import AdditiveTuning
+from mbs_model.results.sum_fit import AdditiveFit
+from mbs_model.results.tuning import AdditiveTuning
 from mbs_model.solvers.base import Solver
-from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
+from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.terms import Sum, Term
 from mbs_model.spec.value import no_attribute
-from mbs_model.tuning.additive import search
-from mbs_model.tuning.additive.study import Study, study
-from mbs_model.tuning.search import CRITERIA
+from mbs_model.tuning.grid import has_own_grid
 
 
 class Additive(Sum):
     """A sum of terms: minimise mean(loss(y, η)) + Σ λⱼ Pⱼ(fⱼ), for η = offset + intercept + Σ fⱼ.
 
     It is an immutable value that holds no data, and one convex problem for any solver. Each
-    `Smooth` without ``by`` has weighted mean zero over the training rows. Terms may overlap: a
-    later one gives up the unpenalised directions that earlier ones span.
+    `Smooth` without ``by`` has weighted mean zero over the training rows. Terms may overlap: the
+    unpenalised directions of a later one that earlier ones span are aliased, and held at zero.
 
     Parameters
     ----------
@@ -35,6 +31,11 @@ class Additive(Sum):
         At most 500, with different names.
     loss : Loss
         As in `Model`.
+
+    Attributes
+    ----------
+    terms : tuple
+        The terms, in their order.
 
     Examples
     --------
@@ -73,9 +74,7 @@ class Additive(Sum):
             One number for all the penalised terms, an entry for each, or entries by name. What is
             None or missing is chosen as ``criterion="reml"`` chooses it in `tune`.
         """
-        chosen = as_solver(solver)
-        found = _study(self, x, y, lam, weights, offset)
-        return found.fit(Fitter(found.assembly.problem, chosen))
+        return AdditiveFit(engine.fit(self, Arguments(x, y, weights, offset), lam, solver))
 
     @announced("choosing lam")
     @interruptible
@@ -84,7 +83,7 @@ class Additive(Sum):
         x: Any,
         y: Any,
         criterion: str = "reml",
-        lams: Any = 21,
+        lams: Any = None,
         folds: Any = 5,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -102,39 +101,31 @@ class Additive(Sum):
             penalty whose ℓ is not 2 takes the λ at which ℓ n λ P is twice the dispersion times the
             term's penalised df. The other three, which `Model.tune` defines, start from that
             choice and pick a common factor.
-        lams : int, or sequence
-            The number of common factors to score, from 300 down to 1/300; or the candidates
-            themselves, each a ``lam`` as in `fit`.
+        lams : int or sequence, optional
+            The number of common factors to score, from 300 down to 1/300, by default 21; or the
+            candidates themselves, each a ``lam`` as in `fit`. If the only penalised term is one
+            curve or surface, the grid is that of `Model.tune`, by default of 50.
         folds, seed, n_jobs
             As in `Model.tune`.
         """
-        chosen, criterion = as_solver(solver), checks.choice(criterion, "criterion", CRITERIA)
-        options = lams, folds, checks.integer(seed, "seed", 0), checks.jobs(n_jobs)
-        return search.tune(*lay_out(self, x, y, weights, offset), chosen, criterion, *options)
+        data, options = Arguments(x, y, weights, offset), (folds, seed, n_jobs, solver)
+        found, best, one_se = engine.search(self, data, criterion, lams, *options)
+        design, factors = best.design, found.factors
+        if has_own_grid(design) and not checks.is_sequence(lams):
+            factors = factors / factors[found.best]
+        fits = AdditiveFit(best), AdditiveFit(one_se) if one_se else None
+        return AdditiveTuning(
+            *fits, found.lams[:, design.penalised], factors, *found.scores[:2], criterion
+        )
 
     def compile(
         self, x: Any, y: Any, lam: Any = None, *, weights: Any = None, offset: Any = None
     ) -> AdditiveProgram:
         """Build the CVXPY problem, to which you can add constraints of your own."""
-        found = _study(self, x, y, lam, weights, offset)
-        assembly, layout = found.assembly, found.assembly.layout
-        if not found.lams.all():  # a penalty that is off must be there to be turned on
-            assembly = pose(layout, gather(layout, lay_out(self, x, y, weights, offset)[1]))
-        return AdditiveProgram(assembly, found.lams)
+        data = Arguments(x, y, weights, offset)
+        return AdditiveProgram(*engine.pose(self, data, read_lam(self, lam), for_program=True))
 
     if not TYPE_CHECKING:  # a type checker would take every misspelt name for an attribute
 
         def __getattr__(self, name: str) -> Any:
             raise no_attribute(self, name)
-
-    def pose(self, x: Any, y: Any, lam: Any, *, weights: Any = None, offset: Any = None) -> Posed:
-        # What `compare` needs of a model.
-        found = _study(self, x, y, lam, weights, offset)
-        assembly, lams = found.assembly, found.lams
-        shown = assembly.of_blocks(lams), named_lams(self, lams)
-        return Posed(assembly.problem, *shown, lambda _, at: make_fit(assembly, lams, at))
-
-
-def _study(model: Additive, x: Any, y: Any, lam: Any, weights: Any, offset: Any) -> Study:
-    given = read_lams(model, lam)
-    return study(*lay_out(model, x, y, weights, offset), given).warned()

@@ -12,18 +12,23 @@ import numpy as np
 from mbs_model._jit import compile_from_now
 from mbs_model._progress import announced
 from mbs_model._types import Array
+from mbs_model.assembly.design import Assembly
 from mbs_model.assembly.problem import BlockProblem
+from mbs_model.engine import Arguments, pose
 from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
-from mbs_model.fitting import Fitter, Posed, fit_gap
+from mbs_model.fitting import Fitter, fit_gap
 from mbs_model.results.comparison import Comparison, History, Row
+from mbs_model.results.sum_fit import face_of
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.checked import Checked
-from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.method import Method
 from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, as_solver, label
 from mbs_model.solvers.settings import ADMM
 from mbs_model.spec import checks
+from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.lams import read_lam, shown_lam
+from mbs_model.spec.terms import Sum
 
 Result = TypeVar("Result")
 
@@ -84,17 +89,18 @@ def compare(
     >>> direct.reason
     'cannot take this model: it needs ell=2 in every term of the penalty'
     """
-    if not hasattr(model, "pose"):
+    if not isinstance(model, Declaration | Sum):
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
     compile_from_now()  # an interpreted kernel's time would say nothing
     chosen, tols = _solvers(solvers), _tols(tol)
-    posed: Posed
-    posed, data_seconds = _timed(lambda: model.pose(x, y, lam, weights=weights, offset=offset))
-    problem = copy.deepcopy(posed.problem)
-    require_solvable(problem, bool(posed.lam.any()))
+    data, given = Arguments(x, y, weights, offset), read_lam(model, lam)
+    posed, data_seconds = _timed(lambda: _Posed(*pose(model, data, given)))
+    spare = Fitter(posed.copy(), Auto())
+    spare.require_solvable(posed.lams)
+    problem = spare.problem
     asked = [(solver, tol) for solver in chosen for tol in tols]
     outcomes = [_attempt(posed, *pair) for pair in asked]
-    optimum = _optimum(problem, posed.lam, [r.solution for r in outcomes if isinstance(r, _Run)])
+    optimum = _optimum(spare, posed.lams, [r.solution for r in outcomes if isinstance(r, _Run)])
 
     def excess(objective: Any) -> Any:
         return (objective - optimum) / problem.scale(optimum)
@@ -121,11 +127,11 @@ def compare(
             solve_seconds=run.solve_seconds,
             tol=tol,
             history=history,
-            fit=posed.make_fit(run.fitter, solution),
+            fit=face_of(run.fitter.estimate(posed.lams, solution)),
         )
 
     rows = [row(*pair, run) for pair, run in zip(asked, outcomes, strict=True)]
-    return Comparison(rows, posed.given_lam, data_seconds)
+    return Comparison(rows, shown_lam(model, posed.lams), data_seconds)
 
 
 def _solvers(solvers: Any) -> list[Method]:
@@ -149,6 +155,17 @@ def _tols(tol: Any) -> list[float | None]:
         raise SpecError("tol is empty. Give at least one value, or leave it out.")
     values = tol if checks.is_sequence(tol) else [tol]
     return [checks.real(value, "tol", 0, strict=True) for value in values]
+
+
+class _Posed(NamedTuple):
+    assembly: Assembly
+    lams: Array
+
+    def copy(self) -> Assembly:
+        """The problem with caches of its own, so that no solver inherits another's set-up."""
+        assembly = copy.copy(self.assembly)
+        assembly.problem = copy.deepcopy(assembly.problem)
+        return assembly
 
 
 class _Run(NamedTuple):
@@ -178,9 +195,9 @@ class _Stopwatch:
         self.start = time.perf_counter() - seconds
 
 
-def _attempt(posed: Posed, solver: Method, tol: float | None) -> _Run | str:
+def _attempt(posed: _Posed, solver: Method, tol: float | None) -> _Run | str:
     """The quickest of a few runs, or the reason that there is none."""
-    if reason := solver.refusal(copy.deepcopy(posed.problem)):
+    if reason := solver.refusal(posed.copy().problem):
         return f"cannot take this model: {reason}"
     try:
         run, _ = _timed(lambda: _run(posed, solver, tol), lambda run: sum(run[2:4]))
@@ -190,25 +207,28 @@ def _attempt(posed: Posed, solver: Method, tol: float | None) -> _Run | str:
     return run if math.isfinite(run.solution.objective) else "failed: its objective is not finite"
 
 
-def _run(posed: Posed, solver: Method, tol: float | None) -> _Run:
-    # A copy with caches of its own, so that no solver inherits another's set-up.
-    fitter, lam = Fitter(copy.deepcopy(posed.problem), solver), posed.lam
+def _run(posed: _Posed, solver: Method, tol: float | None) -> _Run:
+    fitter, lams = Fitter(posed.copy(), solver), posed.lams
     start = time.perf_counter()
-    fitter.require_solvable(bool(lam.any()))
+    fitter.require_solvable(lams)
     workspace = fitter.workspace
-    setup, watch = time.perf_counter() - start, _Stopwatch(fitter.problem, lam)
-    solution = fitter.solve(lam, MethodRequest(tol=tol, recorder=watch.record))
+    setup, watch = (
+        time.perf_counter() - start,
+        _Stopwatch(fitter.problem, posed.assembly.of_blocks(lams)),
+    )
+    solution = fitter.solve(lams, MethodRequest(tol=tol, recorder=watch.record))
     solving = watch.seconds() - workspace.compile_seconds - workspace.checking_seconds
     has_history = solver.is_compiled or isinstance(solver, Checked)
     setup += workspace.compile_seconds
     return _Run(fitter, solution, setup, solving, watch.points if has_history else None)
 
 
-def _optimum(problem: BlockProblem, lam: Array, solutions: list[MethodSolution]) -> float:
+def _optimum(fitter: Fitter, lams: Array, solutions: list[MethodSolution]) -> float:
     """The least objective of a feasible point, solving once more unless one is known to be exact.
 
     Under constraints a point that is not exact may owe a low objective to breaking them.
     """
+    problem = fitter.problem
 
     def is_exact(solution: MethodSolution) -> bool:
         return solution.proven and solution.gap <= KNOWN * problem.scale(solution.objective)
@@ -216,7 +236,7 @@ def _optimum(problem: BlockProblem, lam: Array, solutions: list[MethodSolution])
     known = [solution for solution in solutions if is_exact(solution)]
     if solutions and not known:
         try:
-            known = [Fitter(problem, Auto()).solve(lam, MethodRequest(tol=KNOWN))]
+            known = [fitter.solve(lams, MethodRequest(tol=KNOWN))]
         except MbsError:
             return math.nan
         if not known[0].converged:

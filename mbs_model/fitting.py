@@ -1,126 +1,127 @@
 """From a problem and a solver to fits."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem
-from mbs_model.errors import ConvergenceWarning, SolverError, SpecError, warn
-from mbs_model.inference.df import deferred_df
-from mbs_model.inference.evidence import Evidence, constant_loss, gather
-from mbs_model.inference.working import equivalent_squares
-from mbs_model.results.fit import Fit
-from mbs_model.results.prediction import Context
+from mbs_model.assembly.design import Assembly, Design, Gathered
+from mbs_model.assembly.placing import gram_design
+from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.assembly.window_design import WindowDesign
+from mbs_model.data.rows import Source
+from mbs_model.errors import ConvergenceWarning, DataError, SolverError, warn
+from mbs_model.inference.families import family_of
+from mbs_model.inference.linearisation import Linearisation, nonzero_rows, why_no_df
+from mbs_model.inference.sufficient import SufficientStatistics, constant_loss, summarise
+from mbs_model.results.estimate import Estimate, Outcome
 from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.method import Method, Workspace
 from mbs_model.solvers.registry import require_able
-from mbs_model.spec import checks
 
-MAX_LAMS = 10**6
 ROUNDING = 1e-13  # of an objective, as a share of it; a gap is never stated more finely
 
 
-class Posed(NamedTuple):
-    """A model with its data at one lam, for `compare`."""
-
-    problem: BlockProblem
-    lam: Array  # of each block
-    given_lam: Any  # as the user gave it
-    make_fit: Callable[["Fitter", MethodSolution], Any]
+def assemble(design: Design, rows: Source, lams: Array, gathered: Gathered = None) -> Assembly:
+    """The problem of these rows, for lams like these: only which of them are 0 matters."""
+    unpenalised = [number for number, lam in enumerate(lams.tolist()) if lam == 0]
+    assembly = design.pose(design.gather(rows) if gathered is None else gathered, unpenalised)
+    if isinstance(design, WindowDesign) and design.has_intercept:
+        try:
+            require_solvable(assembly.problem, not unpenalised)
+        except DataError:
+            # A term of a sum is refused less: what the data leave undetermined is held at zero.
+            if design.layout.past_limits():
+                raise
+            return assemble(
+                gram_design(design.declaration, design.schema, design.bases), rows, lams
+            )
+    return assembly
 
 
 class Fitter:
-    """One problem, set up once for one solver."""
+    """One assembled problem, set up once for one solver. Every ``lams`` has one for each term."""
 
-    def __init__(self, problem: BlockProblem, solver: Method) -> None:
-        require_able(solver, problem)
-        self.problem, self.solver = problem, solver
-        self._checked: set[bool] = set()
+    def __init__(self, assembly: Assembly, solver: Method) -> None:
+        require_able(solver, assembly.problem)
+        self.assembly, self.problem, self.solver = assembly, assembly.problem, solver
         self._used_rho = False
-        self._evidence: Evidence | None = None  # with squared loss, every positive lam has the same
+        self._statistics: SufficientStatistics | None = None  # under squared loss, every fit's
 
     @cached_property
     def workspace(self) -> Workspace:
         return self.solver.prepare(self.problem)
 
     @cached_property
-    def null_loss(self) -> float:
+    def _null_loss(self) -> float:
         return constant_loss(self.problem)
 
-    def require_solvable(self, penalised: bool) -> None:
-        if penalised not in self._checked:
-            require_solvable(self.problem, penalised)
-            self._checked.add(penalised)
+    def require_solvable(self, lams: Array | None = None) -> None:
+        """Refuse data that determine no fit at these lams; by default, at positive ones."""
+        is_on = (
+            np.ones(len(self.problem.blocks), bool)
+            if lams is None
+            else self.assembly.of_blocks(lams) > 0
+        )
+        if (key := is_on.tobytes()) not in self.assembly.solvable:
+            require_solvable(self.problem, is_on if len(key) > 1 else key != b"\0")
+            self.assembly.solvable.add(key)
 
-    def solve(self, lam: float | Array, request: MethodRequest | None = None) -> MethodSolution:
-        """``lam`` is one number for every block, or one for each."""
-        lams = np.empty(len(self.problem.blocks))
-        lams[:] = lam
-        self.require_solvable(any(lams.tolist()))
+    def solve(self, lams: Array, request: MethodRequest | None = None) -> MethodSolution:
+        self.require_solvable(lams)
         with np.errstate(all="ignore"):  # a method that breaks down says so through its gap
-            solution = self.solver.solve(self.workspace, lams, request or MethodRequest())
+            solution = self.solver.solve(
+                self.workspace, self.assembly.of_blocks(lams), request or MethodRequest()
+            )
         if math.isnan(solution.objective):
-            raise SolverError(f"{self.solver.name} broke down at lam={lam}. {self.solver.advice}")
+            raise SolverError(
+                f"{self.solver.name} broke down{self._where(lams)}. {self.solver.advice}"
+            )
         self._used_rho |= solution.used_rho
         return solution
 
     def sweep(
-        self,
-        lams: Array,
-        label: str | None = None,
-        tol: float | None = None,
-        needs_gap: bool = True,
+        self, lams: Array, label: str | None = None, needs_gap: bool = True
     ) -> Iterator[tuple[int, MethodSolution]]:
-        """Each lam's place and solution, from the largest down, each starting from the last."""
-        order, solution = np.argsort(-lams, kind="stable").tolist(), None
+        """The place and the solution of each row of lams, from the smoothest, with warm starts."""
+        order, solution = smoothest_first(lams), None
         for at in progress(order, len(order), label) if label else order:
-            solution = self.solve(
-                float(lams[at]),
-                MethodRequest(solution, tol, needs_gap=needs_gap, is_series=len(lams) > 1),
-            )
+            request = MethodRequest(solution, needs_gap=needs_gap, is_series=len(lams) > 1)
+            solution = self.solve(lams[at], request)
             yield at, solution
 
-    def result(self, context: Context, lam: float, solution: MethodSolution) -> Fit:
-        problem, chain = self.problem, self.problem.chain
-        assert problem.lattice is not None
-        values = problem.lattice.values(solution.x) + problem.shift
-        support = solution.support if chain else None
-        if lam == 0 and chain and problem.stacked.is_lasso:
-            rounding = 1e-11 * 2 ** chain.reach[0] * problem.proxy.spread
-            support = np.flatnonzero(np.abs(solution.z) > rounding)
-        lams, model, evidence = np.array([lam], float), None, self._evidence if lam else None
-        if evidence is None:
-            working = equivalent_squares(problem, solution.x)
-            model = working[0] if problem.loss.has_link and not isinstance(working, str) else None
-            evidence = gather(problem, lams, solution, self.null_loss, working)
-            self._evidence = evidence if lam and problem.proxy is problem else self._evidence
-        return Fit(
-            values,
-            float(lam),
+    def estimate(self, lams: Array, solution: MethodSolution) -> Estimate:
+        assembly, problem, model = self.assembly, self.problem, None
+        lam, statistics = assembly.of_blocks(lams), self._statistics
+        if statistics is None:
+            loss = max(solution.objective - problem.penalty(solution.z, lam), 0.0)
+            statistics, model = summarise(assembly, solution.x, loss, self._null_loss)
+            self._statistics = statistics if isinstance(problem, Quadratic) else None
+        # Only under a likelihood is the model for bands the loss's own.
+        model = model if model is None or family_of(problem.loss).is_likelihood else None
+        dfs = deferred_dfs(assembly, lam, solution, model)
+        outcome = Outcome(
             float(max(solution.objective, 0.0) + problem.saturated),
-            solution.solver,
-            bool(solution.converged),
-            solution.iterations,
             fit_gap(problem, solution),
-            context,
-            support,
-            deferred_df(problem, lams, solution, model),
+            bool(solution.converged),
+            solution.solver,
             solution.method,
-            evidence,
+            int(solution.iterations),
         )
+        results = assembly.values(solution.x), lams, _supports(assembly, lam, solution)
+        return Estimate(assembly.design, *results, assembly.constraints, dfs, statistics, outcome)
 
-    def fits(self, context: Context, lams: Array) -> list[Fit]:
-        """The fits, in the order of ``lams``, with one warning for any that did not converge."""
-        found = {at: self.result(context, lams[at], s) for at, s in self.sweep(lams, "lam")}
-        fits = [found[at] for at in range(len(lams))]
-        self.warn_of(fits)
-        return fits
+    def estimates(self, lams: Array) -> list[Estimate]:
+        """The fit at each row of lams, with one warning for any that did not converge."""
+        found = {at: self.estimate(lams[at], solution) for at, solution in self.sweep(lams, "lam")}
+        estimates = [found[at] for at in range(len(lams))]
+        self.warn_of(estimates)
+        return estimates
 
     def warn_of_idle_options(self) -> None:
         if getattr(self.solver, "rho", None) is not None and not self._used_rho:
@@ -129,19 +130,67 @@ class Fitter:
                 "Leave rho out, or pass variant='split' to run ADMM and nothing else."
             )
 
-    def warn_of(self, fits: Sequence[Fit]) -> None:
+    def warn_of(self, estimates: Sequence[Estimate]) -> None:
         self.warn_of_idle_options()
-        failed = [fit for fit in fits if not fit.converged]
-        if failed:
-            fit = failed[0]
+        if inert := self.assembly.inert:
+            warn(
+                f"A constraint of {inert.names[0]!r} binds nothing: another term spans its slope, "
+                "and can undo it, or the data do not fix that slope. Drop the other term, or give "
+                "it a penalty on first derivatives too."
+            )
+        if failed := [estimate for estimate in estimates if not estimate.outcome.converged]:
+            fit, where = failed[0].outcome, self._where(failed[0].lams)
             others = f" (nor at {len(failed) - 1} other values)" if len(failed) > 1 else ""
             gap = "" if fit.gap is None else f", up to {fit.gap:.2g} above the optimum"
             warn(
-                f"{fit.solver} did not converge at lam={fit.lam:.4g}{others}: after "
-                f"{fit.iterations} iterations the objective is {fit.objective:.6g}{gap}. "
-                f"{self.solver.advice}",
+                f"{fit.solver} did not converge{where}{others}: after {fit.iterations} iterations "
+                f"the objective is {fit.objective:.6g}{gap}. {self.solver.advice}",
                 ConvergenceWarning,
             )
+
+    def _where(self, lams: Array) -> str:
+        return "" if self.assembly.design.has_intercept else f" at lam={lams[0]:.4g}"
+
+
+def smoothest_first(lams: Array) -> list[int]:
+    """The order of the rows of lams, by their products."""
+    sizes = lams[:, 0] if lams.shape[1] == 1 else np.log(np.maximum(lams, 1e-300)).sum(axis=1)
+    return np.argsort(-sizes, kind="stable").tolist()
+
+
+def deferred_dfs(
+    assembly: Assembly, lam: Array, solution: MethodSolution, model: Quadratic | None = None
+) -> Any:
+    """Each term's df; or a way to find them that holds nothing of the data's size; or None.
+
+    ``lam`` has one for each block, and ``model`` is the working model if that is at hand.
+    """
+    problem, in_terms = assembly.problem, (assembly.blocks, assembly.holds_intercept)
+    if solution.df is not None and len(problem.blocks) == 1:
+        return np.array([solution.df - assembly.holds_intercept])
+    if why_no_df(problem) or not problem.is_factorable:
+        return None
+    return partial(_term_dfs, Linearisation.at(problem, lam, solution, model), *in_terms)
+
+
+def _term_dfs(linearisation: Linearisation, blocks: Array, holds_intercept: bool) -> Array:
+    return linearisation.dfs[blocks] - holds_intercept
+
+
+def _supports(assembly: Assembly, lam: Array, solution: MethodSolution) -> list[Array | None]:
+    """For each term with breakpoints, its differences that are not zero."""
+    problem, supports = assembly.problem, list[Array | None]([None] * len(assembly.blocks))
+    curves = {at: basis for at, basis in assembly.design.smooths.items() if basis.has_breakpoints}
+    if not curves:
+        return supports
+    rows = nonzero_rows(problem, lam, solution)
+    if len(problem.blocks) == 1:
+        return [rows]
+    starts = np.cumsum([0, *(block.rows for block in problem.blocks)])
+    for number, basis in curves.items():
+        if problem.blocks[block := assembly.blocks[number]].rows and lam[block]:
+            supports[number] = np.flatnonzero(np.isin(starts[block] + basis.places, rows))
+    return supports
 
 
 def fit_gap(problem: BlockProblem, solution: MethodSolution) -> float | None:
@@ -149,18 +198,3 @@ def fit_gap(problem: BlockProblem, solution: MethodSolution) -> float | None:
     if not (solution.proven and math.isfinite(solution.gap)):
         return None
     return float(solution.gap + ROUNDING * problem.scale(solution.objective))
-
-
-def check_lam(lam: Any) -> float:
-    if checks.is_sequence(lam):
-        raise SpecError("lam is one number. For several, use model.path(x, y, lams=...).")
-    return checks.real(lam, "lam", 0)
-
-
-def check_lams(lams: Any) -> int | Array:
-    """A count, or the values."""
-    if checks.is_integer(lams):
-        return checks.integer(lams, "lams, as a count,", 1, MAX_LAMS)
-    if not checks.is_sequence(lams) or not len(lams):
-        raise SpecError(f"lams is a count, or a sequence of at least one value; got {lams!r}.")
-    return np.array([checks.real(lam, "Each of lams", 0) for lam in lams])

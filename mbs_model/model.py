@@ -1,34 +1,32 @@
-"""The facade: a declaration, and everything that can be done with it and data."""
+"""`Model`: one curve or surface, and everything that can be done with it and data."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mbs_model import engine
 from mbs_model._progress import announced
-from mbs_model.assembly import pose as posing
-from mbs_model.assembly.problem import BlockProblem
+from mbs_model.assembly.placing import place_model, with_lams_given
+from mbs_model.assembly.points import read_bare_points
+from mbs_model.engine import Arguments
 from mbs_model.errors import interruptible
-from mbs_model.fitting import Fitter, Posed, check_lam, check_lams
-from mbs_model.program import Program, read_bare_points
+from mbs_model.program import Program
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.fit import Fit
 from mbs_model.results.path import Path
-from mbs_model.results.prediction import Context
 from mbs_model.results.tuning import Tuning
 from mbs_model.solvers import threshold
 from mbs_model.solvers.base import Solver
 from mbs_model.solvers.existence import require_solvable
-from mbs_model.solvers.registry import as_solver
-from mbs_model.spec import checks
 from mbs_model.spec.constraints import Constraint
-from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.declaration import Declaration, warn_of_high_k
 from mbs_model.spec.interpolation import Basis
+from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.penalty import Penalty
 from mbs_model.spec.value import no_attribute
-from mbs_model.tuning import grid, search
 
 
 class Model(Declaration):
@@ -54,6 +52,11 @@ class Model(Declaration):
     constraints : iterable of Increasing, Decreasing, Convex, Concave or Bounded
         Shapes that the fit must have everywhere in the mesh.
 
+    Attributes
+    ----------
+    dimension : int
+        The number of predictors.
+
     Examples
     --------
     >>> from mbs_model import Mesh, Sobolev
@@ -74,8 +77,10 @@ class Model(Declaration):
         constraints: Constraint | Iterable[Constraint] = (),
     ) -> None:
         super().__init__(mesh, penalty, k, interpolation, rescale, loss, constraints)
-        self.warn_of_high_k()
+        warn_of_high_k(self)
 
+    @announced("fitting")
+    @interruptible
     def fit(
         self,
         x: Any,
@@ -108,7 +113,7 @@ class Model(Declaration):
         """
         if lam is None:
             return self.tune(x, y, weights=weights, offset=offset, solver=solver).best
-        return self.path(x, y, [check_lam(lam)], weights=weights, offset=offset, solver=solver)[0]
+        return Fit(engine.fit(self, Arguments(x, y, weights, offset), lam, solver))
 
     @announced("fitting")
     @interruptible
@@ -130,10 +135,7 @@ class Model(Declaration):
             A count of log-spaced values, falling from the smoothest fit to the roughest useful
             one; or the values themselves, whose order is kept.
         """
-        chosen, lams = as_solver(solver), check_lams(lams)
-        problem, context = pose_model(self, x, y, weights, offset)
-        fitter = Fitter(problem, chosen)
-        return Path(fitter.fits(context, grid.resolve(fitter, lams)))
+        return Path(map(Fit, engine.path(self, Arguments(x, y, weights, offset), lams, solver)))
 
     @announced("choosing lam")
     @interruptible
@@ -162,8 +164,9 @@ class Model(Declaration):
             is n log L + df log n. Under `Logistic` or `Poisson`, BIC is 2 L Σw + df log n: there a
             weight counts trials or exposure. A fit with df above 0.9 n (GCV) or 0.5 n (BIC) scores
             infinity, since both formulas fail near interpolation.
-            ``"reml"`` is the restricted marginal likelihood, for ℓ = 2 under `Squared`,
-            `Logistic` or `Poisson`; given a count, its grid also gets the exact maximiser.
+            ``"reml"`` is the restricted marginal likelihood; given a count, its grid also gets the
+            exact maximiser. A penalty P whose ℓ is not 2 takes the λ at which ℓ n λ P is twice the
+            dispersion times its df.
         lams : int or sequence of float
             As in `path`. Given a count, the grid grows while its roughest value scores best.
         folds : int, scikit-learn splitter, or array_like of shape (n,)
@@ -174,12 +177,15 @@ class Model(Declaration):
         n_jobs : int, optional
             How many folds to run at once, as in joblib.
         """
-        chosen, lams = as_solver(solver), check_lams(lams)
-        checks.choice(criterion, "criterion", search.CRITERIA)
-        seed, n_jobs = checks.integer(seed, "seed", 0), checks.jobs(n_jobs)
-        data = posing.read(self, x, y, weights, offset)
-        term = posing.lay_out(self, data)
-        return search.tune(term, data, chosen, criterion, lams, folds, seed, n_jobs)
+        data, options = Arguments(x, y, weights, offset), (folds, seed, n_jobs, solver)
+        found, best, one_se = engine.search(self, data, criterion, lams, *options)
+        return Tuning(
+            Fit(best),
+            Fit(one_se) if one_se else None,
+            found.lams[:, 0],
+            *found.scores[:2],
+            criterion,
+        )
 
     @announced("finding lam_max")
     @interruptible
@@ -188,7 +194,7 @@ class Model(Declaration):
 
         Exact for one order on one ordinary axis with a smooth loss; elsewhere an upper bound.
         """
-        problem, _ = pose_model(self, x, y, weights, offset)
+        problem = engine.pose(self, Arguments(x, y, weights, offset), np.ones(1))[0].problem
         require_solvable(problem, penalised=True)
         return threshold.lam_max(problem)
 
@@ -196,31 +202,17 @@ class Model(Declaration):
         self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None
     ) -> Program:
         """Build the CVXPY problem, to which you can add constraints of your own."""
-        lam = check_lam(lam)
-        return Program(*pose_model(self, x, y, weights, offset, keep_coefficients=True), lam)
+        data = Arguments(x, y, weights, offset)
+        return Program(*engine.pose(self, data, read_lam(self, lam), for_program=True))
 
     def discretize(self, x: Any) -> Discretization:
         """The interpolation matrix and the differences on the mesh that these points give."""
         data = read_bare_points(x, self.dimension)
-        term = posing.lay_out(self, data)
-        data.require_inside(term.mesh)
-        return Discretization(term, data.whole().columns)
+        basis = with_lams_given(place_model(self, data).design, [True]).smooths[0]
+        data.require_inside(basis.mesh)
+        return Discretization(basis.curve, data.whole().columns)
 
     if not TYPE_CHECKING:  # a type checker would take every misspelt name for an attribute
 
         def __getattr__(self, name: str) -> Any:
             raise no_attribute(self, name)
-
-    def pose(self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None) -> Posed:
-        # What `compare` needs of a model.
-        lam = check_lam(lam)
-        problem, context = pose_model(self, x, y, weights, offset)
-        return Posed(problem, np.array([lam]), lam, lambda by, at: by.result(context, lam, at))
-
-
-def pose_model(
-    model: Model, x: Any, y: Any, weights: Any, offset: Any, keep_coefficients: bool = False
-) -> tuple[BlockProblem, Context]:
-    data = posing.read(model, x, y, weights, offset)
-    term = posing.lay_out(model, data, keep_coefficients)
-    return posing.pose(term, data), Context(model, term.mesh, data.labels)

@@ -3,6 +3,7 @@
 import numpy as np
 
 import mbs_model as mbs
+from mbs_model.assembly.placing import place
 
 
 def uneven(size, seed=0):
@@ -45,3 +46,9 @@ def able(model):
     is_qp &= not any(term.isotropic and term.ell != 2 for term in model.penalty.terms)
     can = {"admm": plain and ells == {1}, "direct": plain and ells == {2}, "osqp": is_qp}
     return [name for name in ("admm", "direct", "clarabel", "osqp", "scs") if can.get(name, True)]
+
+
+def problem_of(model, x, y):
+    """What the solvers see of a model on these data."""
+    design, rows, *_ = place(model, x, y, None, None)
+    return design.pose(design.gather(rows)).problem

@@ -131,7 +131,7 @@ def plain_rows():
 
 
 def other_rows():
-    """A model has a band only if it is of a kind that is here: see `mbs_model.inference.scope`."""
+    """Each departure from the normal model that `mbs_model.inference.scope` allows."""
     line, up, huber = Mesh.regular(30, (0, 1)), [mbs.Increasing()], mbs.Huber(0.4)
     yield Row("ℓ = 1.5", "kinked", 200, curve(2, 1.5, 30))
     yield Row("ℓ = 4", "smooth", 200, curve(2, 4, 30))

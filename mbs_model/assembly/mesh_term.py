@@ -7,38 +7,52 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mbs_model._types import Array, MultiIndex
+from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.assembly.blocks import Cone, LatticeBlock
 from mbs_model.assembly.norms import Norm, make_norm
 from mbs_model.basis.chain import Chain
 from mbs_model.basis.differences import AxisDifferences, outer
 from mbs_model.basis.lattice import Lattice
-from mbs_model.basis.stencil import Stencil, flatten, make_stencil
+from mbs_model.basis.stencil import Stencil, flatten, rows_to_sparse
 from mbs_model.errors import SolverError, SpecError
+from mbs_model.spec.constraints import Bounded, Inequalities
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.penalty import active_orders, factors, is_grouped
 
 SCALE_RANGE = 1e-140, 1e140  # the square of a row's scale must be a float
+# A local penalty measures lengths in this power of the knots' spacing. At 0 it is the integral
+# in x, and at 1 about the integral in the ranks of x.
+SKEW = 2 / 3
+CROWDED = 0.1  # of the usual spacing: closer knots count as if they were this far apart
 
 
 class MeshTerm:
-    """``on_nodes`` says that every training row is at a node.
+    """The lattice, the norms and the constraints of one curve or surface.
 
-    All kinds of interpolation then give the same O, and the cheapest stands in for them.
+    ``on_nodes`` says that every training row is at a node. All kinds of interpolation then give the
+    same O, and the cheapest stands in for them. ``is_local`` is ``rescale="local"``.
     """
 
-    def __init__(self, declaration: Declaration, mesh: Mesh, on_nodes: bool = False) -> None:
-        self.declaration, self.mesh = declaration, mesh
-        self.interpolant = make_stencil(mesh, declaration.kind, declaration.k)
-        simple = on_nodes and declaration.k > 0 and self.interpolant.is_local
-        self.stencil = Stencil(mesh, "tensor", 0) if simple else self.interpolant
+    def __init__(
+        self,
+        declaration: Declaration,
+        mesh: Mesh,
+        interpolant: Stencil,
+        on_nodes: bool = False,
+        is_local: bool = False,
+    ) -> None:
+        self.declaration, self.mesh, self.is_local = declaration, mesh, is_local
+        simple = on_nodes and declaration.k > 0 and interpolant.is_local
+        self.interpolant = interpolant
+        self.stencil = Stencil(mesh, "tensor", 0) if simple else interpolant
         pairs = zip(mesh.axes, mesh.periods, strict=True)
         axes = [AxisDifferences(knots, period, declaration.rescale) for knots, period in pairs]
-        terms = declaration.penalty.terms
-        orders = [index for term in terms for index in term.factors]
-        bound = [constraint.orders(len(axes)) for constraint in declaration.constraints]
+        self.inequalities = [*map(Inequalities.of, declaration.constraints)]
+        orders = active_orders(declaration.penalty)
+        bound = [each.multi_index(len(axes)) for each in self.inequalities]
         # A group ties rows of several levels together, for which a chain's systems have no room.
-        is_chain = len(axes) == 1 and not any(term.is_grouped for term in terms)
+        is_chain = len(axes) == 1 and not any(map(is_grouped, declaration.penalty.terms))
         self.lattice = (Chain if is_chain else Lattice)(axes, orders, self.stencil, bound)
         self.norms = self._norms()
         # Whether adding a constant to the values adds it to the fit, at no penalty.
@@ -52,12 +66,12 @@ class MeshTerm:
     def _norms(self) -> list[Norm]:
         norms, stop = [], 0
         for term in self.declaration.penalty.terms:
-            if not term.factors:
+            if not (scaled := factors(term)):
                 continue
-            parts = [self._row_scales(*pair, term.ell) for pair in term.factors.items()]
+            parts = [self._row_scales(*pair, term.ell) for pair in scaled.items()]
             scales, groups = parts[0] if len(parts) == 1 else np.concatenate(parts), None
-            if term.is_grouped:
-                nodes = np.concatenate([*map(self.lattice.first_nodes, term.factors)])
+            if is_grouped(term):
+                nodes = np.concatenate([*map(self.lattice.first_nodes, scaled)])
                 groups = (np.cumsum(np.bincount(nodes) > 0) - 1)[nodes]
             norms.append(make_norm(term.ell, slice(stop, stop + len(scales)), scales, groups))
             stop += len(scales)
@@ -72,24 +86,27 @@ class MeshTerm:
                 f"In these units the penalty on {orders} is too large or too small to compute. "
                 "Use Model(..., rescale=True), or change the units of x."
             )
-        return outer(axis.widths(order) ** (1 / ell) for axis, order in pairs) * math.exp(size)
+        scales = outer(axis.widths(order) ** (1 / ell) for axis, order in pairs) * math.exp(size)
+        if self.is_local:
+            scales *= outer(_local_unit(axis, order) ** (order - 1 / ell) for axis, order in pairs)
+        return scales
 
     def _cone(self) -> Cone:
         self._require_consistent_bounds()
         matrices, limits, levels = [], [], []
-        for constraint in self.declaration.constraints:
-            rows = self.lattice.derivative_signs(constraint.orders(len(self.mesh.shape)))
-            for sign, limit in constraint.sides():
+        for each in self.inequalities:
+            rows = self.lattice.derivative_signs(each.multi_index(len(self.mesh.shape)))
+            for sign, limit in each.sides:
                 matrices.append(sign * rows)
                 limits.append(np.full(rows.shape[0], sign * limit))
-                levels.append(np.full(rows.shape[0], float(sign * (constraint.order == 0))))
+                levels.append(np.full(rows.shape[0], float(sign * (each.order == 0))))
         matrix = sparse.vstack(matrices, format="csr")
         return Cone(matrix, np.concatenate(limits), np.concatenate(levels))
 
     def _require_consistent_bounds(self) -> None:
         """A constant meets every constraint but a bound, so only bounds can conflict."""
-        bounds = [c for c in self.declaration.constraints if not c.order]
-        sides = [side for bound in bounds for side in bound.sides()]
+        bounds = [c for c in self.declaration.constraints if isinstance(c, Bounded)]
+        sides = [side for bound in bounds for side in Inequalities.of(bound).sides]
         if any(low > high for a, low in sides if a > 0 for b, high in sides if b < 0):
             raise SolverError(f"The constraints {bounds} cannot all hold. Drop or widen one.")
 
@@ -117,3 +134,33 @@ class MeshTerm:
         for a, scale in enumerate(self.newton_scales[1:]):
             features[a + 1] = features[a] * (x - axis.knots[window + a]) * scale
         return window, features
+
+    def newton_features(self, windows: Array, x: Array, derivative: int) -> Array:
+        """A derivative of Newton's polynomials, by Leibniz's rule: (features, points)."""
+        knots, taylor = self.stencil.axes[0].knots, np.zeros((derivative + 1, len(x)))
+        taylor[0], orders = 1.0, np.arange(derivative + 1)[:, None]
+        features = [taylor[-1]]
+        for a, scale in enumerate(self.newton_scales[1:]):
+            taylor = scale * (taylor * (x - knots[windows + a]) + orders * np.roll(taylor, 1, 0))
+            features.append(taylor[-1])
+        return np.array(features)
+
+    def rows(self, columns: Sequence[Array], derivative: MultiIndex) -> Sparse:
+        """The map from x to a derivative of the interpolant, at points inside the mesh."""
+        if self.newton_chain:
+            from mbs_model.basis import stencil_kernels as kernels
+
+            window, x = kernels.locate(columns[0], self.stencil.axes[0])
+            features = self.newton_features(window, x, derivative[0])
+        else:
+            windows, features = self.stencil.weigh(columns, derivative)
+            window = flatten(windows, self.stencil.counts)
+        return rows_to_sparse(features.T, self.lattice.entries(window), self.lattice.unknowns)
+
+
+def _local_unit(axis: AxisDifferences, order: int) -> Array:
+    """The unit of length of each difference, from the cells that it spans."""
+    cells, rows = axis.widths(min(order, 1)), axis.rows(order)
+    spanned = np.array([np.roll(cells, -step)[:rows] for step in range(order or 1)])
+    crowding = np.minimum(spanned.mean(axis=0) / (CROWDED * np.median(cells)), 1)
+    return spanned.min(axis=0) ** SKEW * crowding ** (1 - SKEW)

@@ -103,8 +103,8 @@ class Norm(ABC):
 
     def lam_for(self, z: float, u: float, scale: float) -> float:
         """The lam at which a row of this scale has the dual u when its difference is z."""
-        power = 1.0 if self.ell == math.inf else self.ell
-        lam = math.log(u * z / power) - power * math.log(z * scale)
+        degree = power(self.ell)
+        lam = math.log(u * z / degree) - degree * math.log(z * scale)
         return math.exp(min(max(lam, -690), 690))
 
 
@@ -181,6 +181,11 @@ class MaxNorm(Norm):
 
     def atom_of_lengths(self, cp: Any, lengths: Any) -> Any:
         return cp.norm_inf(lengths)
+
+
+def power(ell: float) -> float:
+    """The degree to which a norm is homogeneous."""
+    return 1.0 if ell == math.inf else ell
 
 
 def make_norm(ell: float, rows: slice, scales: Array, groups: Array | None = None) -> Norm:

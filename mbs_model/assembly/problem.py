@@ -343,16 +343,21 @@ class Rowwise(BlockProblem):
         """The quadratic form sum(weights * (design @ x)^2), as `System.factor` takes it."""
         return self.least_squares(weights, np.zeros(self.count), 1.0)
 
-    def quadratic(self, eta: Array, slope: Array, curvature: Array) -> Quadratic:
-        """The problem with the loss replaced by a quadratic model about eta.
-
-        Its loss is the model's divided by its ``total_weight``, plus a constant.
-        """
+    def working_rows(self, eta: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        """The weights and the response of the least squares with these derivatives at eta."""
         weights, y = self.weights * curvature, slope / curvature
         weights /= 2
         np.subtract(eta, y, out=y)
         if np.ndim(self.offset):
             y -= self.offset
+        return weights, y
+
+    def quadratic(self, eta: Array, slope: Array, curvature: Array) -> Quadratic:
+        """The problem with the loss replaced by a quadratic model about eta.
+
+        Its loss is the model's divided by its ``total_weight``, plus a constant.
+        """
+        weights, y = self.working_rows(eta, slope, curvature)
         model = self.least_squares(weights, y, float(weights.sum()))
         model.constraints = self.constraints
         return model

@@ -1,4 +1,4 @@
-"""Sufficient statistics of the squared loss: all that a fit needs to know of the rows."""
+"""Sufficient statistics of the squared loss on one mesh: a small Gram matrix for each window."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mbs_model.data.rows import CHUNK_ROWS, Data, Source, frozen
 from mbs_model.data.summary import RowSummary
 from mbs_model.data.threads import PART_ROWS
 from mbs_model.errors import DataError, SpecError
-from mbs_model.spec.loss import Loss
+from mbs_model.spec.loss import Loss, Squared
 
 MAX_ENTRIES = 2**28  # 2 GB
 EVEN = 1e-11  # of a cell; knots that lie this near their places are even but for rounding
@@ -79,6 +79,11 @@ class Statistics:
         """These groups, as one."""
         return Statistics(self.table[groups].sum(0, keepdims=True), self.centre, self.constant)
 
+    @property
+    def counts(self) -> Array:
+        """The number of rows in each group."""
+        return np.asarray(self.table[:, :, 0, -1].sum(axis=1))
+
     def totals(self) -> tuple[float, float, float, int]:
         """The sum of the weights, the mean and variance of y, and the number of rows."""
         whole = np.einsum("ij->j", self.table.reshape(-1, self.table[0, 0].size))
@@ -101,13 +106,8 @@ def entries(term: MeshTerm, groups: int) -> int:
     return size
 
 
-def require_suitable(data: Data, term: MeshTerm, least: float = Y_SIZE[0]) -> None:
-    """Refuse an x outside the mesh, and a y that the loss cannot take."""
-    data.require_inside(term.mesh)
-    require_response(data, term.declaration.loss, least)
-
-
 def require_response(data: Data, loss: Loss, least: float = Y_SIZE[0]) -> None:
+    """Refuse a y that the loss cannot take."""
     low, high = loss.y_range
     what = f"outside the range [{low:g}, {high:g}] of {loss!r}"
     remedy = "Recode y (classes as 0 and 1, counts or rates from 0 up), or choose another loss."
@@ -150,7 +150,8 @@ def _of_partition(term: MeshTerm, groups: int, data: Data) -> tuple[Statistics, 
     from mbs_model.assembly import statistics_kernels as kernels
 
     # Whether y is too small to square is a question for all the rows: one partition may be a tail.
-    require_suitable(data, term, least=0.0)
+    data.require_inside(term.mesh)
+    require_response(data, Squared(), least=0.0)
     centre = float(data.summary.mean)
 
     is_plain = (

@@ -62,6 +62,15 @@ class AxisDifferences:
         parts = band.ravel(), places.ravel(), np.arange(count + 1) * width
         return sparse.csr_array(parts, (count, columns))
 
+    def adjoint_of_levels(self, duals: list[Array]) -> Array:
+        """The sum of D[q].T @ duals[q]."""
+        total = duals[-1]
+        for order in range(len(duals) - 1, 0, -1):
+            step = total / self.widths(order)
+            step = np.append(step[-1], step) if self.period else np.concatenate([[0], step, [0]])
+            total = duals[order - 1] - np.diff(step)
+        return total
+
     def levels(self, values: Array, depth: int) -> list[Array]:
         """D[0] f, ..., D[depth] f."""
         levels = [values]

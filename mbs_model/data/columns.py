@@ -1,5 +1,6 @@
 """Picking columns out of a table by name or position, as numbers or as levels."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mbs_model._types import Array
@@ -7,8 +8,6 @@ from mbs_model.data.levels import Coded, read_levels
 from mbs_model.errors import DataError
 from mbs_model.spec import containers
 from mbs_model.spec.numeric import as_array
-
-__all__ = ["Coded", "Columns", "Header", "read_column", "sorted_levels"]
 
 
 class Header(NamedTuple):
@@ -64,6 +63,9 @@ class Columns:
     def is_categorical(self, position: int) -> bool:
         """Whether the column holds text, categories or booleans."""
         return containers.is_categorical(self.raw(position))
+
+    def check_levels(self, position: int, levels: Sequence[Any]) -> None:
+        """Raise if the container has garbled these levels of a column. None in memory does."""
 
     def match(self, trained: Header, position: int) -> int:
         """Where this table has the column that the training table had at ``position``."""

@@ -1,25 +1,17 @@
-"""Dealing rows into folds: at random, in blocks, or as the user says."""
+"""Dealing rows into folds: at random, or as the user says."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.data.dependence import Dependence
 from mbs_model.data.rows import Data
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.numeric import as_floats
 
 DECKS = 512  # random orders of the folds, from which long input is dealt
-# Rows in a block along a line, and in a patch of a plane, for each unit of inflation. From
-# simulations with autoregressive noise, and with exponential fields.
-BLOCK, PATCH = 6.0, 20.0
-# A far row lies this many times the span of the inner values beyond them: five standard
-# deviations from the mean of a Gaussian.
-FENCE, OUTER = 1.5, 0.1
-FENCE_ROWS = 1024  # enough to place the fences
 
 
 class Folds(NamedTuple):
@@ -48,43 +40,6 @@ def partition_folds(data: Data, count: int, seed: int, number: int) -> Array:
     groups = np.zeros(len(data), np.int32)
     groups[counted] = np.random.default_rng([seed, number]).permutation(turns)
     return groups
-
-
-def automatic_folds(
-    columns: Sequence[Array],
-    count: int,
-    seed: int,
-    dependence: Dependence | None = None,
-    reserves_far: bool = True,
-) -> Folds:
-    """Folds whose held-out rows are fair tests. Every row must have a positive weight."""
-    rows, generator = len(columns[0]), np.random.default_rng(seed)
-    if count >= rows:
-        return Folds(deal(rows, rows, generator), rows)
-    if dependence is None:
-        groups = deal(rows, count, generator)
-    else:  # blocks so long that few of their rows have a near neighbour outside
-        per_inflation = BLOCK if len(dependence.axes) == 1 else PATCH
-        length = max(min(round(per_inflation * dependence.inflation), rows // (2 * count)), 1)
-        groups, places = np.empty(rows, np.int32), np.arange(rows) + generator.integers(length)
-        groups[dependence.order(columns)] = places // length % count
-    far = far_rows(columns) if reserves_far else None
-    if far is not None:
-        groups[far] = count
-    return Folds(groups, count, far is not None)
-
-
-def far_rows(columns: Sequence[Array]) -> Array | None:
-    """Marks the rows that lie so far out that to predict them is to extrapolate wildly."""
-    far = np.zeros((), bool)
-    for column in columns:
-        values = np.unique(column[:: len(column) // FENCE_ROWS | 1])
-        if len(values) * OUTER >= 1:
-            low, high = values[[int(OUTER * len(values)), -1 - int(OUTER * len(values))]]
-            reach = FENCE * (high - low)
-            if column.min() < low - reach or column.max() > high + reach:
-                far = far | (column < low - reach) | (column > high + reach)
-    return far if 0 < far.sum() < far.size / 2 else None
 
 
 def labelled_folds(labels: Any, rows: int) -> Folds:

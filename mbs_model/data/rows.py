@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -15,6 +15,8 @@ from mbs_model._jit import before_fit
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
+from mbs_model.data.levels import Coded
+from mbs_model.data.schema import Reader
 from mbs_model.data.summary import RowSummary, weighted_quantiles
 from mbs_model.data.threads import PART_ROWS, in_threads
 from mbs_model.errors import DataError
@@ -62,30 +64,33 @@ class Data:
     groups: Array | None = None
     place: str = ""  # says in errors where these rows lie in a larger whole
     offset: Array | None = None
+    levels: dict[int, Coded] = field(default_factory=dict)  # of the columns that hold codes
 
     @classmethod
-    def read(cls, x: Any, y: Any, weights: Any, dimension: int, offset: Any = None) -> Data:
-        columns, names = inputs.read_points(x, dimension)
-        dates = tuple(column.dtype.kind == "M" for column in columns)
-        return cls.beside(columns, Labels(names, dates, inputs.name_of(y)), y, weights, offset)
-
-    @classmethod
-    def beside(
-        cls, columns: list[Array], labels: Labels, y: Any, weights: Any, offset: Any
-    ) -> Data:
-        """Columns that have been read, with the user's other arguments."""
+    def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any = None) -> Data:
         before_fit()
+        columns, names, levels = reader(x)
+        dates = tuple(column.dtype.kind == "M" for column in columns)
+        labels = Labels(names, dates, inputs.name_of(y))
         length = len(columns[0])
         response = inputs.read_numbers(y, "y", length)
         if weights is not None:
             weights = inputs.read_numbers(weights, "weights", length)
         if offset is not None:
             offset = inputs.read_offset(offset, length)
-        return cls(columns, response, weights, labels, offset=offset)
+        return cls(columns, response, weights, labels, offset=offset, levels=levels)
 
     def counted(self, column: Array) -> Array:
         """A column as floats, on the rows of positive weight."""
         return as_floats(column if self.weights is None else column[as_floats(self.weights) != 0])
+
+    def floats(self, axes: Iterable[int]) -> list[Array]:
+        """These predictors as floats, on the rows of positive weight."""
+        return [self.counted(self.columns[axis]) for axis in axes]
+
+    def counted_weights(self) -> Array:
+        """The positive weights; ones if none were given."""
+        return np.ones(len(self)) if self.weights is None else self.counted(self.weights)
 
     def checked_offset(self) -> Array | float:
         """The offset on the rows of positive weight. Raises if it is not finite there."""
@@ -246,12 +251,12 @@ class Data:
         return self.summary.low[axis], self.summary.high[axis]
 
     def distinct(self, axis: int) -> Array:
-        column = self.whole().columns[axis]
+        column = self.counted(self.columns[axis])
         return column if (column[1:] > column[:-1]).all() else np.unique(column)
 
     def quantiles(self, axis: int, levels: Array) -> Array:
-        chunk = self.whole()
-        column, weights = chunk.columns[axis], chunk.weights
+        chunk = replace(self, columns=[self.columns[axis]]).whole()
+        column, weights = chunk.columns[0], chunk.weights
         if not len(weights):
             ordered, totals = np.sort(column), np.arange(1.0, len(column) + 1)
         else:
@@ -263,6 +268,22 @@ class Data:
 
         whole = bool((weights == np.rint(weights)).all())
         return weighted_quantiles(self.summary, axis, levels, whole, at_weights)
+
+
+class Selected(NamedTuple):
+    """Some predictors of a source, as the `Sample` on which one term's mesh is placed."""
+
+    source: Source
+    axes: Sequence[int]
+
+    def extent(self, axis: int) -> tuple[float, float]:
+        return self.source.extent(self.axes[axis])
+
+    def distinct(self, axis: int) -> Array:
+        return self.source.distinct(self.axes[axis])
+
+    def quantiles(self, axis: int, levels: Array) -> Array:
+        return self.source.quantiles(self.axes[axis], levels)
 
 
 def ends(knots: Array) -> tuple[float, float]:

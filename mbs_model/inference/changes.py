@@ -12,14 +12,14 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
-from mbs_model.inference.posterior import Noise
+from mbs_model.inference.posterior import Dispersion
 
 # Bonferroni's level. Changes also come in pairs, which it does not count; with them, noise alone
 # gave a change in about 3% of simulated samples.
 FALSE_ALARM = 0.01
 FEW = 0.1  # a refit with breakpoints at a smaller share of the rows estimates the noise fairly
-DOUBTFUL = 10  # times the bound: a weaker kink may only make up for a misplaced neighbour
-MOST_DOUBTS = 3  # the weakest that are tried, as each costs a relocation
+WEAK = 10  # times the bound: a weaker kink may only make up for a misplaced neighbour
+MOST_WEAK = 3  # the weak kinks that are tried, as each costs a relocation
 RELOCATIONS = 20  # steps of Muggeo's (2003) iteration, which takes about five
 
 
@@ -61,7 +61,7 @@ class Segmentation:
         self.others[places] = 0
         self.gradient = model.gradient(np.zeros(model.stacked.unknowns))
         tests = min(len(places), model.count)
-        self.bound = Noise(1.0, max(model.count - 2, 1)).quantile(FALSE_ALARM / tests) ** 2
+        self.bound = Dispersion(1.0, max(model.count - 2, 1)).quantile(FALSE_ALARM / tests) ** 2
 
     def changes(self, support: Array, are_kinks: bool) -> tuple[Array, Array]:
         """The rows that noise does not explain, and their sizes."""
@@ -128,8 +128,8 @@ class Segmentation:
     def _thinned(self, refit: _Refit) -> _Refit:
         """Drop one kink, if the others fit as well once they have moved."""
         gains, threshold = refit.statistics(), self._threshold(refit)
-        for at in np.argsort(gains)[: min(len(gains) - 1, MOST_DOUBTS)]:
-            if gains[at] < DOUBTFUL * threshold:
+        for at in np.argsort(gains)[: min(len(gains) - 1, MOST_WEAK)]:
+            if gains[at] < WEAK * threshold:
                 fewer = self._relocated(self._refit(np.delete(refit.support, at)))
                 if fewer.misfit - refit.misfit < threshold:
                     return fewer

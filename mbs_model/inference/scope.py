@@ -1,58 +1,54 @@
-"""The kinds of model whose bands are known to cover.
+"""The rule for which models have a band.
 
-With ell = 1 or 2 and a loss that is a likelihood, every model has a band. Any other needs a row of
-the coverage study, examples/benchmarks/band_problems.py, that has all of its traits.
+A band is the posterior of a model with ell = 2. That also serves for ell = 1, and for any family
+that can stand least squares in for its loss. Every other feature is a *departure* from that model,
+and the band allows for it only by the fit's distance from an ell = 2 reference. The rule is:
+
+1. A model may have one kind of departure, in any number of its terms.
+2. Binary data allow none. They fix the reference too loosely: under constraints it covered 0.83.
+3. A departure in the penalty needs a loss that is a likelihood.
+4. A penalty that is no single power has no true reference, and needs one curve under squared loss.
+
+examples/benchmarks/band_coverage.py measures each departure at the limits that this allows.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
+from mbs_model.inference.families import Family, Gaussian, family_of
 from mbs_model.spec.declaration import Declaration
-from mbs_model.spec.loss import Huber, Logistic, Loss, Poisson
+from mbs_model.spec.loss import Loss
+from mbs_model.spec.penalty import ells, is_grouped
 
-SURFACE, TERMS = "a surface", "several terms"
-OTHER_ELL, LARGEST, MIXED = "an ell other than 1 or 2", "ell=inf", "different ell in one penalty"
-ISOTROPIC, SHAPE = "an isotropic penalty", "constraints"
-COUNTS, CLASSES, HUBER, QUANTILE = "Poisson loss", "logistic loss", "Huber loss", "quantile loss"
-
-# Constraints under logistic loss are left out: they covered 0.83 on a curve and 0.89 in a sum.
-STUDIED = (
-    {SURFACE, TERMS, COUNTS, SHAPE},
-    {SURFACE, TERMS, CLASSES},
-    {SURFACE, TERMS, HUBER, SHAPE},
-    {SURFACE, TERMS, QUANTILE, SHAPE},
-    {SURFACE, TERMS, COUNTS, OTHER_ELL},
-    {SURFACE, TERMS, COUNTS, ISOTROPIC},
-    {LARGEST},
-    {MIXED},
-)
+SHAPE, ISOTROPIC, OTHER_ELL = "constraints", "an isotropic penalty", "an ell other than 1 or 2"
+LARGEST, MIXED = "ell=inf", "different ell in one penalty"
 
 
-def traits(loss: Loss, smooths: Iterable[Declaration], terms: int = 1) -> set[str]:
-    """How a model differs from one curve with ell = 1 or 2 under squared loss."""
+def departures(smooth: Declaration) -> set[str]:
+    powers = ells(smooth.penalty)
     pairs = [
-        (TERMS, terms > 1),
-        (COUNTS, isinstance(loss, Poisson)),
-        (CLASSES, isinstance(loss, Logistic)),
-        (HUBER, isinstance(loss, Huber)),
-        (QUANTILE, not loss.is_smooth),
+        (SHAPE, bool(smooth.constraints)),
+        (ISOTROPIC, any(map(is_grouped, smooth.penalty.terms))),
+        (OTHER_ELL, bool(powers - {1, 2, math.inf})),
+        (LARGEST, math.inf in powers),
+        (MIXED, len(powers) > 1),
     ]
-    for smooth in smooths:
-        is_grouped = any(term.is_grouped for term in smooth.penalty.terms)
-        pairs += [
-            (SURFACE, smooth.dimension > 1),
-            (OTHER_ELL, bool(smooth.ells - {1, 2, math.inf})),
-            (LARGEST, math.inf in smooth.ells),
-            (MIXED, len(smooth.ells) > 1),
-            (ISOTROPIC, is_grouped),
-            (SHAPE, bool(smooth.constraints)),
-        ]
-    return {trait for trait, holds in pairs if holds}
+    return {name for name, holds in pairs if holds}
 
 
-def unstudied(found: set[str]) -> str | None:
-    """The kind of model that has these traits, if the study has no row for it."""
-    if any(found <= row for row in STUDIED):
+def out_of_scope(loss: Loss, smooths: Sequence[Declaration], terms: int) -> str | None:
+    """What kind of model this is, if the rule gives it no band."""
+    family, found = family_of(loss), set[str]().union(*map(departures, smooths))
+    setting = {"a surface" for smooth in smooths if smooth.dimension > 1}
+    setting |= {"several terms"} if terms > 1 else set()
+    setting |= set() if isinstance(family, Gaussian) else {family.name}
+    if not found or (len(found) == 1 and _allows(family, min(found), is_plain=not setting)):
         return None
-    *first, last = sorted(found)
+    *first, last = sorted(found | setting)
     return f"a model with {', '.join(first)} and {last}"
+
+
+def _allows(family: Family, departure: str, is_plain: bool) -> bool:
+    if departure in (LARGEST, MIXED):
+        return is_plain
+    return not family.is_binary and (departure == SHAPE or family.is_likelihood)

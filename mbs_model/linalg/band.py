@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.basis.chain import Chain
-from mbs_model.linalg.base import Factor, Pair, Squares, Step, System, chain_extremes
+from mbs_model.linalg.base import Factorisation, Pair, Squares, Step, System, chain_extremes
 from mbs_model.linalg.saddle import Saddle
 from mbs_model.linalg.sweep import spread_weights
 
@@ -106,7 +106,7 @@ class Band(System):
 
     def factor(
         self, weights: Array, cone_weights: Array | None = None, squares: Squares | None = None
-    ) -> Factor:
+    ) -> Factorisation:
         spread = spread_weights(self.chain, self.cone, weights, cone_weights)
         stiffness = (spread * self.layout.sizes).max() / self.density
         if stiffness > STIFFEST:
@@ -120,16 +120,16 @@ class Band(System):
         smooth = self.density * float(self.size) ** (2 * self.chain.reach[0])
         return loose, np.minimum(rigid, most / 2) if most > RIGID_ENOUGH * smooth else rigid
 
-    def trace(self, weights: Array) -> float:
-        return self.saddle.trace(weights)
+    def trace(self, weights: Array, cone_weights: Array | None = None) -> float:
+        return self.saddle.trace(weights, cone_weights)
 
 
-class _BandFactor(Factor):
+class _BandFactor(Factorisation):
     def __init__(self, system: Band, weights: Array, design: Sparse, is_stiff: bool) -> None:
         from mbs_model.linalg import band_kernels
 
         self.system, self.weights, self.design, self.kernels = system, weights, design, band_kernels
-        self.is_stiff = is_stiff
+        self.is_stiff, self.has_cheap_variances = is_stiff, not is_stiff
         rows = system.sorted if design is system.design else system.sorted_rows(design)
         self.upper = band_kernels.factor(system.layout.width, system.size, *rows, weights)
 

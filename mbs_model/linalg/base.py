@@ -24,6 +24,7 @@ from mbs_model.linalg.null import NullFit
 
 BATCH_ENTRIES = 2**22  # 32 MB of right sides at a time
 FEW_ROWS = 500  # their covariance takes 30 ms to diagonalise
+CONE_STEP = 0.03  # the heavy weights of constraints leave a log determinant few digits
 
 Pair = tuple[Array, Array]
 # A weight for each row of z; or, where rows are grouped, a block-diagonal symmetric matrix.
@@ -52,13 +53,15 @@ class Step(NamedTuple):
     residual: Array | None = None
 
 
-class Factor(ABC):
+class Factorisation(ABC):
     """A system with its weights fixed.
 
     H is the matrix of its quadratic form, on the coefficients with which x begins. Its inverse is
     taken to all of x through the links. Only `solve` and `log_determinant` are required; the rest
     have defaults that are made of solves.
     """
+
+    has_cheap_variances = False  # whether those of all the differences cost about one factorisation
 
     @abstractmethod
     def solve(self, gradient: Array, refine: bool = True) -> Step: ...
@@ -118,8 +121,8 @@ def batches(count: int, length: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def variances_from_entries(factor: Factor, rows: Sparse) -> Array:
-    """`Factor.variances` for short rows, whose pairs of entries lie on the factor's pattern."""
+def variances_from_entries(factor: Factorisation, rows: Sparse) -> Array:
+    """`Factorisation.variances` of short rows, whose pairs of entries lie on its pattern."""
     variances, longest = np.empty(rows.shape[0]), int(np.diff(rows.indptr).max(initial=0))
     for part in batches(rows.shape[0], 4 * longest**2):
         some = rows[part]
@@ -142,7 +145,7 @@ class System(ABC):
     @abstractmethod
     def factor(
         self, weights: Weights, cone_weights: Array | None = None, squares: Squares | None = None
-    ) -> Factor:
+    ) -> Factorisation:
         """``cone_weights`` add the squares of the constraints' rows; ``squares`` replace ours."""
 
     @abstractmethod
@@ -153,11 +156,39 @@ class System(ABC):
         """The rounding error of a log determinant."""
         return 1e-13
 
-    def trace(self, weights: Array) -> float:
+    def trace(self, weights: Array, cone_weights: Array | None = None) -> float:
         """The trace of the hat matrix, from the slope of the log determinant in the weights."""
+        return self.size - self._slope(weights, np.ones(len(weights)), cone_weights)
+
+    def traces(
+        self, weights: Array, cone_weights: Array | None = None, factor: Factorisation | None = None
+    ) -> Array:
+        """Each block's part of `trace`. The ``factor`` at these weights may spare some work."""
+        return np.array([self.trace(weights, cone_weights)])
+
+    def penalty_traces(
+        self, factor: Factorisation, weights: Array, differences: Sparse, groups: Array
+    ) -> Array:
+        """The trace of inverse(H) @ S for each group of rows of z, whose penalty's matrix is S.
+
+        ``factor`` is the system's at these weights. A row whose group is -1 is left out.
+        """
+        if not factor.has_cheap_variances:
+            return np.array([self._slope(weights, groups == at) for at in range(groups.max() + 1)])
+        rows = np.flatnonzero(groups >= 0)
+        differences = differences if len(rows) == len(groups) else differences[rows]
+        return np.bincount(groups[rows], weights[rows] * factor.variances(differences))
+
+    def _slope(self, weights: Array, moving: Array, cone_weights: Array | None = None) -> float:
+        """Of the log determinant, as the logs of the moving rows' and the cone's weights grow."""
         step = min(self.noise(weights) ** (1 / 3), 0.3)  # balances rounding against truncation
-        high, low = (self.factor(weights * math.exp(s)).log_determinant() for s in (step, -step))
-        return self.size - (high - low) / (2 * step)
+        step = step if cone_weights is None else max(step, CONE_STEP)
+
+        def at(change: float) -> float:
+            held = None if cone_weights is None else cone_weights * math.exp(change)
+            return self.factor(weights * np.exp(change * moving), held).log_determinant()
+
+        return (at(step) - at(-step)) / (2 * step)
 
 
 def chain_extremes(chain: Chain, density: float) -> Pair:
@@ -187,11 +218,11 @@ class SparseSystem(System):
     def with_design(self, design: Sparse, null: NullFit) -> SparseSystem: ...
 
     @abstractmethod
-    def factor_with(self, weights: Weights) -> Factor: ...
+    def factor_with(self, weights: Weights) -> Factorisation: ...
 
     def factor(
         self, weights: Weights, cone_weights: Array | None = None, squares: Squares | None = None
-    ) -> Factor:
+    ) -> Factorisation:
         if cone_weights is None and squares is None:
             return self.factor_with(weights)
         design = self.design if squares is None else squares.design

@@ -127,6 +127,10 @@ class Cholesky:
                     waiting.append((child, whole[np.ix_(places, places)]))
         return inverse
 
+    def difference_variances(self, inverse: Array) -> Array:
+        """The diagonal of D @ inverse @ D', given what `invert` returns."""
+        return self.kernels.quadratic_forms(self.layout, *self.product, inverse)
+
     def locate(self, rows: Array, columns: Array) -> Array:
         """Where these entries lie in a store; -1 for those off its pattern."""
         own, starts, borders, offsets = self.layout[:4]

@@ -38,6 +38,28 @@ def add_product(
                         store[np.uint64(at)] += factor * right[2][inner]
 
 
+@kernel
+def quadratic_forms(layout: tuple[Array, ...], left: Rows, right: Rows, store: Array) -> Array:
+    """The diagonal of right @ M @ left, for the symmetric M in ``store``. See `add_product`."""
+    own, border_starts, borders, offsets = layout[:4]
+    place, forms = np.empty(own[-1], np.int64), np.zeros(len(right[0]) - 1)
+    for front in range(len(own) - 1):
+        first, size = own[front], own[front + 1] - own[front]
+        width = border_starts[front + 1] - border_starts[front]
+        for at in range(width):
+            place[borders[border_starts[front] + at]] = at
+        for j in range(size):
+            triangle, panel = offsets[front] + j * size, offsets[front] + size**2 + j * width
+            for outer in range(left[0][first + j], left[0][first + j + 1]):
+                row = left[1][outer]
+                for inner in range(right[0][row], right[0][row + 1]):
+                    i = right[1][inner] - first
+                    if i >= j:
+                        at = triangle + i if i < size else panel + place[i + first]
+                        forms[row] += (1 + (i > j)) * left[2][outer] * right[2][inner] * store[at]
+    return forms
+
+
 @helper
 def _add_update(
     nodes: Array,

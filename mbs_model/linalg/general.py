@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SolverError
-from mbs_model.linalg.base import Factor, Pair, SparseSystem, Step, Weights, weigh
+from mbs_model.linalg.base import Factorisation, Pair, SparseSystem, Step, Weights, weigh
 from mbs_model.linalg.cholesky import LIFTS
 from mbs_model.linalg.null import NullFit
 
@@ -22,7 +22,7 @@ class General(SparseSystem):
     def with_design(self, design: Sparse, null: NullFit) -> SparseSystem:
         return General(self.differences, self.cone, design, null)
 
-    def factor_with(self, weights: Weights) -> Factor:
+    def factor_with(self, weights: Weights) -> Factorisation:
         return _GeneralFactor(self, weights)
 
     def extremes(self) -> Pair:
@@ -30,7 +30,7 @@ class General(SparseSystem):
         return 1e-4 * self.density / sizes, 1e10 * self.density / sizes
 
 
-class _GeneralFactor(Factor):
+class _GeneralFactor(Factorisation):
     def __init__(self, system: General, weights: Weights) -> None:
         from scipy.sparse.linalg import splu
 

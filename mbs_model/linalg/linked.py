@@ -5,7 +5,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SolverError
-from mbs_model.linalg.base import Factor, Pair, Squares, Step, System, Weights
+from mbs_model.linalg.base import Factorisation, Pair, Squares, Step, System, Weights
 
 EQUILIBRATIONS, REFINEMENTS = 6, 4
 LIFT = 1e-15  # of the equilibrated diagonal, which keeps the matrix regular
@@ -19,7 +19,7 @@ class Linked(System):
 
     def factor(
         self, weights: Weights, cone_weights: Array | None = None, squares: Squares | None = None
-    ) -> Factor:
+    ) -> Factorisation:
         middle = sparse.diags_array(weights) if weights.ndim == 1 else weights
         matrix = self.differences.T @ middle @ self.differences
         matrix += self.gram if squares is None else squares.design.T @ squares.design
@@ -32,7 +32,7 @@ class Linked(System):
         return 1e-10 * self.density / sizes, 1e24 * self.density / sizes
 
 
-class _LinkedFactor(Factor):
+class _LinkedFactor(Factorisation):
     def __init__(self, system: Linked, matrix: Sparse) -> None:
         from scipy.sparse.linalg import splu
 

@@ -12,7 +12,7 @@ from mbs_model.basis.lattice import Lattice, Operator
 from mbs_model.errors import SpecError
 from mbs_model.linalg import dissection
 from mbs_model.linalg.base import (
-    Factor,
+    Factorisation,
     SparseSystem,
     Step,
     Weights,
@@ -63,7 +63,7 @@ class Normal(SparseSystem):
     def with_design(self, design: Sparse, null: NullFit) -> SparseSystem:
         return Normal(self.lattice, self.cone, design, null)
 
-    def factor_with(self, weights: Weights) -> Factor:
+    def factor_with(self, weights: Weights) -> Factorisation:
         return _NormalFactor(self, weights)
 
     @cached_property
@@ -77,8 +77,16 @@ class Normal(SparseSystem):
     def noise(self, weights: Array) -> float:
         return 1e-13 + 1e-15 * float((weights * self._row_norms).max()) / self.density
 
-    def trace(self, weights: Array) -> float:
-        return super().trace(np.minimum(weights, STIFFEST * self.density / self._row_norms))
+    def trace(self, weights: Array, cone_weights: Array | None = None) -> float:
+        stiffest = STIFFEST * self.density / self._row_norms
+        return super().trace(np.minimum(weights, stiffest), cone_weights)
+
+    def penalty_traces(
+        self, factor: Factorisation, weights: Array, differences: Sparse, groups: Array
+    ) -> Array:
+        assert isinstance(factor, _NormalFactor)
+        shares = weights * factor.difference_variances()
+        return np.bincount(groups + 1, shares)[1:]
 
     def stiff_sets(self, weights: Array) -> list[list[Operator]]:
         """Growing sets of operators, each of which far outweighs the data and the others."""
@@ -141,7 +149,7 @@ class _Repair:
         self.right = np.hstack([self.basis, solved])
 
 
-class _NormalFactor(Factor):
+class _NormalFactor(Factorisation):
     def __init__(self, system: Normal, weights: Weights) -> None:
         self.system, self.weights = system, weights
         self.entries = system.cholesky.factor(weights)
@@ -230,6 +238,16 @@ class _NormalFactor(Factor):
         if not self.system.lattice.is_local:
             return super().variances(rows)
         return variances_from_entries(self, rows)
+
+    def difference_variances(self) -> Array:
+        """`variances` of the lattice's own differences, without a search for their entries."""
+        variances = self.system.cholesky.difference_variances(self._inverse)
+        if repair := self._repair:
+            differences = self.system.lattice.differences
+            for part in batches(differences.shape[0], repair.left.shape[1]):
+                pair = (differences[part] @ side for side in (repair.left, repair.right))
+                variances[part] += np.einsum("ij,ij->i", *pair)
+        return variances
 
     def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
         system, repair, drawn = self.system, self._repair, []

@@ -12,7 +12,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.basis.chain import Chain
 from mbs_model.errors import SolverError
-from mbs_model.linalg.base import Factor, Pair, SparseSystem, Step, chain_extremes
+from mbs_model.linalg.base import Factorisation, Pair, SparseSystem, Step, chain_extremes
 from mbs_model.linalg.null import NullFit
 
 # Each value gets this share of the least stiffness as weight, so that the factorisation stays
@@ -42,7 +42,7 @@ class Saddle(SparseSystem):
     def with_design(self, design: Sparse, null: NullFit) -> SparseSystem:
         return Saddle(self.chain, self.cone, design, null)
 
-    def factor_with(self, weights: Array) -> Factor:
+    def factor_with(self, weights: Array) -> Factorisation:
         return _SaddleFactor(self, weights)
 
     def extremes(self) -> Pair:
@@ -74,7 +74,7 @@ class Saddle(SparseSystem):
         return np.append(unit, 1 / np.maximum.reduceat(sizes, links.indptr[:-1]))
 
 
-class _SaddleFactor(Factor):
+class _SaddleFactor(Factorisation):
     def __init__(self, system: Saddle, weights: Array) -> None:
         chain, entries = system.chain, system.entries
         self.system, self.weights = system, chain.adjoint(weights)

@@ -6,7 +6,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.basis.chain import Chain
 from mbs_model.linalg.base import (
-    Factor,
+    Factorisation,
     Pair,
     Squares,
     Step,
@@ -42,7 +42,7 @@ class Sweep(System):
 
     def factor(
         self, weights: Array, cone_weights: Array | None = None, squares: Squares | None = None
-    ) -> Factor:
+    ) -> Factorisation:
         spread = spread_weights(self.chain, self.cone, weights, cone_weights)
         return _SweepFactor(self, self.roots if squares is None else squares.roots, spread)
 
@@ -50,7 +50,9 @@ class Sweep(System):
         return chain_extremes(self.chain, self.density)
 
 
-class _SweepFactor(Factor):
+class _SweepFactor(Factorisation):
+    has_cheap_variances = True
+
     def __init__(self, system: Sweep, roots: Array, weights: Array) -> None:
         from mbs_model.linalg import sweep_kernels
 

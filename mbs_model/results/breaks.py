@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.basis.differences import AxisDifferences
-from mbs_model.errors import SpecError
-from mbs_model.inference.changes import Segmentation
-from mbs_model.results.prediction import Context
+from mbs_model.spec.penalty import active_orders
 
 
 class Breaks(NamedTuple):
@@ -19,12 +18,10 @@ class Breaks(NamedTuple):
     rows: Array
 
     @classmethod
-    def of(cls, context: Context, support: Array) -> "Breaks":
-        axis = AxisDifferences(context.mesh.axes[0], context.mesh.periods[0], False)
-        orders = np.array(
-            [q for term in context.declaration.penalty.terms for (q,) in term.factors]
-        )
-        starts = np.cumsum([0, *map(axis.rows, orders)])
+    def of(cls, basis: SmoothBasis, support: Array) -> "Breaks":
+        axis = AxisDifferences(basis.mesh.axes[0], basis.mesh.periods[0], False)
+        orders = np.ravel(active_orders(basis.declaration.penalty))
+        starts = np.cumsum([0, *map(axis.rows, orders.tolist())])
         which = np.searchsorted(starts, support, side="right") - 1
         known = which < len(orders)
         return cls(axis, orders[which[known]], support[known] - starts[which[known]])
@@ -71,18 +68,3 @@ class Breaks(NamedTuple):
             if runs[-1] and middles[0] + self.axis.size - middles[-1] <= reach:
                 x, runs = x + period * (runs == 0), np.where(runs, runs, runs[-1]) - 1
         return np.sort(self._wrapped(np.bincount(runs, sizes * x) / np.bincount(runs, sizes)))
-
-
-def require_breakpoints(support: Array | None) -> Array:
-    if support is None:
-        raise SpecError(
-            "changes() needs breakpoints, which only a curve with ell=1 has. Fit Sobolev(1) for "
-            "changes of level, or Sobolev(2) for changes of slope."
-        )
-    return support
-
-
-def change_points(context: Context, support: Array, segmentation: Segmentation) -> Array:
-    (order,), *others = (q for term in context.declaration.penalty.terms for q in term.factors)
-    rows, sizes = segmentation.changes(support, are_kinks=order > 1 and not others)
-    return Breaks.of(context, rows).merged(sizes)

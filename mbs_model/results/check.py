@@ -1,18 +1,21 @@
 """What a careful analyst would look at in the residuals of a fit."""
 
 import math
-from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.data import inputs, neighbours
+from mbs_model.data import inputs
+from mbs_model.diagnostics import neighbours
+from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.errors import DataError
+from mbs_model.results.estimate import Estimate
+from mbs_model.results.evaluation import eta_values, residuals_of
 from mbs_model.results.plots import residuals as plots
-from mbs_model.results.prediction import Context
-from mbs_model.results.summary import Report, Table
+from mbs_model.results.prediction import read_offset
+from mbs_model.results.report import Report, Section
 from mbs_model.spec.loss import Loss, Poisson, Squared
 from mbs_model.spec.numeric import as_floats
 
@@ -24,26 +27,9 @@ CORRELATED = 0.1  # at lag one, this makes bands a tenth too narrow
 UNEVEN = 2.0  # the spread of the noisiest third of the rows over that of the quietest
 OVERDISPERSED = 1.25
 FAR_OUT = 6.0  # robust standard deviations; normal noise has no such row in 10^8
-BUSY = 0.5  # the share of a mesh's freedom that a fit uses, or of the rows that one cell holds
 OVERFIT = 0.5  # df over rows; past it most of the noise is in the fit
-PARTS = 3  # of a cell, along each axis: enough to show a slope or a bend
-PART_ROWS = 8  # in a part, on average, to tell correlated noise from signal there
+FEWEST_ROWS = 8  # of a group of rows that is to say anything
 MOST_PAIRS = 100_000
-
-
-class Smoothed(NamedTuple):
-    """A function on a mesh, with the columns at which it is checked."""
-
-    name: str
-    context: Context
-    columns: list[Array]
-    df: float | None
-    lam_at_end: str | None
-
-    @classmethod
-    def at(cls, name: str, context: Context, x: Any, kept: Array, *facts: Any) -> "Smoothed":
-        columns, _ = inputs.read_points(x, len(context.mesh.shape), context.labels.names)
-        return cls(name, context, [as_floats(column)[kept] for column in columns], *facts)
 
 
 class Check(Report):
@@ -65,43 +51,44 @@ class Check(Report):
         The end of its range at which the chosen λ lay, if any.
     warnings : list of str
         What was found, each with its remedy. Empty if all is well.
+    notes : list of str
+        The lines that end the report.
     """
 
-    def __init__(
-        self,
-        loss: Loss,
-        eta: Array,
-        y: Array,
-        weights: Array,
-        smooths: Sequence[Smoothed],
-        converged: bool,
-    ) -> None:
-        self.fitted, self._smooths = loss.mean(eta), smooths
-        slope, curvature = loss.derivatives(y, eta)
-        self.residuals = np.sqrt(weights) * (y - self.fitted)
-        if loss.has_link:
-            self.residuals /= np.sqrt(np.maximum(curvature, np.finfo(float).tiny))
-        # The loss's own slopes have mean zero, and bound an outlier if the loss does.
-        scores = self.residuals if loss.has_link else -slope * np.sqrt(weights)
-        if np.abs(y - self.fitted).max() <= 1e-9 * np.abs(y).max():  # only rounding is left
-            scores = np.zeros(len(y))
+    def __init__(self, estimate: Estimate, rows: Residuals) -> None:
+        family, y, roots, design = rows.family, rows.y, np.sqrt(rows.weights), estimate.design
+        self.fitted, self.residuals = rows.fitted, roots * family.residuals(y, rows.eta)
+        self._along = [
+            (estimate.functions[number][0], list(rows.columns[number][: basis.dimension]))
+            for number, basis in design.smooths.items()
+        ]
+        scores, converged = (
+            roots * family.scores(y, rows.eta) * (not rows.is_exact),
+            estimate.outcome.converged,
+        )
         self.warnings = [] if converged else ["The solver did not converge. Try solver='auto'."]
-        used = sum(smooth.df or 0 for smooth in smooths)
-        if is_overfit := scores.any() and used > OVERFIT * len(y) >= PART_ROWS:
+        used = sum(estimate.term_df(number) or 0 for number in design.smooths)
+        if is_overfit := scores.any() and used > OVERFIT * len(y) >= FEWEST_ROWS:
             self.warnings.append(
                 f"The fit spends {used:.0f} degrees of freedom on {len(y)} rows. Unless y has next "
                 "to no noise, it follows the noise: raise lam."
             )
         self.row_correlation = _correlation(scores[:-1], scores[1:])
-        self.serial_correlation, self.mesh_too_coarse, rows = 0.0, False, []
-        for number, smooth in enumerate(smooths):
-            near, is_coarse = self._look_along(smooth, scores, len(smooths) > 1)
-            self.serial_correlation = max(self.serial_correlation, near) if number else near
+        self.serial_correlation, self.mesh_too_coarse, table = 0.0, False, list[Any]()
+        self.lam_at_end = estimate.lam_at_end
+        for number, basis in design.smooths.items():
+            near, is_coarse = self._look_along(estimate, rows, number, scores)
+            self.serial_correlation = max(self.serial_correlation, near) if table else near
             self.mesh_too_coarse |= is_coarse
-            knots = " x ".join(map(str, smooth.context.mesh.shape))
+            knots, df = " x ".join(map(str, basis.mesh.shape)), estimate.term_df(number)
             mesh = "unclear" if _matters(near, len(y)) else "fine enough"
             mesh = "too coarse" if is_coarse else mesh
-            rows.append((smooth.name, knots, smooth.df, near, mesh, smooth.lam_at_end))
+            table.append((basis.name, knots, df and df / basis.curves, near, mesh, self.lam_at_end))
+        if self.lam_at_end == "rough":
+            self.warnings.append(
+                "The chosen lam is the lowest that was tried. The signal may be finer than the "
+                "mesh, or the rows may not be independent. Use more knots, or give lam."
+            )
         if _matters(self.row_correlation, len(y)) and not _matters(self.serial_correlation, len(y)):
             self.warnings.append(
                 f"Residuals of successive rows are correlated ({self.row_correlation:.2f}), so "
@@ -109,9 +96,7 @@ class Check(Report):
                 "predictor; if they are sorted by y, ignore this."
             )
         if not is_overfit:  # or the residuals are not the noise
-            self._look_at_spread(loss, scores, weights)
-        ends = {smooth.lam_at_end for smooth in smooths}
-        self.lam_at_end = next((end for end in ("rough", "smooth") if end in ends), None)
+            self._look_at_spread(design.loss, scores, rows.weights)
         facts = [
             ("rows", len(y)),
             ("root mean square", float(np.sqrt(np.mean(self.residuals**2)))),
@@ -119,27 +104,35 @@ class Check(Report):
         ]
         columns = "smooth", "knots", "df", "neighbours' correlation", "mesh", "λ at an end"
         notes = self.warnings or ["Nothing looks wrong."]
-        super().__init__("Check of the residuals", [Table((), facts), Table(columns, rows)], notes)
+        super().__init__(
+            "Check of the residuals", [Section((), facts), Section(columns, table)], notes
+        )
 
-    def _look_along(self, smooth: Smoothed, scores: Array, is_named: bool) -> tuple[float, bool]:
-        first, second = _neighbours(smooth.columns)
-        near, where = _correlation(scores[first], scores[second]), f" in {smooth.name}" * is_named
-        is_coarse = _is_coarse(smooth, scores, first, second)
+    def _look_along(
+        self, estimate: Estimate, rows: Residuals, number: int, scores: Array
+    ) -> tuple[float, bool]:
+        """The correlation of neighbours along a term, and whether its mesh is too coarse."""
+        basis, is_named = estimate.design.smooths[number], len(estimate.design.smooths) > 1
+        first, second = _neighbours(list(rows.columns[number][: basis.dimension]))
+        near, where = _correlation(scores[first], scores[second]), f" in {basis.name}" * is_named
+        dependence = rows.dependence(number, basis, lambda: estimate.term_df(number))
+        is_coarse = not dependence and rows.shortfall(number, basis) is not None
         if is_coarse:
             self.warnings.append(
                 f"The mesh{where} is too coarse: the residuals have a pattern within its cells. "
                 "Use more knots, or Mesh.quantile if the rows are bunched."
+            )
+        elif dependence:
+            self.warnings.append(
+                f"Neighbouring residuals{where} are correlated ({near:.2f}), as they are when the "
+                f"noise is: about {dependence.inflation:.2g} rows tell as much as one. Bands allow "
+                "for that only if the summary says so."
             )
         elif _matters(near, len(first)):
             self.warnings.append(
                 f"Neighbouring residuals{where} are correlated ({near:.2f}). Either the fit misses "
                 "part of the signal, and needs a lower lam or a finer mesh, or the noise is "
                 "correlated, and bands may be too narrow."
-            )
-        if smooth.lam_at_end == "rough":
-            self.warnings.append(
-                f"The chosen lam{where} is the lowest that was tried. The signal may be finer than "
-                "the mesh, or the rows may not be independent. Use more knots, or give lam."
             )
         return near, is_coarse
 
@@ -155,9 +148,9 @@ class Check(Report):
                     f"The counts vary {excess + 1:.3g} times as much as Poisson counts do, so "
                     "bands are too narrow. Use Poisson(overdispersed=True)."
                 )
-        if loss != Squared() or count < 3 * PART_ROWS or not np.median(squares):
+        if loss != Squared() or count < 3 * FEWEST_ROWS or not np.median(squares):
             return
-        keys = [self.fitted, *(column for smooth in self._smooths for column in smooth.columns)]
+        keys = [self.fitted, *(column for _, columns in self._along for column in columns)]
         thirds = [np.array_split(squares[neighbours.order_by([key])], 3) for key in keys]
         spreads = np.sqrt([[np.median(third) for third in each] for each in thirds])
         with np.errstate(divide="ignore"):
@@ -181,17 +174,15 @@ class Check(Report):
         The panels share the room of ``ax``, which holds the first and is returned. ``style`` is
         passed to matplotlib's ``scatter``.
         """
-        along = [(smooth.context, smooth.columns) for smooth in self._smooths]
-        return plots.plot_residuals(self.fitted, self.residuals, along, ax, style)
+        return plots.plot_residuals(self.fitted, self.residuals, self._along, ax, style)
 
 
-def read_rows(
-    eta: Any, y: Any, weights: Any, loss: Loss
-) -> tuple[Array, tuple[Array, Array, Array]]:
-    """Which rows have a positive weight; and their η, y and weights."""
-    if inputs.is_dask(eta) or inputs.is_dask(y):
-        raise DataError("check takes data in memory. Pass a part, as in x[:100_000].compute().")
-    eta = np.atleast_1d(eta)
+def check_fit(
+    estimate: Estimate, columns: list[list[Array]], y: Any, weights: Any, offset: Any
+) -> Check:
+    """The check on the rows of positive weight."""
+    loss, offset = estimate.design.loss, read_offset(offset, len(columns[0][0]))
+    eta = eta_values(estimate, columns, {}, "constant") + offset
     y = as_floats(inputs.read_numbers(y, "y", len(eta)))
     weights = np.ones(len(y)) if weights is None else weights
     weights = as_floats(inputs.read_numbers(weights, "weights", len(y)))
@@ -204,7 +195,9 @@ def read_rows(
         )
     if np.count_nonzero(kept) < 3:
         raise DataError("check needs at least 3 rows of positive weight. Pass the training data.")
-    return kept, (eta[kept], y[kept], weights[kept])
+    columns = [[column[kept] for column in own] for own in columns]
+    offset = np.broadcast_to(offset, len(y))[kept]
+    return Check(estimate, residuals_of(estimate, columns, y[kept], weights[kept], offset))
 
 
 def _correlation(first: Array, second: Array) -> float:
@@ -229,35 +222,3 @@ def _neighbours(columns: list[Array]) -> tuple[Array, Array]:
     near = KDTree(points).query(points[asked], 2)[1]
     pairs = np.sort([asked, np.where(near[:, 0] == asked, near[:, 1], near[:, 0])], axis=0)
     return tuple(np.unique(pairs, axis=1))
-
-
-def _is_coarse(smooth: Smoothed, scores: Array, first: Array, second: Array) -> bool:
-    """An analysis of variance: do the parts of each cell differ by more than noise would?"""
-    from scipy.special import fdtrc
-
-    mesh, places = smooth.context.mesh, []
-    for x, knots, period in zip(smooth.columns, mesh.axes, mesh.periods, strict=True):
-        if period:
-            x, knots = knots[0] + (x - knots[0]) % period, np.append(knots, knots[0] + period)
-        place = np.interp(x, knots, np.arange(len(knots))) + 0.5 * (
-            not smooth.context.declaration.k
-        )
-        places.append((PARTS * place + 1e-6).astype(np.int64))
-    sizes = PARTS * (np.array(mesh.shape) + 2)
-    cell, part = (
-        np.unique(np.ravel_multi_index(np.array(places) // step, sizes), return_inverse=True)[1]
-        for step in (PARTS, 1)
-    )
-    in_cell, in_part = (
-        scores - (np.bincount(at, scores) / np.bincount(at))[at] for at in (cell, part)
-    )
-    cells, parts, left = cell.max() + 1, part.max() + 1, float(in_part @ in_part)
-    if not cells < parts < len(scores) or not left:
-        return False
-    ratio = (in_cell @ in_cell - left) / (parts - cells) / (left / (len(scores) - parts))
-    if not fdtrc(parts - cells, len(scores) - parts, ratio) < RARE:
-        return False
-    # Correlated noise differs between parts too, but goes on within them.
-    is_busy = (smooth.df or 0) > BUSY * cells or np.bincount(cell).max() > BUSY * len(scores)
-    goes_on = _correlation(in_part[first], in_part[second]) > CORRELATED
-    return bool(is_busy or (len(scores) >= PART_ROWS * parts and not goes_on))

@@ -1,81 +1,177 @@
-"""What an additive fit and its terms share."""
+"""The content of every fit: its terms, its sufficient statistics, and how its solve ended."""
 
-from dataclasses import dataclass, fields
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array, Sparse
-from mbs_model.assembly.additive.bases import SmoothBasis
-from mbs_model.assembly.additive.layout import Layout
-from mbs_model.assembly.additive.overlap import Coordinates
-from mbs_model.inference import scope
-from mbs_model.inference.additive_df import Linearisation
-from mbs_model.inference.additive_posterior import AdditiveInference
-from mbs_model.inference.evidence import Evidence, require_band
-from mbs_model.inference.posterior import Posterior
+from mbs_model.assembly.design import Design, Values
+from mbs_model.data.inputs import Labels
+from mbs_model.errors import SpecError
+from mbs_model.inference.covariance import Inference, Posteriors
+from mbs_model.inference.families import Family, family_of
+from mbs_model.inference.scope import out_of_scope
+from mbs_model.inference.sufficient import OWN_CONSTRAINTS, SufficientStatistics
+from mbs_model.results.function import Function
 from mbs_model.results.intervals import Estimates
 
+FORMAT_1 = (
+    "This fit was saved in format 1, which kept nothing of the data, so it has no band and no test "
+    "of its changes. Fit the model again, and save that."
+)
 
-class Shares(NamedTuple):
-    """What a file keeps of a `Linearisation`."""
 
-    dfs: Array
-    support: Array
+class Outcome(NamedTuple):
+    """What the solver reported. `Fit` describes the fields."""
+
+    objective: float
+    gap: float | None
+    converged: bool
+    solver: str
+    method: str | None
+    iterations: int
+
+    def __str__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"{self.solver}: {state}, iterations={self.iterations}"
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """It holds statistics of the rows, and no rows."""
+    """It holds no training rows. Each sequence has an entry for each term.
 
-    layout: Layout
-    coefficients: Array  # in the user's units, in the order of `Layout.parts`
-    lams: Array  # of each term; NaN if it has no penalty
-    given_up: list[int]  # the unpenalised directions that each term leaves to earlier ones
-    coordinates: Coordinates
-    x: Array
-    local: Linearisation | Shares
-    has_df: bool
-    evidence: Evidence
+    Attributes
+    ----------
+    lams : ndarray
+        1 for a term with no penalty.
+    supports : sequence of ndarray or None
+        For curves with ell = 1, the differences that are not zero, counted level after level.
+    constraints : sequence of sparse arrays
+        The identifiability constraints, as in `Aliasing`.
+    find_dfs : ndarray, callable or None
+        The degrees of freedom, or a way to compute them; None if they are not defined.
+    statistics : SufficientStatistics or None
+        None if the fit was saved in format 1.
+    """
+
+    design: Design
+    values: Values
+    lams: Array
+    supports: Sequence[Array | None]
+    constraints: Sequence[Sparse]
+    find_dfs: Array | Callable[[], Array] | None
+    statistics: SufficientStatistics | None
+    outcome: Outcome
+    lam_at_end: str | None = None
 
     def __post_init__(self) -> None:
-        self.coefficients.flags.writeable = False
+        for values in self.values.terms:
+            values.flags.writeable = False
 
-    def block(self, number: int) -> int:
-        """The block of a term."""
-        return 1 + self.layout.order.index(number)
+    @property
+    def family(self) -> Family:
+        return family_of(self.design.loss)
 
-    def block_rows(self, number: int) -> Array:
-        """The rows of z that are a term's."""
-        rows = self.inference.model.shared.structure.rows[self.block(number)]
-        return np.arange(rows.start, rows.stop)
+    @property
+    def dfs(self) -> Array | None:
+        if callable(self.find_dfs):
+            object.__setattr__(self, "find_dfs", self.find_dfs())
+        return self.find_dfs  # type: ignore[return-value]
 
     @property
     def df(self) -> float | None:
-        return float(self.local.dfs.sum()) if self.has_df else None
+        return None if self.dfs is None else float(self.dfs.sum() + self.design.has_intercept)
+
+    def term_df(self, number: int) -> float | None:
+        if not (basis := self.design.bases[number]).is_penalised:
+            return float(basis.size - self.constraints[number].shape[0])
+        return None if self.dfs is None else float(self.dfs[number])
 
     @cached_property
-    def inference(self) -> AdditiveInference:
-        loss = self.layout.declaration.loss
-        return AdditiveInference(loss, self.evidence, self.coordinates, self.x)
+    def functions(self) -> dict[int, list[Function]]:
+        """The curves of each `Smooth`: one for each level of ``by``, or only one."""
+        functions, labels = {}, self.design.schema.labels
+        for number, basis in self.design.smooths.items():
+            axes, support = basis.axes[: basis.dimension], self.supports[number]
+            names = labels.names and tuple(labels.names[axis] for axis in axes)
+            own = Labels(names, tuple(labels.dates[axis] for axis in axes), labels.response)
+            supports = [support] * basis.curves
+            if support is not None and basis.curves > 1:
+                curves, rows = np.divmod(support, basis.curve.lattice.rows)
+                supports = [rows[curves == curve] for curve in range(basis.curves)]
+            values = self.values.terms[number].reshape(-1, *basis.mesh.shape)
+            functions[number] = [
+                Function(basis, own, *pair) for pair in zip(values, supports, strict=True)
+            ]
+        return functions
+
+    def occupied(self, number: int, curve: int) -> Array | None:
+        """Which windows or nodes of one curve any training row read, if that is known."""
+        squares = self.statistics and self.statistics.squares
+        return self.design.occupied(squares, number)[curve] if squares else None
+
+    def why_no_band(self, heeds_scope: bool = True) -> str | None:
+        if self.statistics is None:
+            return FORMAT_1
+        kind, design = self.statistics.refusal, self.design
+        if heeds_scope and not kind:
+            smooths = [basis.declaration for basis in design.smooths.values()]
+            kind = out_of_scope(design.loss, smooths, len(design.bases))
+        return kind and (
+            f"No honest band is known for {kind}. Refit to resamples of the rows, and look at how "
+            "the fits vary."
+        )
+
+    def require_band(self) -> None:
+        if reason := self.why_no_band():
+            raise SpecError(reason)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        require_band(self.evidence)
+    def inference(self) -> Inference:
+        if self.statistics is None or self.statistics.squares is None:
+            raise SpecError(self.why_no_band())
+        return Inference(self.design, self.statistics, self.values, self.lams, self.constraints)
+
+    @cached_property
+    def posteriors(self) -> Posteriors:
+        if reason := self.why_no_band(heeds_scope=False):
+            raise SpecError(reason)
         return self.inference.posterior(self.df)
 
     @property
-    def unstudied(self) -> str | None:
-        bases = self.layout.bases
-        smooths = [basis.declaration for basis in bases if isinstance(basis, SmoothBasis)]
-        return scope.unstudied(scope.traits(self.layout.declaration.loss, smooths, len(bases)))
+    def dispersion(self) -> float | None:
+        """From the fit's own residuals if it has a df, and else from its reference's."""
+        if not self.design.loss.has_dispersion:
+            return 1.0
+        if not self.family.is_likelihood:
+            return None
+        try:
+            df = self.df
+            found = self.posteriors.on_x.dispersion if df is None else self.inference.dispersion(df)
+        except SpecError:  # there is no band
+            return None
+        return found.value if found else None
 
-    def of(self, rows: Sparse, is_missing: Any = False, more: Array | float = 0.0) -> Estimates:
-        """The estimates of rows @ coefficients, with ``more`` variance than those have."""
-        require_band(self.evidence, self.unstudied)
-        values = np.where(is_missing, np.nan, rows @ self.coefficients)
-        return Estimates(values, rows, self.posterior, more=more)
+    def estimates(self, values: Array, rows: Sparse, **more: Any) -> Estimates:
+        """``values``, each of which is a row times the coefficients, with their posterior."""
+        self.require_band()
+        return Estimates(values, *self.posteriors.of(self.design.standardised(rows)), **more)
+
+    def as_tuned(self, lam_at_end: str | None, inflation: float) -> Estimate:
+        """The fit with what the search for lam found out."""
+        statistics = self.statistics and replace(self.statistics, inflation=inflation)
+        return replace(self, lam_at_end=lam_at_end, statistics=statistics)
+
+    def under_own_constraints(self) -> Estimate:
+        """What is left of a fit that met constraints of the user's own: no df, and no band."""
+        statistics = self.statistics and replace(self.statistics, refusal=OWN_CONSTRAINTS)
+        return replace(self, find_dfs=None, statistics=statistics)
 
     def __reduce__(self) -> Any:
-        return Estimate, tuple(getattr(self, field.name) for field in fields(self))
+        known = replace(self, find_dfs=self.dfs)
+        return Estimate, tuple(getattr(known, field.name) for field in fields(self))

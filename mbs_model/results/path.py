@@ -6,8 +6,10 @@ from typing import Any, overload
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.results.base import estimate_of
 from mbs_model.results.fit import Fit
 from mbs_model.results.plots import functions as plots
+from mbs_model.results.plots.curve import Curve
 
 
 class Path(Sequence[Fit]):
@@ -36,7 +38,9 @@ class Path(Sequence[Fit]):
 
         The arguments are those of `Fit.plot`. With several predictors, the curves are one slice.
         """
-        return plots.plot_path(self._fits, x, y, ax, along, at, link, style)
+        return plots.plot_path(
+            [Curve(estimate_of(fit)) for fit in self._fits], x, y, ax, along, at, link, style
+        )
 
     def __len__(self) -> int:
         return len(self._fits)

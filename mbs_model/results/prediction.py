@@ -1,43 +1,24 @@
 """Evaluating a fit, and its derivatives, inside the mesh and beyond it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
-from mbs_model.basis.stencil import Stencil, make_stencil
+from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
 from mbs_model.data.rows import ends, frozen
 from mbs_model.data.threads import in_threads
 from mbs_model.errors import DataError, SpecError, interruptible
 from mbs_model.spec import checks
-from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.constraints import Inequalities
 from mbs_model.spec.loss import Loss
-from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_floats
 
 EXTRAPOLATIONS = "constant", "linear", "nan", "raise"
-
-
-@dataclass(frozen=True)
-class Context:
-    """What the fits of one model to one set of data share."""
-
-    declaration: Declaration
-    mesh: Mesh
-    labels: Labels
-
-    @cached_property
-    def stencil(self) -> Stencil:
-        return make_stencil(self.mesh, self.declaration.kind, self.declaration.k)
-
-    def __reduce__(self) -> Any:
-        return Context, (self.declaration, self.mesh, self.labels)
 
 
 class _Extension(NamedTuple):
@@ -49,38 +30,45 @@ class _Extension(NamedTuple):
 
 
 class Predictor:
-    """One request to ``Fit.predict``, checked, and ready for any number of points."""
+    """One request for the values of a function, checked, and ready for any number of points."""
 
     def __init__(
-        self, context: Context, prepared: Array, derivative: Any, extrapolate: str, link: bool
+        self,
+        basis: SmoothBasis,
+        labels: Labels,
+        prepared: Array,
+        derivative: Any,
+        extrapolate: str,
+        link: bool,
     ) -> None:
-        self.context, self.prepared, self.dimension = context, prepared, len(context.mesh.shape)
+        self.basis, self.labels, self.prepared = basis, labels, prepared
+        self.dimension = basis.dimension
         self.extrapolate = checks.choice(extrapolate, "extrapolate", EXTRAPOLATIONS)
-        self.derivative = _multi_index(derivative, self.dimension)
-        loss = context.declaration.loss
+        self.derivative = read_multi_index(derivative, self.dimension)
+        loss = basis.declaration.loss
         self.link = is_of_eta(loss, link)
         if any(self.derivative):
             require_link(loss, link)
-        if (
-            any(self.derivative) or extrapolate == "linear"
-        ) and not context.stencil.has_derivatives:
+        if (any(self.derivative) or extrapolate == "linear") and not basis.stencil.has_derivatives:
             raise SpecError(
                 "A Basis has no derivatives, and so no linear extrapolation. "
                 "Use a built-in interpolation, such as 'spline'."
             )
 
-    @interruptible
     def __call__(self, x: Any) -> Array:
-        columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
-        out, size = np.empty(len(columns[0])), self.context.stencil.chunk_rows
+        return self.at(inputs.read_points(x, self.dimension, self.labels.names)[0])
+
+    @interruptible
+    def at(self, columns: Sequence[Array]) -> Array:
+        out, size = np.empty(len(columns[0])), self.basis.stencil.chunk_rows
 
         def fill(rows: slice) -> None:
             for start in range(rows.start, rows.stop, size):
                 chunk = slice(start, min(start + size, rows.stop))
                 eta = self._extended([as_floats(column[chunk]) for column in columns], start)
-                out[chunk] = eta if self.link else self.context.declaration.loss.mean(eta)
+                out[chunk] = eta if self.link else self.basis.declaration.loss.mean(eta)
 
-        if self.context.stencil.has_derivatives:
+        if self.basis.stencil.has_derivatives:
             in_threads(len(out), fill)
         else:  # a Basis calls the user's function, which may not be safe in threads
             fill(slice(0, len(out)))
@@ -88,33 +76,28 @@ class Predictor:
 
     def require_varying(self) -> None:
         """Refuse a band for a derivative that the interpolant does not have."""
-        if max(self.derivative) > self.context.declaration.k:
+        if max(self.derivative) > self.basis.declaration.k:
             raise SpecError(
-                f"With k={self.context.declaration.k} that derivative of the fit is 0 whatever the "
+                f"With k={self.basis.declaration.k} that derivative of the fit is 0 whatever the "
                 "data, so it has no band. Fit with a higher order of penalty, and so a higher k."
             )
 
-    def estimates(
-        self, x: Any, rows_at: Callable[[list[Array], MultiIndex], Sparse]
-    ) -> tuple[Array, Sparse]:
-        """η or its derivative at x; and the same as a linear map, given that inside the mesh."""
-        columns, _ = inputs.read_points(x, self.dimension, self.context.labels.names)
-        columns = [as_floats(column) for column in columns]
-        if not len(columns[0]):
-            knots = [axis[:1].copy() for axis in self.context.mesh.axes]
-            return np.empty(0), rows_at(knots, self.derivative)[:0]
-        eta, extension = self._extended(list(columns), 0), self._extension(columns, 0)
-        columns = [frozen(column) for column in columns]
+    def rows(
+        self, columns: Sequence[Array], rows_at: Callable[[list[Array], MultiIndex], Sparse]
+    ) -> Sparse:
+        """η or its derivative at these points as a linear map, given that map inside the mesh."""
+        extension = self._extension(columns := list(columns), 0)
+        columns = [frozen(np.ascontiguousarray(column)) for column in columns]
         rows = rows_at(columns, self.derivative)
         if extension:
             rows = sparse.diags_array(1.0 - extension.is_zero) @ rows
             for way, steeper in extension.slopes:
                 way = sparse.diags_array(np.where(np.isfinite(way), way, 0.0))
                 rows = rows + way @ rows_at(columns, steeper)
-        return eta, sparse.csr_array(rows)
+        return sparse.csr_array(rows)
 
     def _inside(self, columns: list[Array], derivative: MultiIndex) -> Array:
-        return self.context.stencil.evaluate(self.prepared, list(map(frozen, columns)), derivative)
+        return self.basis.stencil.evaluate(self.prepared, list(map(frozen, columns)), derivative)
 
     def _extended(self, columns: list[Array], first_row: int) -> Array:
         """The interpolant at the nearest point of the mesh, plus its slope times the way out."""
@@ -133,7 +116,7 @@ class Predictor:
 
     def _extension(self, columns: list[Array], first_row: int) -> _Extension | None:
         """Replace the columns by the nearest points of the mesh; None if they were all inside."""
-        mesh, derivative = self.context.mesh, self.derivative
+        mesh, derivative = self.basis.mesh, self.derivative
         missing, beyond = np.zeros(len(columns[0]), bool), {}
         for axis, (knots, period) in enumerate(zip(mesh.axes, mesh.periods, strict=True)):
             x, (low, high) = columns[axis], (-1e300, 1e300) if period else ends(knots)
@@ -165,9 +148,9 @@ class Predictor:
     def limits(self) -> tuple[float, float]:
         """What the constraints allow this derivative of η to be."""
         low, high = -np.inf, np.inf
-        for constraint in self.context.declaration.constraints * (self.extrapolate != "linear"):
-            if constraint.orders(self.dimension) == self.derivative:
-                for sign, limit in constraint.sides():
+        for constraint in self.basis.declaration.constraints * (self.extrapolate != "linear"):
+            if (each := Inequalities.of(constraint)).multi_index(self.dimension) == self.derivative:
+                for sign, limit in each.sides:
                     low, high = (max(low, limit), high) if sign > 0 else (low, min(high, limit))
         return low, high
 
@@ -184,9 +167,11 @@ def read_offset(offset: Any, length: int) -> Array | float:
     return as_floats(inputs.read_offset(offset, length))
 
 
-def require_in_memory(x: Any) -> None:
-    if inputs.is_dask(x):
-        raise DataError("A band takes points in memory. Pass a grid, or call .compute().")
+def require_in_memory(
+    *arguments: Any, remedy: str = "A band takes points in memory. Pass a grid, or call .compute()."
+) -> None:
+    if any(map(inputs.is_dask, arguments)):
+        raise DataError(remedy)
 
 
 def require_link(loss: Loss, link: Any) -> None:
@@ -198,7 +183,7 @@ def is_of_eta(loss: Loss, link: Any) -> bool:
     return checks.flag(link, "link") or type(loss).mean is Loss.mean
 
 
-def _multi_index(derivative: Any, dimension: int) -> MultiIndex:
+def read_multi_index(derivative: Any, dimension: int) -> MultiIndex:
     if checks.is_integer(derivative) and (dimension == 1 or derivative == 0):
         derivative = (derivative,) * dimension
     if not checks.is_sequence(derivative) or len(derivative) != dimension:

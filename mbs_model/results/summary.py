@@ -1,58 +1,19 @@
-"""Reports that print as text, and show as tables in a notebook."""
+"""The table that summarises a fit."""
 
-import html
+import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
+
+from mbs_model.assembly.aliasing import aliased_count
+from mbs_model.errors import SpecError
+from mbs_model.results.estimate import Estimate
+from mbs_model.results.evaluation import coefficient_estimates
+from mbs_model.results.report import Report, Section
 
 LEAST_P = 1e-16  # a smaller p-value says no more, and may underflow
-
-
-class Table(NamedTuple):
-    """Rows of a name and its cells, under ``columns`` if those have names."""
-
-    columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-
-    def cells(self) -> list[list[str]]:
-        head = [list(self.columns)] if self.columns else []
-        return head + [[*map(_text, row)] for row in self.rows]
-
-
-class Report:
-    """A title, tables and notes. Every name in it is shown as it was typed."""
-
-    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
-        self._title, self._tables = title, [table for table in tables if table.rows]
-        self.notes = list(notes)
-
-    def __repr__(self) -> str:
-        parts = [self._title]
-        for table in self._tables:
-            cells = table.cells()
-            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-            justify = str.rjust if table.columns else str.ljust
-            lines = (
-                "  ".join([name.ljust(widths[0]), *map(justify, rest, widths[1:])]).rstrip()
-                for name, *rest in cells
-            )
-            parts.append("\n".join(lines))
-        return "\n\n".join([*parts, "\n".join(self.notes)]).rstrip()
-
-    def _repr_html_(self) -> str:
-        def tag(name: str, text: str) -> str:
-            # MathJax would read a pair of dollar signs, however they were escaped.
-            return f"<{name}>{html.escape(text).replace('$', '<span>$</span>')}</{name}>"
-
-        parts = [f"<p>{tag('b', self._title)}</p>"]
-        for table in self._tables:
-            parts.append("<table>")
-            for number, row in enumerate(table.cells()):
-                kind = "th" if table.columns and not number else "td"
-                cells = [tag("th", row[0]), *(tag(kind, cell) for cell in row[1:])]
-                parts.append(f"<tr>{''.join(cells)}</tr>")
-            parts.append("</table>")
-        return "\n".join(["<div>", *parts, *(tag("p", note) for note in self.notes), "</div>"])
 
 
 class Coefficient(NamedTuple):
@@ -91,7 +52,7 @@ class Summary(Report):
     def __init__(
         self,
         title: str,
-        fit: Any,
+        fit: Estimate,
         n: int | None,
         deviance_explained: float | None,
         coefficients: dict[str, Coefficient],
@@ -101,7 +62,7 @@ class Summary(Report):
     ) -> None:
         self.coefficients, self.smooths, self.n = coefficients, smooths, n
         self.dispersion, self.deviance_explained = fit.dispersion, deviance_explained
-        state = "converged" if fit.converged else "NOT converged"
+        state = "converged" if fit.outcome.converged else "NOT converged"
         facts = [
             ("n", n),
             ("df", fit.df),
@@ -110,28 +71,74 @@ class Summary(Report):
                 "deviance explained",
                 None if deviance_explained is None else f"{deviance_explained:.1%}",
             ),
-            ("solver", f"{fit.method or fit.solver}, {state}"),
+            ("solver", f"{fit.outcome.method or fit.outcome.solver}, {state}"),
         ]
         tables = [
-            Table(
+            Section(
                 ("coefficient", "estimate", "std. error", statistic, "p-value"),
                 [(name, *row[:3], _p_value(row.p_value)) for name, row in coefficients.items()],
             ),
-            Table(("smooth", "df", "λ"), [(name, *row) for name, row in smooths.items()]),
-            Table((), [fact for fact in facts if fact[1] is not None]),
+            Section(("smooth", "df", "λ"), [(name, *row) for name, row in smooths.items()]),
+            Section((), [fact for fact in facts if fact[1] is not None]),
         ]
         super().__init__(title, tables, notes)
 
 
-def explained(loss: float, null_loss: float) -> float | None:
-    return 1 - loss / null_loss if null_loss > 0 else None
+def summarise(estimate: Estimate) -> Summary:
+    design, statistics, count, share = estimate.design, estimate.statistics, None, None
+    notes = [reason] if (reason := estimate.why_no_band()) else []
+    if statistics is not None:
+        loss = estimate.inference.misfit if statistics.loss is None else statistics.loss
+        count, share = statistics.count, 1 - loss / (statistics.null_loss or math.nan)
+        if statistics.inflation > 1 and not reason:
+            notes.append(
+                f"The rows are not independent: {statistics.inflation:.2g} of them tell as much as "
+                "one. Standard errors allow for that."
+            )
+    for basis, constraints in zip(design.bases, estimate.constraints, strict=True):
+        if lost := aliased_count(basis, constraints):
+            notes.append(
+                f"{basis.name} gives up {lost} unpenalised direction{'s' * (lost > 1)} that "
+                "earlier terms span."
+            )
+    coefficients, statistic = _wald_tests(estimate) if design.has_intercept else ({}, "t")
+    smooths = {
+        design.bases[at].name: Smoothness(estimate.term_df(at), float(estimate.lams[at]))
+        for at in design.penalised
+    }
+    kind, response = (
+        "Additive fit" if design.has_intercept else "Fit",
+        design.schema.labels.response,
+    )
+    title, share = (
+        f"{kind} of {response or 'y'} under {design.loss!r}",
+        share if share == share else None,
+    )
+    return Summary(title, estimate, count, share, coefficients, smooths, notes, statistic)
+
+
+def _wald_tests(estimate: Estimate) -> tuple[dict[str, Coefficient], str]:
+    """The test of each unpenalised coefficient that is estimated, and the statistic's name."""
+    terms: dict[int | None, list[str | None]] = {None: ["intercept"]}
+    for number, basis in enumerate(estimate.design.bases):
+        if not basis.is_penalised:
+            levels = [f"{basis.name}[{level}]" for level in (basis.levels or ())[1:]]
+            terms[number] = [basis.name] if basis.levels is None else [None, *levels]
+    tests, statistic = dict[str, Coefficient](), "t"
+    for at, names in terms.items():
+        values = np.array([estimate.values.intercept]) if at is None else estimate.values.terms[at]
+        columns = [values]
+        with contextlib.suppress(SpecError):  # there is no band
+            estimates = coefficient_estimates(estimate, at)
+            errors, dispersion = estimates.errors(), estimates.posterior.dispersion
+            ratios = values / np.where(errors > 0, errors, np.nan)
+            columns += [errors, ratios, dispersion.tail(ratios)]
+            statistic = "t" if dispersion.df < np.inf else "z"
+        for name, row in zip(names, np.transpose(columns).tolist(), strict=True):
+            if name is not None:
+                tests[name + "'" * (name in tests)] = Coefficient(*row)
+    return tests, statistic
 
 
 def _p_value(p: float | None) -> float | str | None:
     return f"<{LEAST_P:g}" if p is not None and p < LEAST_P else p
-
-
-def _text(cell: Any) -> str:
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-        return "-"
-    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)

@@ -18,19 +18,20 @@ from sklearn.utils.validation import (
 from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.additive import Additive
-from mbs_model.assembly.additive.points import read_terms
+from mbs_model.assembly.points import read_terms
+from mbs_model.choice.procedure import choose
+from mbs_model.choice.table_space import TableSpace
 from mbs_model.data import inputs
 from mbs_model.errors import DataError
-from mbs_model.fitting import Fitter
-from mbs_model.results.additive import AdditiveFit
-from mbs_model.results.terms.smooth import SmoothFit
+from mbs_model.results.base import estimate_of
+from mbs_model.results.evaluation import term_values
+from mbs_model.results.sum_fit import AdditiveFit
 from mbs_model.sklearn.arguments import as_data_error
 from mbs_model.sklearn.estimator import EXTRAPOLATIONS
 from mbs_model.sklearn.extrapolation import predict_cautiously
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.loss import Logistic, Loss, Squared
-from mbs_model.tuning.additive.selection import select
 
 
 class _AdditiveEstimator(BaseEstimator):
@@ -77,9 +78,9 @@ class _AdditiveEstimator(BaseEstimator):
             most = None if self.terms is None else 0
         else:
             most = checks.integer(most, "interactions, unless 'auto',", 0)
-        found = select(X, y, weights, loss, self.terms, most, self.lam).warned()
-        model = Additive(*found.assembly.layout.declaration.terms, loss=loss)
-        return model, found.fit(Fitter(found.assembly.problem, solver))
+        space = TableSpace(X, y, weights, loss, self.terms, most, self.lam, solver)
+        fit = AdditiveFit(choose(space)[0].fit())
+        return space.declared(fit.model), fit
 
     def _eta(self, fits: list[AdditiveFit], X: Any) -> Array:
         """A column for each fit."""
@@ -161,8 +162,10 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
     Attributes
     ----------
     classes_ : ndarray
-    model_, fit_ : Additive, AdditiveFit
-        Of the log odds of the second class. With more than two classes, lists with one for each.
+    model_ : Additive
+        Of the log odds of the second class. With more than two classes, a list with one for each.
+    fit_ : AdditiveFit
+        Its fit, or a list of them.
     n_features_in_, feature_names_in_
         As in scikit-learn.
     """
@@ -227,17 +230,17 @@ def _dtype(X: Any) -> Any:
 
 
 def _eta(fit: AdditiveFit, X: Any, extrapolate: str) -> Array:
-    eta = np.full(X.shape[0], fit.intercept)
-    for term, columns in zip(fit.terms, read_terms(fit.estimate.layout, X), strict=True):
+    estimate, eta = estimate_of(fit), np.full(X.shape[0], fit.intercept)
+    for number, columns in enumerate(read_terms(estimate.design, X)):
         if not (is_finite := np.isfinite(columns).all(axis=0)).all():
             raise DataError(
                 f"X is NaN (or missing, or infinite) at row {is_finite.argmin()}, in "
-                f"{term.name!r}. Impute such values."
+                f"{estimate.design.bases[number].name!r}. Impute such values."
             )
         if extrapolate != "auto":
-            eta += term.evaluate(columns, extrapolate)
-        elif isinstance(term, SmoothFit) and len(columns) == 1:
-            eta += predict_cautiously(term.basis.declaration, term.curves[0], columns[0][:, None])
+            eta += term_values(estimate, number, columns, extrapolate)
+        elif number in estimate.functions and len(columns) == 1:
+            eta += predict_cautiously(estimate.functions[number][0], columns[0][:, None])
         else:
-            eta += term.evaluate(columns)
+            eta += term_values(estimate, number, columns)
     return eta

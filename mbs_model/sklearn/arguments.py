@@ -10,6 +10,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
 
 from mbs_model._types import Array
+from mbs_model.choice.axes import Axis
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns
 from mbs_model.data.inputs import Labels
@@ -17,7 +18,6 @@ from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks, containers
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_array, as_floats
-from mbs_model.tuning.choice.axes import Axis
 
 
 @contextmanager

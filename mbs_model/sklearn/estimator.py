@@ -10,12 +10,17 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, chec
 
 from mbs_model._progress import announced
 from mbs_model._types import Array
+from mbs_model.choice.axes import Axis
+from mbs_model.choice.features import screen
+from mbs_model.choice.mesh_models import MeshModels
+from mbs_model.choice.mesh_space import MeshSpace
+from mbs_model.choice.procedure import choose
 from mbs_model.data.inputs import Labels, name_of
 from mbs_model.data.rows import Data
 from mbs_model.errors import DataError, SpecError, interruptible, warn
-from mbs_model.fitting import check_lam
-from mbs_model.model import Model
 from mbs_model.results import prediction
+from mbs_model.results.base import estimate_of
+from mbs_model.results.fit import Fit
 from mbs_model.sklearn.arguments import as_data_error, read_axes, read_folds, read_table
 from mbs_model.sklearn.extrapolation import predict_cautiously
 from mbs_model.solvers.registry import as_solver
@@ -25,14 +30,9 @@ from mbs_model.spec.declaration import expect
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.penalty import Penalty, Sobolev
-from mbs_model.tuning.choice.axes import Axis
-from mbs_model.tuning.choice.candidates import Recipe
-from mbs_model.tuning.choice.screening import screen
-from mbs_model.tuning.choice.selection import fit_as_given, fit_best
-from mbs_model.tuning.search import CRITERIA
+from mbs_model.tuning.criteria import CRITERIA
 
 EXTRAPOLATIONS = "auto", *prediction.EXTRAPOLATIONS
-MODEL_OPTIONS = "interpolation", "rescale", "loss", "constraints"
 
 
 class MeshRegressor(RegressorMixin, BaseEstimator):
@@ -172,20 +172,14 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         axes = read_axes(x, self.mesh_size, self.bounds, self.periodic)
         varying = self._features(x, y, weights, axes)
         features = varying or [0]
-        recipe = self._recipe(axes, features, has_shape=bool(varying))
-        data = Data([axis.values for axis in recipe.axes], y, weights, _some(labels, features))
-        if not varying:
-            self.fit_, self.warp_ = fit_as_given(recipe.constant(), data, recipe.solver, 1.0), None
-        elif self.lam is not None:
-            lam = check_lam(self.lam)
-            self.fit_, self.warp_ = fit_as_given(recipe.plain(), data, recipe.solver, lam), None
-        else:
-            cv = recipe.folds if self.cv is None else self.cv
-            folds = read_folds(cv, x[:, features], y, kept, self.random_state)
-            self.fit_, self.warp_ = fit_best(recipe, data, self.criterion, *folds, self.n_jobs)
-        chosen = self.fit_.context.declaration
-        options = {name: getattr(chosen, name) for name in MODEL_OPTIONS}
-        self.model_ = Model(chosen.mesh, chosen.penalty, chosen.k, **options)
+        space = self._space(axes, features, y, weights, labels, has_shape=bool(varying))
+        if varying and self.lam is None:
+            cv = space.usual_folds if self.cv is None else self.cv
+            folds, seed = read_folds(cv, x[:, features], y, kept, self.random_state)
+            space = replace(space, folds=folds, seed=seed)
+        tuned, self.warp_ = choose(space)
+        self.fit_ = Fit(tuned.fit())
+        self.model_ = tuned.design.smooths[0].declaration
         self.lam_, self.features_ = self.fit_.lam, np.array(features)
         return self
 
@@ -196,7 +190,9 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         x = x if self.warp_ is None else self.warp_(x)
         extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         if extrapolate == "auto":
-            return predict_cautiously(self.model_, self.fit_, x)
+            return self.model_.loss.mean(
+                predict_cautiously(estimate_of(self.fit_).functions[0][0], x)
+            )
         return self.fit_.predict(x, extrapolate=extrapolate)
 
     @property
@@ -256,17 +252,35 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         )
         return features
 
-    def _recipe(self, axes: list[Axis], features: list[int], has_shape: bool) -> Recipe:
+    def _space(
+        self,
+        axes: list[Axis],
+        features: list[int],
+        y: Array,
+        weights: Array,
+        labels: Labels,
+        has_shape: bool,
+    ) -> MeshSpace:
         # A fit that is constant along a column already has every shape along it.
         shapes = tuple(
             replace(shape, axis=features.index(shape.axis)) if hasattr(shape, "axis") else shape
             for shape in self._shapes
             if not hasattr(shape, "axis") or (has_shape and shape.axis in features)
         )
+        used = [axes[at] for at in features]
+        rows = Data([axis.values for axis in used], y, weights, _some(labels, features))
         names = "order", "ell", "k", "penalty", "interpolation", "rescale"
-        fixed = {name: getattr(self, name) for name in names}
-        used, solver = [axes[at] for at in features], as_solver(self.solver)
-        return Recipe(used, loss=self._loss, constraints=shapes, solver=solver, **fixed)
+        models = MeshModels(
+            rows,
+            used,
+            loss=self._loss,
+            constraints=shapes,
+            solver=as_solver(self.solver),
+            is_tuned=self.lam is None,
+            **{name: getattr(self, name) for name in names},
+        )
+        lam = None if self.lam is None else checks.real(self.lam, "lam", 0)
+        return MeshSpace(models, lam, self.criterion, self.n_jobs)
 
 
 def _some(labels: Labels, columns: list[int]) -> Labels:

@@ -13,7 +13,8 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
 from mbs_model.errors import MbsError
-from mbs_model.linalg.base import Factor, Step, System, Weights, weigh
+from mbs_model.linalg.base import Factorisation, Step, System, Weights, weigh
+from mbs_model.spec.loss import is_exponential
 
 # The share of the objective that sets how far the duals may move. A small share makes stiff
 # systems; a large one costs only the square of a residual that is already tiny.
@@ -38,7 +39,7 @@ class Metric(NamedTuple):
     cone: Array | None = None
     rows: Array | None = None  # as multiples of the rows' own weights; None for squared loss
 
-    def factor(self, problem: BlockProblem, system: System) -> Factor:
+    def factor(self, problem: BlockProblem, system: System) -> Factorisation:
         squares = None
         if isinstance(problem, Rowwise):
             squares = problem.squares(problem.weights * self.rows)
@@ -106,7 +107,7 @@ def gap_by_factor(
     lam: Array,
     point: Step,
     duals: Duals,
-    factor: Factor,
+    factor: Factorisation,
     metric: Metric,
     outside: Array | float = 0.0,
 ) -> tuple[float, Duals]:
@@ -197,7 +198,7 @@ def _row_weights(problem: BlockProblem, x: Array, slopes: Array, scale: float) -
     if loss.is_smooth:
         eta = problem.eta(x)
         weights = loss.derivatives(y, eta)[1] / 2
-        if not loss.has_link:  # the curvature may vanish
+        if not is_exponential(loss):  # the curvature may vanish
             weights += LEAST_WEIGHT * loss.majorant(y, eta)
     else:
         low, high = loss.slope_range(y)

@@ -7,7 +7,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.problem import BlockProblem, Quadratic
-from mbs_model.linalg.base import Factor
+from mbs_model.linalg.base import Factorisation
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import residual_cost
@@ -76,7 +76,7 @@ def quadratic_weights(block: Block, lam: Array) -> Array:
 
 
 def least_squares(
-    problem: Quadratic, factor: Factor, weights: Array, boost: float = 1.0
+    problem: Quadratic, factor: Factorisation, weights: Array, boost: float = 1.0
 ) -> MethodSolution:
     """Minimise the loss plus sum(weights * z^2), by a factor with ``boost`` times those weights.
 

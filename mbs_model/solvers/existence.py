@@ -8,6 +8,7 @@ from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import DataError, SolverError
 from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.linalg.null import NullFit
+from mbs_model.spec.loss import is_exponential
 
 RECOVERED = 1e-4  # how nearly least squares must return the coefficients that made its data
 FIRST_ROWS = 400  # most data show on so few rows that they cannot be separated
@@ -30,7 +31,7 @@ def require_solvable(problem: BlockProblem, penalised: bool | Array) -> None:
                 "With lam=0 the data alone must fix a term, apart from the others, and they do "
                 "not. Use a positive lam, or a coarser mesh."
             ) from None
-        if problem.loss.has_link:
+        if is_exponential(problem.loss):
             _require_finite(problem, free, block.links)
         return
     penalised = bool(np.all(penalised))
@@ -38,7 +39,7 @@ def require_solvable(problem: BlockProblem, penalised: bool | Array) -> None:
         _require_full_rank(problem.proxy)
     elif not _is_plainly_determined(problem.proxy):
         _ = problem.proxy.null
-    if problem.loss.has_link:
+    if is_exponential(problem.loss):
         free = block.null_basis if penalised else sparse.eye_array(block.unknowns, format="csr")
         _require_finite(problem, free, block.links[: 0 if penalised else None])
 

@@ -14,6 +14,7 @@ from mbs_model.solvers.base import LOOSEST, MethodSolution
 from mbs_model.solvers.certificate import Duals, gap_by_repair
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import null_duals
+from mbs_model.spec.loss import is_exponential
 
 MAX_STEPS = 200
 SHORTEST = 1e-14  # step
@@ -139,7 +140,7 @@ class Newton(Workspace):
     def _derivatives(self, eta: Array, damping: float) -> tuple[Array, Array]:
         loss, y = self.problem.loss, self.problem.response
         slope, curvature = loss.derivatives(y, eta)
-        if not loss.has_link:
+        if not is_exponential(loss):
             curvature = curvature + damping * (loss.majorant(y, eta) - curvature)
         return slope, np.maximum(curvature, LEAST_CURVATURE * curvature.mean())
 

@@ -3,7 +3,7 @@
 import numbers
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,18 +15,28 @@ from mbs_model.spec.value import Formula, latex_number
 class Constraint(Formula, ABC):
     """The base of the constraints."""
 
-    order: ClassVar[int] = 0  # of the derivative that is bound
+    _order: ClassVar[int] = 0  # of the derivative that is bound
 
     @abstractmethod
-    def sides(self) -> list[tuple[int, float]]:
-        """Pairs (sign, limit), each of which says that sign * derivative >= sign * limit."""
+    def _sides(self) -> list[tuple[int, float]]: ...
 
-    def along(self) -> int:
-        return 0
 
-    def orders(self, dimension: int) -> tuple[int, ...]:
-        # The multi-index of the derivative that is bound.
-        return tuple(self.order * (axis == self.along()) for axis in range(dimension))
+class Inequalities(NamedTuple):
+    """A constraint, as limits on the derivative of one order along one axis.
+
+    Each of ``sides`` is a pair (sign, limit), and says that sign * derivative >= sign * limit.
+    """
+
+    order: int
+    axis: int
+    sides: list[tuple[int, float]]
+
+    @classmethod
+    def of(cls, constraint: Constraint) -> "Inequalities":
+        return cls(constraint._order, getattr(constraint, "axis", 0), constraint._sides())
+
+    def multi_index(self, dimension: int) -> tuple[int, ...]:
+        return tuple(self.order * (axis == self.axis) for axis in range(dimension))
 
 
 @dataclass(frozen=True)
@@ -40,14 +50,11 @@ class _Signed(Constraint):
         axis = checks.integer(self.axis, "axis", 0, checks.MAX_PREDICTORS - 1)
         object.__setattr__(self, "axis", axis)
 
-    def sides(self) -> list[tuple[int, float]]:
+    def _sides(self) -> list[tuple[int, float]]:
         return [(self._sign, 0.0)]
 
-    def along(self) -> int:
-        return self.axis
-
-    def latex(self) -> str:
-        power = "" if self.order == 1 else f"^{self.order}"
+    def _latex(self) -> str:
+        power = "" if self._order == 1 else f"^{self._order}"
         relation = r"\geq" if self._sign > 0 else r"\leq"
         return rf"\frac{{\partial{power} \eta}}{{\partial x_{self.axis + 1}{power}}} {relation} 0"
 
@@ -55,25 +62,25 @@ class _Signed(Constraint):
 class Increasing(_Signed):
     """The fit never falls along ``axis``."""
 
-    order, _sign = 1, 1
+    _order, _sign = 1, 1
 
 
 class Decreasing(_Signed):
     """The fit never rises along ``axis``."""
 
-    order, _sign = 1, -1
+    _order, _sign = 1, -1
 
 
 class Convex(_Signed):
     """The fit is convex along ``axis``. Needs k of at least 1."""
 
-    order, _sign = 2, 1
+    _order, _sign = 2, 1
 
 
 class Concave(_Signed):
     """The fit is concave along ``axis``. Needs k of at least 1."""
 
-    order, _sign = 2, -1
+    _order, _sign = 2, -1
 
 
 @dataclass(frozen=True)
@@ -96,11 +103,11 @@ class Bounded(Constraint):
         if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise SpecError(f"The lower bound {self.lower} is above the upper, {self.upper}.")
 
-    def sides(self) -> list[tuple[int, float]]:
+    def _sides(self) -> list[tuple[int, float]]:
         sides = ((1, self.lower), (-1, self.upper))
         return [(sign, limit) for sign, limit in sides if limit is not None]
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         lower = "" if self.lower is None else rf"{latex_number(self.lower)} \leq "
         upper = "" if self.upper is None else rf" \leq {latex_number(self.upper)}"
         return rf"{lower}\eta{upper}"

@@ -7,12 +7,12 @@ from typing import Any
 from mbs_model.errors import SpecError, warn
 from mbs_model.spec import checks
 from mbs_model.spec import interpolation as kinds
-from mbs_model.spec.constraints import Constraint
+from mbs_model.spec.constraints import Constraint, Inequalities
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
-from mbs_model.spec.mesh import Mesh
-from mbs_model.spec.penalty import Penalty
-from mbs_model.spec.value import Formula, Value
+from mbs_model.spec.mesh import Mesh, mesh_source, periodic_axes
+from mbs_model.spec.penalty import Penalty, ells
+from mbs_model.spec.value import Formula, Value, set_fields
 
 
 class Declaration(Value, Formula):
@@ -47,7 +47,8 @@ class Declaration(Value, Formula):
             checks.choice(interpolation, "interpolation, unless a Basis,", ("auto", *kinds.KINDS))
         if k is None:
             k = max(max(penalty.reach) - 1, 0)
-        self.set_fields(
+        set_fields(
+            self,
             mesh=mesh,
             penalty=penalty,
             k=checks.integer(k, "k", 0, checks.MAX_ORDER),
@@ -62,21 +63,9 @@ class Declaration(Value, Formula):
     def dimension(self) -> int:
         return self.penalty.dimension
 
-    @property
-    def kind(self) -> str | Basis:
-        """The interpolation, with "auto" decided and synonyms merged."""
-        kind = self.interpolation
-        if kind == "auto":
-            kind = "spline" if self.constraints else "tensor"
-        return kinds.simplest(kind, self.k, self.dimension)
-
-    @property
-    def ells(self) -> set[float]:
-        return {term.ell for term in self.penalty.terms if any(term.scales)}
-
     def _check_parts(self) -> None:
         dimension = self.dimension
-        if not self.ells:
+        if not ells(self.penalty):
             raise SpecError("Every scale of the penalty is 0. For no penalty, fit with lam=0.")
         if self.mesh.dimension() not in (None, dimension):
             raise SpecError(
@@ -85,51 +74,32 @@ class Declaration(Value, Formula):
             )
         kinds.check_stencil(self.interpolation, self.k, dimension)
         if sizes := self.mesh.sizes(dimension):
-            self.check_shape(sizes)
+            check_shape(self, sizes)
         for constraint in self.constraints:
             self._check_constraint(constraint)
 
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        checks.nodes(shape)
-        for axis, (size, order) in enumerate(zip(shape, self.penalty.reach, strict=True)):
-            if size <= order:
-                raise SpecError(
-                    f"Axis {axis} of the mesh has {size} knots, but a derivative of order {order} "
-                    f"needs at least {order + 1}. Use more knots, or a lower order."
-                )
-        kinds.check_shape(self.interpolation, self.k, shape, self.mesh.wraps(len(shape)))
-
     def _check_constraint(self, constraint: Constraint) -> None:
-        axis, dimension = constraint.along(), self.dimension
+        (order, axis, _), dimension = Inequalities.of(constraint), self.dimension
+        kind = interpolant(self)
         if axis >= dimension:
             raise SpecError(f"{constraint!r} names no axis: they run from 0 to {dimension - 1}.")
-        if constraint.order and self.mesh.wraps(dimension)[axis]:
+        if order and periodic_axes(self.mesh, dimension)[axis]:
             raise SpecError(
                 f"Only a constant is {constraint!r} along a periodic axis. "
                 "Drop the constraint, or make the axis an ordinary one."
             )
-        if not (self.kind == "spline" or (self.kind == "tensor" and self.k <= 1)):
+        if not (kind == "spline" or (kind == "tensor" and self.k <= 1)):
             raise SpecError(
                 f"interpolation={self.interpolation!r} with k={self.k} cannot keep {constraint!r} "
                 "between the knots. Use interpolation='spline', which can."
             )
-        if constraint.order == 2 and self.k == 0:
+        if order == 2 and self.k == 0:
             raise SpecError(
                 f"With k=0 the fit is a step function, which cannot be {constraint!r}. "
                 "Use k=1, or a higher k with interpolation='spline'."
             )
 
-    def warn_of_high_k(self) -> None:
-        reach = max(self.penalty.reach)
-        most = max(reach - 1, 0) if self.dimension == 1 else reach
-        if self.ells == {1} and self.k > most and isinstance(self.interpolation, str):
-            warn(
-                f"k={self.k} is above {most}, the most that an ell=1 penalty of order {reach} "
-                "supports: the interpolant may overshoot at breakpoints. "
-                "Lower k, or raise the order."
-            )
-
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.loss
         return *parts, frozenset(self.constraints)
 
@@ -140,15 +110,50 @@ class Declaration(Value, Formula):
             for name, default in defaults.items()
             if getattr(self, name) != default
         )
-        return f"Model({self.mesh.source()}, {self.penalty!r}, k={self.k}{options})"
+        return f"Model({mesh_source(self.mesh)}, {self.penalty!r}, k={self.k}{options})"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         formula = (
-            rf"\min_f \; \operatorname{{mean}} \left[ {self.loss.latex()} \right]"
-            rf" + \lambda \left( {self.penalty.latex()} \right), \quad \eta = O_{{k={self.k}}} f"
+            rf"\min_f \; \operatorname{{mean}} \left[ {self.loss._latex()} \right]"
+            rf" + \lambda \left( {self.penalty._latex()} \right), \quad \eta = O_{{k={self.k}}} f"
         )
-        conditions = r", \; ".join(constraint.latex() for constraint in self.constraints)
+        conditions = r", \; ".join(constraint._latex() for constraint in self.constraints)
         return formula + (rf", \quad \text{{subject to }} {conditions}" if conditions else "")
+
+
+def interpolant(declaration: Declaration) -> str | Basis:
+    """The kind of interpolation, with "auto" decided and synonyms merged."""
+    kind = declaration.interpolation
+    if kind == "auto":
+        kind = "spline" if declaration.constraints else "tensor"
+    return kinds.simplest(kind, declaration.k, declaration.dimension)
+
+
+def check_shape(declaration: Declaration, shape: tuple[int, ...]) -> None:
+    checks.nodes(shape)
+    for axis, (size, order) in enumerate(zip(shape, declaration.penalty.reach, strict=True)):
+        if size <= order:
+            raise SpecError(
+                f"Axis {axis} of the mesh has {size} knots, but a derivative of order {order} "
+                f"needs at least {order + 1}. Use more knots, or a lower order."
+            )
+    wraps = periodic_axes(declaration.mesh, len(shape))
+    kinds.check_shape(declaration.interpolation, declaration.k, shape, wraps)
+
+
+def warn_of_high_k(declaration: Declaration) -> None:
+    reach = max(declaration.penalty.reach)
+    most = max(reach - 1, 0) if declaration.dimension == 1 else reach
+    if (
+        ells(declaration.penalty) == {1}
+        and declaration.k > most
+        and isinstance(declaration.interpolation, str)
+    ):
+        warn(
+            f"k={declaration.k} is above {most}, the most that an ell=1 penalty of order {reach} "
+            "supports: the interpolant may overshoot at breakpoints. "
+            "Lower k, or raise the order."
+        )
 
 
 def expect(value: Any, kind: type, name: str, example: str) -> None:

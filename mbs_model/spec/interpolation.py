@@ -33,7 +33,7 @@ class Basis(Formula):
     def __repr__(self) -> str:
         return f"Basis({getattr(self.fn, '__name__', None) or repr(self.fn)})"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"O = \psi(x) \, \psi(d)^{-1}"
 
 

@@ -39,10 +39,6 @@ class Spread:
     landmarks: Array
 
     @classmethod
-    def of_sample(cls, sample: Sample, axis: int) -> "Spread":
-        return cls(quantile_knots(sample, axis, LANDMARKS))
-
-    @classmethod
     def of_distinct(cls, values: Array) -> "Spread":
         """From the sorted distinct values, with about five to each interval."""
         count = min(len(values), int(np.clip(len(values) // 5, 21, LANDMARKS)))

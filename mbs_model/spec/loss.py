@@ -34,6 +34,8 @@ class Loss(Formula, ABC):
         The values of y that the loss takes.
     is_smooth : bool
         False only for `Absolute` and `Quantile`.
+    has_dispersion : bool
+        Whether the variance of y has a factor to be estimated.
 
     Examples
     --------
@@ -48,10 +50,8 @@ class Loss(Formula, ABC):
     """
 
     is_smooth: ClassVar[bool] = True
-    is_piecewise_quadratic: ClassVar[bool] = False  # keeps the problem a QP
     of_residual: ClassVar[bool] = False
-    has_link: ClassVar[bool] = False  # eta is the natural parameter of a likelihood
-    has_dispersion: ClassVar[bool] = True  # the variance of y has a factor to be estimated
+    has_dispersion: ClassVar[bool] = True
     y_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     @abstractmethod
@@ -115,11 +115,12 @@ class Loss(Formula, ABC):
         return np.where(is_short, np.inf, known + open_part)
 
     def majorant(self, y: Array, eta: Array) -> Array:
-        # A positive curvature for a quadratic model that is safe to step on.
+        """A positive curvature for each row, whose quadratic model is safe to step on."""
         curvature = self.derivatives(y, eta)[1]
         return np.maximum(curvature, curvature.mean() or 1.0)
 
     def best_constant(self, y: Array, weights: Array) -> float:
+        """The constant η of least weighted loss. The weights sum to 1."""
         from scipy.optimize import brentq
 
         def slope(centre: float) -> float:
@@ -146,7 +147,7 @@ class Loss(Formula, ABC):
 class BuiltInLoss(Loss):
     """A loss of the library's own, which is trusted and has a closed form for everything."""
 
-    is_piecewise_quadratic = of_residual = True
+    of_residual = True
 
     def majorant(self, y: Array, eta: Array) -> Array:
         return self.derivatives(y, eta)[1]
@@ -194,7 +195,7 @@ class Squared(BuiltInLoss):
     def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
         return (eta - y - slope / 2) ** 2
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"(y - \eta)^2"
 
 
@@ -229,7 +230,7 @@ class Absolute(_Kinked):
     def slope_range(self, y: Array) -> tuple[Any, Any]:
         return -1.0, 1.0
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"\left| y - \eta \right|"
 
 
@@ -253,7 +254,7 @@ class Quantile(_Kinked):
     def slope_range(self, y: Array) -> tuple[Any, Any]:
         return -self.tau, 1 - self.tau
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return rf"\rho_{{{latex_number(self.tau)}}}(y - \eta)"
 
 
@@ -309,15 +310,14 @@ class Huber(BuiltInLoss):
         precision = 1e-9 * min(np.ptp(y), self.delta)
         return float(brentq(slope, y.min(), y.max(), xtol=precision) if precision else y[0])
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return rf"\mathrm{{huber}}_{{{latex_number(self.delta)}}}(y - \eta)"
 
 
 class _Likelihood(BuiltInLoss):
     """A negative log-likelihood in its natural parameter."""
 
-    is_piecewise_quadratic = False
-    of_residual, has_link, has_dispersion = False, True, False
+    of_residual, has_dispersion = False, False
     # Where y is at an end of its range the best constant is infinite; this stands in for it.
     _FAR = 40.0
 
@@ -326,6 +326,16 @@ class _Likelihood(BuiltInLoss):
 
     def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
         return self.value(np.clip(y + slope, *self.y_range), eta)
+
+
+def is_piecewise_quadratic(loss: Loss) -> bool:
+    """Whether the loss keeps the problem a quadratic programme."""
+    return isinstance(loss, BuiltInLoss) and loss.of_residual
+
+
+def is_exponential(loss: Loss) -> bool:
+    """Whether the curvature is always positive, but dies away as the mean nears a limit."""
+    return isinstance(loss, _Likelihood)
 
 
 def _x_log_x(x: Array) -> Array:
@@ -361,7 +371,7 @@ class Logistic(_Likelihood):
         with np.errstate(over="ignore"):
             return 1 / (1 + np.exp(-eta))
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"\log(1 + e^\eta) - y \eta"
 
 
@@ -409,5 +419,5 @@ class Poisson(_Likelihood):
         with np.errstate(over="ignore"):
             return np.exp(eta)
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"e^\eta - y \eta"

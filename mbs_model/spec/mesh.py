@@ -12,7 +12,7 @@ from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.knots import Sample, merged, quantile_knots, varying
 from mbs_model.spec.mesh_arguments import axis_length, read_bounds, read_knots, read_size
-from mbs_model.spec.value import Formula, Value, latex_number
+from mbs_model.spec.value import Formula, Value, latex_number, set_fields
 
 LISTED_KNOTS = 8  # the longest axis whose knots a repr always lists
 
@@ -50,7 +50,7 @@ class Mesh(Value, Formula):
             None if period is None else checks.real(period, "A period", np.ptp(axis), strict=True)
             for axis, period in zip(knots, periods, strict=True)
         )
-        self.set_fields(_axes=knots, _periods=lengths)
+        set_fields(self, _axes=knots, _periods=lengths)
 
     @staticmethod
     def regular(size: Any, bounds: Any = None, periodic: Any = False) -> Mesh:
@@ -103,14 +103,14 @@ class Mesh(Value, Formula):
         """The most knots that each axis can have, if that is known without data."""
         return self.shape
 
-    def wraps(self, dimension: int) -> tuple[bool, ...]:
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
         return tuple(period is not None for period in self._periods)
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
         """The explicit mesh for these data."""
         return self
 
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "explicit", tuple(axis.tobytes() for axis in self._axes), self._periods
 
     def __reduce__(self) -> Any:
@@ -118,12 +118,11 @@ class Mesh(Value, Formula):
 
     def __repr__(self) -> str:
         if not self._is_placed or max(self.shape) <= LISTED_KNOTS or self._as_regular():
-            return self.source()
+            return self._source()
         spans = " x ".join(f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self._axes)
         return f"<Mesh of {' x '.join(map(str, self.shape))} uneven knots on {spans}>"
 
-    def source(self) -> str:
-        # An expression that rebuilds the mesh, however long.
+    def _source(self) -> str:
         rule = max(self.shape) > LISTED_KNOTS and self._as_regular()
         arguments = [f"*{rule!r}.axes"] if rule else [repr(axis.tolist()) for axis in self._axes]
         if any(self._periods):
@@ -132,7 +131,7 @@ class Mesh(Value, Formula):
 
     def _as_regular(self) -> Mesh | None:
         """The rule that gives exactly these knots, if they are even."""
-        bounds, wraps = [], self.wraps(len(self._axes))
+        bounds, wraps = [], self._wraps(len(self._axes))
         for axis, period in zip(self._axes, self._periods, strict=True):
             bounds.append((axis[0], axis[0] + period if period else axis[-1]))
             if (np.linspace(*bounds[-1], len(axis), endpoint=not period) != axis).any():
@@ -141,7 +140,7 @@ class Mesh(Value, Formula):
             return Mesh.regular(self.shape[0], bounds[0], wraps[0])
         return Mesh.regular(self.shape, bounds, any(wraps) and wraps)
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         def show(axis: Array, period: float | None) -> str:
             knots = [latex_number(knot) for knot in (axis if len(axis) < 6 else axis[[0, 1, -1]])]
             if len(axis) >= 6:
@@ -172,16 +171,16 @@ class _Rule(Mesh):
     def sizes(self, dimension: int) -> tuple[int, ...] | None:
         return (self._size,) * dimension if isinstance(self._size, int) else self._size
 
-    def wraps(self, dimension: int) -> tuple[bool, ...]:
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
         return (False,) * dimension
 
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return type(self).__name__, self._arguments
 
     def __reduce__(self) -> Any:
         return type(self), self._arguments
 
-    def source(self) -> str:
+    def _source(self) -> str:
         return repr(self)
 
 
@@ -202,13 +201,13 @@ class _Regular(_Rule):
             checks.predictors(len(periodic))
         else:
             periodic = checks.flag(periodic, "periodic")
-        self.set_fields(_size=size, _bounds=bounds, _periodic=periodic)
-        self.set_fields(_arguments=(size, bounds, periodic))
+        set_fields(self, _size=size, _bounds=bounds, _periodic=periodic)
+        set_fields(self, _arguments=(size, bounds, periodic))
         if len(self._lengths()) > 1:
             raise SpecError(f"size, bounds and periodic disagree on the number of axes: {self!r}.")
         dimension = self.dimension() or 1
         checks.nodes(self.sizes(dimension) or ())
-        for pair, wraps in zip(self._pairs(dimension), self.wraps(dimension), strict=True):
+        for pair, wraps in zip(self._pairs(dimension), self._wraps(dimension), strict=True):
             if wraps and pair is None:
                 raise SpecError("A periodic axis needs bounds=(a, b); its period is b - a.")
 
@@ -229,14 +228,14 @@ class _Regular(_Rule):
     def _pairs(self, dimension: int) -> Any:
         return (self._bounds,) * dimension if self._one_pair() else self._bounds
 
-    def wraps(self, dimension: int) -> tuple[bool, ...]:
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
         periodic = self._periodic
         return periodic if isinstance(periodic, tuple) else (periodic,) * dimension
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
         axes, periods = [], []
         sizes, pairs = self.sizes(dimension) or (), self._pairs(dimension)
-        for axis, wraps in enumerate(self.wraps(dimension)):
+        for axis, wraps in enumerate(self._wraps(dimension)):
             start, stop = pairs[axis] or varying(np.array(sample.extent(axis)), axis)
             axes.append(np.linspace(start, stop, sizes[axis], endpoint=not wraps))
             periods.append(stop - start if wraps else None)
@@ -252,21 +251,21 @@ class _Regular(_Rule):
         periodic = "" if self._periodic is False else f", periodic={self._periodic!r}"
         return f"Mesh.regular({self._size!r}{bounds}{periodic})"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         dimension = self.dimension() or 1
 
         def show(pair: Any, wraps: bool) -> str:
             ends = r"\min x, \max x" if pair is None else ", ".join(map(latex_number, pair))
             return f"[{ends}{')' if wraps else ']'}"
 
-        box = r" \times ".join(map(show, self._pairs(dimension), self.wraps(dimension)))
+        box = r" \times ".join(map(show, self._pairs(dimension), self._wraps(dimension)))
         return rf"{_latex_size(self._size)} \text{{ even knots on }} {box}"
 
 
 class _Quantile(_Rule):
     def __init__(self, size: Any) -> None:
         size = read_size(size)
-        self.set_fields(_size=size, _arguments=(size,))
+        set_fields(self, _size=size, _arguments=(size,))
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
         sizes = enumerate(self.sizes(dimension) or ())
@@ -275,13 +274,13 @@ class _Quantile(_Rule):
     def __repr__(self) -> str:
         return f"Mesh.quantile({self._size!r})"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return rf"{_latex_size(self._size)} \text{{ knots at the quantiles of }} x"
 
 
 class _AtData(_Rule):
     def __init__(self) -> None:
-        self.set_fields(_arguments=())
+        set_fields(self, _arguments=())
 
     def place(self, dimension: int, sample: Sample) -> Mesh:
         return placed_mesh([merged(varying(sample.distinct(a), a)) for a in range(dimension)])
@@ -289,7 +288,7 @@ class _AtData(_Rule):
     def __repr__(self) -> str:
         return "Mesh.at_data()"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"\text{knots at the distinct values of } x"
 
 
@@ -313,8 +312,18 @@ def _restore(axes: tuple[Array, ...], periods: tuple[float | None, ...]) -> Mesh
 def placed_mesh(axes: Sequence[Array], periods: Sequence[float | None] | None = None) -> Mesh:
     """A mesh whose knots came from data. It equals the declared one, but prints in brief."""
     mesh = Mesh(*axes, periods=periods)
-    mesh.set_fields(_is_placed=True)
+    set_fields(mesh, _is_placed=True)
     return mesh
+
+
+def mesh_source(mesh: Mesh) -> str:
+    """A Python expression that rebuilds the mesh, however long."""
+    return mesh._source()
+
+
+def periodic_axes(mesh: Mesh, dimension: int) -> tuple[bool, ...]:
+    """Whether each axis wraps round. A rule knows that before it has data."""
+    return mesh._wraps(dimension)
 
 
 def _latex_size(size: Any) -> str:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import numbers
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 from mbs_model._types import MultiIndex
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
-from mbs_model.spec.value import Formula, Value, latex_number
+from mbs_model.spec.value import Formula, Value, latex_number, set_fields
+
+AUTO = "auto"
 
 
 class Penalty(Value, Formula):
@@ -31,7 +34,7 @@ class Penalty(Value, Formula):
             raise SpecError("A penalty is a sum of Sobolev terms, as in Sobolev(1) + Sobolev(2).")
         if len({term.dimension for term in terms}) > 1:
             raise SpecError(f"The terms of a sum need the same number of predictors; got {terms}.")
-        self.set_fields(_terms=terms)
+        set_fields(self, _terms=terms)
 
     @property
     def terms(self) -> tuple[Sobolev, ...]:
@@ -60,18 +63,24 @@ class Penalty(Value, Formula):
         if not isinstance(factor, numbers.Real):
             return NotImplemented
         factor = checks.real(factor, "The factor of a penalty", 0)
-        terms = [
-            Sobolev(t.orders, t.ell, [factor * c for c in t.scales], isotropic=t.isotropic)
-            for t in self.terms
-        ]
-        return terms[0] if len(terms) == 1 else Penalty(*terms)
+        return sum_of(
+            term
+            if term.scales == AUTO and factor
+            else with_scales(term, [factor * c for c in _numbers(term)])
+            for term in self.terms
+        )
 
     __rmul__ = __mul__
 
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return tuple(
             sorted(
-                (t.ell, t.isotropic, *sorted(zip(t.orders, t.scales, strict=True)))
+                (
+                    t.ell,
+                    t.isotropic,
+                    t.scales == AUTO,
+                    *sorted(zip(t.orders, _numbers(t), strict=True)),
+                )
                 for t in self.terms
             )
         )
@@ -79,8 +88,8 @@ class Penalty(Value, Formula):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
-    def latex(self) -> str:
-        return " + ".join(term.latex() for term in self.terms)
+    def _latex(self) -> str:
+        return " + ".join(term._latex() for term in self.terms)
 
 
 class Sobolev(Penalty):
@@ -93,11 +102,19 @@ class Sobolev(Penalty):
         for a single predictor.
     ell : float
         Any real number from 1 up, or ``math.inf`` for the largest absolute derivative.
-    scales : sequence of float, optional
-        The factor :math:`c_s` of each multi-index; 1 by default.
+    scales : sequence of float, or "auto", optional
+        The factor :math:`c_s` of each multi-index; 1 by default. With ``"auto"`` REML chooses
+        their ratios when λ is chosen, and ``fit.model`` has them. λ cannot then be given.
     isotropic : bool
         Take the derivatives at a node together, by their Euclidean length. No direction is then
         favoured: ``Sobolev.axial(1, 2, isotropic=True)`` is the total variation of an image.
+
+    Attributes
+    ----------
+    dimension : int
+        The number of predictors.
+    reach : tuple of int
+        The largest order along each axis.
 
     Examples
     --------
@@ -109,7 +126,7 @@ class Sobolev(Penalty):
 
     orders: tuple[MultiIndex, ...]
     ell: float
-    scales: tuple[float, ...]
+    scales: Any  # a tuple of floats, or AUTO
     isotropic: bool = False
 
     def __init__(
@@ -118,7 +135,8 @@ class Sobolev(Penalty):
         indices = _multi_indices(orders)
         if not (isinstance(ell, numbers.Real) and ell == math.inf):
             ell = checks.real(ell, "ell (below 1 the penalty is not convex)", 1)
-        if scales is None:
+        is_auto = isinstance(scales, str) and checks.choice(scales, "scales, as text,", [AUTO])
+        if scales is None or is_auto:
             scales = [1.0] * len(indices)
         elif isinstance(scales, Mapping) and set(scales) == set(indices):
             scales = [scales[index] for index in indices]
@@ -128,24 +146,14 @@ class Sobolev(Penalty):
             scales = [scales]
         if len(scales) != len(indices):
             raise SpecError(f"scales needs one factor for each multi-index of {list(indices)}.")
-        factors = tuple(checks.real(scale, "Each of scales", 0) for scale in scales)
-        self.set_fields(orders=indices, ell=float(ell), scales=factors)
-        self.set_fields(isotropic=checks.flag(isotropic, "isotropic"))
+        scales = tuple(checks.real(scale, "Each of scales", 0) for scale in scales)
+        set_fields(self, orders=indices, ell=float(ell), scales=AUTO if is_auto else scales)
+        set_fields(self, isotropic=checks.flag(isotropic, "isotropic"))
 
     @property
     def terms(self) -> tuple[Sobolev, ...]:
         """This penalty, as a sum of one term."""
         return (self,)
-
-    @property
-    def factors(self) -> dict[MultiIndex, float]:
-        # The scale of each multi-index that has one above zero.
-        return {index: c for index, c in zip(self.orders, self.scales, strict=True) if c}
-
-    @property
-    def is_grouped(self) -> bool:
-        # Whether being isotropic changes anything.
-        return self.isotropic and self.ell != 2 and len(self.factors) > 1
 
     @staticmethod
     def axial(q: int, p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
@@ -184,13 +192,13 @@ class Sobolev(Penalty):
             arguments.append("isotropic=True")
         return f"Sobolev({', '.join(arguments)})"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         power = "" if self.ell == 1 else f"^{{{latex_number(self.ell)}}}"
-        if self.is_grouped:
+        if is_grouped(self):
             return self._grouped_latex(power)
         parts = []
-        for index, scale in zip(self.orders, self.scales, strict=True):
-            factor = "" if scale == 1 else latex_number(scale) + r" \, "
+        for index, scale in zip(self.orders, _numbers(self), strict=True):
+            factor = self._latex_factor(index, scale)
             derivative = _latex_derivative(index)
             if self.ell == math.inf:
                 parts.append(rf"{factor}\left\| {derivative} \right\|_\infty")
@@ -200,14 +208,60 @@ class Sobolev(Penalty):
             return rf"\max \left( {', '.join(parts)} \right)"
         return " + ".join(parts)
 
+    def _latex_factor(self, index: MultiIndex, scale: float) -> str:
+        if self.scales == AUTO:
+            return rf"c_{{{self.orders.index(index) + 1}}} \, "
+        return "" if scale == 1 else latex_number(scale) + r" \, "
+
     def _grouped_latex(self, power: str) -> str:
         root = 1 if self.ell == math.inf else 1 / self.ell
         entries = ", ".join(
-            ("" if scale == 1 else latex_number(scale**root) + r" \, ") + _latex_derivative(index)
-            for index, scale in self.factors.items()
+            self._latex_factor(index, scale**root) + _latex_derivative(index)
+            for index, scale in factors(self).items()
         )
         length = rf"\left\| \left( {entries} \right) \right\|_2"
         return rf"\max_x {length}" if self.ell == math.inf else rf"\int {length}{power} dx"
+
+
+def _numbers(term: Sobolev) -> tuple[float, ...]:
+    return (1.0,) * len(term.orders) if term.scales == AUTO else term.scales
+
+
+def factors(term: Sobolev) -> dict[MultiIndex, float]:
+    """The scale of each multi-index that has one above zero; 1 if it is yet to be chosen."""
+    return {index: c for index, c in zip(term.orders, _numbers(term), strict=True) if c}
+
+
+def is_grouped(term: Sobolev) -> bool:
+    """Whether the term is isotropic, and that changes it."""
+    return term.isotropic and term.ell != 2 and len(factors(term)) > 1
+
+
+def ells(penalty: Penalty) -> set[float]:
+    """The powers of the terms that are not zero."""
+    return {term.ell for term in penalty.terms if any(_numbers(term))}
+
+
+def active_orders(penalty: Penalty) -> list[MultiIndex]:
+    """The multi-indices whose scales are not zero, term after term."""
+    return [index for term in penalty.terms for index in factors(term)]
+
+
+def with_scales(term: Sobolev, scales: Iterable[float]) -> Sobolev:
+    return Sobolev(term.orders, term.ell, list(scales), isotropic=term.isotropic)
+
+
+def sum_of(terms: Iterable[Sobolev]) -> Penalty:
+    first, *others = terms
+    return Penalty(first, *others) if others else first
+
+
+@functools.cache
+def thin_plate(order: int, dimension: int) -> Sobolev:
+    """The squared derivatives of one order, with the multinomial scales that no rotation alters."""
+    orders = Sobolev.total(order, dimension).orders
+    counts = [math.factorial(order) / math.prod(map(math.factorial, index)) for index in orders]
+    return Sobolev(orders, 2, counts)
 
 
 def _multi_indices(orders: Any) -> tuple[MultiIndex, ...]:

@@ -6,13 +6,13 @@ from typing import Any
 
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
-from mbs_model.spec.constraints import Constraint
-from mbs_model.spec.declaration import Declaration, expect
+from mbs_model.spec.constraints import Bounded, Constraint
+from mbs_model.spec.declaration import Declaration, expect, warn_of_high_k
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
-from mbs_model.spec.penalty import Penalty, Sobolev
-from mbs_model.spec.value import Formula, Value
+from mbs_model.spec.penalty import Penalty, Sobolev, thin_plate
+from mbs_model.spec.value import Formula, Value, set_fields
 
 Column = str | int
 
@@ -30,7 +30,7 @@ class Term(Value, Formula):
         checked = tuple(_column(column) for column in columns)
         if name is not None and not (isinstance(name, str) and name):
             raise SpecError(f"The name of a term must be text; got {name!r:.60}.")
-        self.set_fields(columns=checked, name=name or _joined(checked))
+        set_fields(self, columns=checked, name=name or _joined(checked))
 
     def _show(self, *arguments: str) -> str:
         columns = self.columns[0] if len(self.columns) == 1 else list(self.columns)
@@ -49,7 +49,8 @@ class Smooth(Term):
         By default the knots follow the column's distinct values, and there are more of them for
         a penalty with ℓ = 1.
     penalty : Sobolev, or a sum of them, optional
-        By default the squared second derivatives.
+        By default the squared second derivatives. On a surface they have ``scales="auto"`` if λ
+        is chosen, and are the thin-plate penalty if it is given.
     k, interpolation, constraints
         As in `Model`, but `Bounded` is refused.
     rescale : bool or "local"
@@ -61,6 +62,11 @@ class Smooth(Term):
         level, all with one λ.
     name : str, optional
         By default the columns, joined by ``":"``.
+
+    Attributes
+    ----------
+    is_penalised : bool
+        Whether the term has a λ, as a `Smooth` always does.
 
     Examples
     --------
@@ -102,38 +108,23 @@ class Smooth(Term):
                 f"{penalty.dimension}. Give each multi-index an order per column, as in "
                 f"Sobolev.total(2, {count})."
             )
-        self.set_fields(mesh=mesh, penalty=penalty, k=k, interpolation=interpolation)
+        set_fields(self, mesh=mesh, penalty=penalty, k=k, interpolation=interpolation)
         if isinstance(rescale, str):
             checks.choice(rescale, "rescale, unless True or False,", ["local"])
         else:
             rescale = checks.flag(rescale, "rescale")
-        self.set_fields(rescale=rescale, constraints=constraints)
-        trial = self.declaration(Mesh.at_data() if mesh is None else mesh)
-        if any(not constraint.order for constraint in trial.constraints):
+        set_fields(self, rescale=rescale, constraints=constraints)
+        alone = as_model(self, Mesh.at_data() if mesh is None else mesh)
+        if any(isinstance(constraint, Bounded) for constraint in alone.constraints):
             raise SpecError(
                 f"Bounded binds all of eta, so the term {self.name!r} cannot take it. Use a Model, "
                 "or a loss whose link keeps the mean in range, such as Logistic or Poisson."
             )
-        trial.warn_of_high_k()
-        self.set_fields(k=None if k is None else trial.k)
-        self.set_fields(constraints=trial.constraints, by=None if by is None else _column(by))
+        warn_of_high_k(alone)
+        set_fields(self, k=None if k is None else alone.k)
+        set_fields(self, constraints=alone.constraints, by=None if by is None else _column(by))
 
-    def declaration(self, mesh: Mesh) -> Declaration:
-        # The term as a model of its own on this mesh, with the default penalty filled in.
-        penalty, count = self.penalty, len(self.columns)
-        if penalty is None:
-            sizes = mesh.sizes(count) if isinstance(mesh, Mesh) else None
-            penalty = _curvature(count) if min(sizes or [3]) > 2 else Sobolev.axial(1, count, 2)
-        options = self.k, self.interpolation, bool(self.rescale), Squared(), self.constraints
-        return Declaration(mesh, penalty, *options)
-
-    def on(self, mesh: Mesh) -> "Smooth":
-        # The same term on another mesh.
-        names = "interpolation", "rescale", "constraints", "by", "name"
-        options = {name: getattr(self, name) for name in names}
-        return Smooth(self.columns, mesh, self.penalty, self.k, **options)
-
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.by
         return "smooth", self.columns, self.name, *parts, frozenset(self.constraints)
 
@@ -143,7 +134,7 @@ class Smooth(Term):
         pairs = ((name, getattr(self, name), usual) for name, usual in (defaults | others).items())
         return self._show(*(f"{name}={value!r}" for name, value, usual in pairs if value != usual))
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         by = "" if self.by is None else rf" \mid {_text(self.by)}"
         return f"f({', '.join(map(_text, self.columns))}{by})"
 
@@ -157,6 +148,13 @@ class Linear(Term):
         A name or a position in x.
     name : str, optional
         By default the column.
+
+    Attributes
+    ----------
+    columns : tuple
+        The column, in the form that every term has.
+    is_penalised : bool
+        Whether the term has a λ.
     """
 
     is_penalised = False
@@ -168,13 +166,13 @@ class Linear(Term):
     def column(self) -> Column:
         return self.columns[0]
 
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "linear", self.columns, self.name
 
     def __repr__(self) -> str:
         return self._show()
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return rf"\beta \, {_text(self.column)}"
 
 
@@ -191,25 +189,32 @@ class Factor(Term):
         all the effects, and an unseen level has effect 0.
     name : str, optional
         By default the column.
+
+    Attributes
+    ----------
+    columns : tuple
+        The column, in the form that every term has.
+    is_penalised : bool
+        Whether the term has a λ.
     """
 
     random: bool
 
     def __init__(self, column: Column, random: bool = False, name: str | None = None) -> None:
         self._declare([column], name)
-        self.set_fields(random=checks.flag(random, "random"), is_penalised=bool(random))
+        set_fields(self, random=checks.flag(random, "random"), is_penalised=bool(random))
 
     @property
     def column(self) -> Column:
         return self.columns[0]
 
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "factor", self.columns, self.name, self.random
 
     def __repr__(self) -> str:
         return self._show(*(["random=True"] if self.random else []))
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return ("b" if self.random else r"\alpha") + f"_{{{_text(self.column)}}}"
 
 
@@ -235,27 +240,31 @@ class Sum(Value, Formula):
         name, count = Counter(term.name for term in terms).most_common(1)[0]
         if count > 1:
             raise SpecError(f"{count} terms are called {name!r}. Tell them apart with name=.")
-        self.set_fields(terms=terms, loss=loss)
+        set_fields(self, terms=terms, loss=loss)
 
-    def key(self) -> Hashable:
+    def _key(self) -> Hashable:
         return "additive", self.terms, self.loss
 
     def __repr__(self) -> str:
         loss = [] if self.loss == Squared() else [f"loss={self.loss!r}"]
         return f"Additive({', '.join([*map(repr, self.terms), *loss])})"
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         penalty = r" + \sum_j \lambda_j P_j" if any(t.is_penalised for t in self.terms) else ""
         return (
-            rf"\min \; \operatorname{{mean}} \left[ {self.loss.latex()} \right]{penalty}, \quad "
-            rf"\eta = \beta_0 + {' + '.join(term.latex() for term in self.terms)}"
+            rf"\min \; \operatorname{{mean}} \left[ {self.loss._latex()} \right]{penalty}, \quad "
+            rf"\eta = \beta_0 + {' + '.join(term._latex() for term in self.terms)}"
         )
 
 
-def _curvature(count: int) -> Sobolev:
-    """The thin-plate penalty, in which a mixed derivative counts twice."""
-    orders = Sobolev.total(2, count).orders
-    return Sobolev(orders, 2, [1 if 2 in index else 2 for index in orders])
+def as_model(term: Smooth, mesh: Mesh) -> Declaration:
+    """The term as a model of its own on this mesh, with the default penalty filled in."""
+    penalty, count = term.penalty, len(term.columns)
+    if penalty is None:
+        sizes = mesh.sizes(count) if isinstance(mesh, Mesh) else None
+        penalty = thin_plate(2, count) if min(sizes or [3]) > 2 else Sobolev.axial(1, count, 2)
+    options = term.k, term.interpolation, bool(term.rescale), Squared(), term.constraints
+    return Declaration(mesh, penalty, *options)
 
 
 def _column(column: Any) -> Column:

@@ -2,17 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 
 class Value(ABC):
-    """Immutable, and compared and hashed by ``key``."""
+    """Immutable, and compared and hashed by its key."""
 
     @abstractmethod
-    def key(self) -> Hashable: ...
-
-    def set_fields(self, **fields: Any) -> None:
-        self.__dict__.update(fields)
+    def _key(self) -> Hashable: ...
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable; declare a new one.")
@@ -21,20 +18,35 @@ class Value(ABC):
         self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Value) and self.key() == other.key()
+        return isinstance(other, Value) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(self.key())
+        return hash(self._key())
+
+
+AnyValue = TypeVar("AnyValue", bound=Value)
+
+
+def set_fields(value: Value, **fields: Any) -> None:
+    """Set the fields of a value that is being constructed."""
+    vars(value).update(fields)
+
+
+def with_fields(value: AnyValue, **fields: Any) -> AnyValue:
+    """A copy with some fields changed. They are not checked."""
+    changed = object.__new__(type(value))
+    set_fields(changed, **vars(value) | fields)
+    return changed
 
 
 class Formula:
     """Shows itself as mathematics in a notebook."""
 
-    def latex(self) -> str:
+    def _latex(self) -> str:
         return r"\texttt{" + repr(self).replace("_", r"\_") + "}"
 
     def _repr_latex_(self) -> str:
-        return rf"$\displaystyle {self.latex()}$"
+        return rf"$\displaystyle {self._latex()}$"
 
 
 def no_attribute(model: object, name: str) -> AttributeError:

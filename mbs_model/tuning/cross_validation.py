@@ -9,14 +9,15 @@ import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.assembly.design import Design, HeldOut
+from mbs_model.assembly.problem import Quadratic
 from mbs_model.errors import DataError
-from mbs_model.fitting import Fitter
+from mbs_model.fitting import Fitter, smoothest_first
 from mbs_model.solvers.auto import is_cheap
 from mbs_model.solvers.base import LOOSEST, MethodRequest
 from mbs_model.solvers.method import Method
 from mbs_model.tuning.criteria import Scores
-from mbs_model.tuning.folds import Fold
+from mbs_model.tuning.folds import Split
 
 # Below these, a search of every lam takes about a second, and is worth it for the whole curve.
 FEW_LAMS, FEW_NODES, FEW_ROWS = 20, 100, 2000
@@ -27,20 +28,27 @@ SLACK, ROUGHEST = 0.1, 1e-2
 
 
 def cross_validate(
-    folds: list[Fold], solver: Method, jobs: dict[str, Any], lams: Array, may_skip: bool = False
+    design: Design,
+    folds: list[Split],
+    solver: Method,
+    n_jobs: int | None,
+    lams: Array,
+    may_skip: bool = False,
 ) -> Scores:
-    """``may_skip`` allows a score of NaN, for a lam that the search had no need to visit.
+    """``may_skip`` allows a score of NaN, for a row of lams that the search had no need to visit.
 
     The lams must then fall. The others' scores may come from fits that are less accurate.
     """
-    is_thrifty = may_skip and bool(folds) and _is_costly(folds[0])
-    score = partial(_score, folds, solver, jobs, is_thrifty, may_skip)
-    return _coarse_to_fine(score, lams) if is_thrifty and len(lams) >= FEW_LAMS else score(lams)
+    is_adaptive = may_skip and bool(folds) and _is_costly(design, folds[0])
+    score = partial(
+        _score, partial(_hold_out, design, solver, is_adaptive, may_skip), folds, solver, n_jobs
+    )
+    return _coarse_to_fine(score, lams) if is_adaptive and len(lams) >= FEW_LAMS else score(lams)
 
 
-def _is_costly(fold: Fold) -> bool:
+def _is_costly(design: Design, fold: Split) -> bool:
     try:
-        problem, _ = fold()
+        problem = design.pose(fold()[0]).problem
     except DataError:
         return False
     if not isinstance(problem, Quadratic):
@@ -71,21 +79,23 @@ def _coarse_to_fine(score: Callable[[Array], Scores], lams: Array) -> Scores:
 
 
 def _score(
-    folds: list[Fold],
+    hold_out: Callable[..., Any],
+    folds: list[Split],
     solver: Method,
-    jobs: dict[str, Any],
-    is_thrifty: bool,
-    is_our_grid: bool,
+    n_jobs: int | None,
     lams: Array,
 ) -> Scores:
     from joblib import Parallel, delayed
 
-    run = Parallel(**jobs, return_as="generator")
-    tasks = (delayed(_hold_out)(fold, solver, lams, is_thrifty, is_our_grid) for fold in folds)
-    return pooled(list(progress(run(tasks), len(folds), "folds")))
+    # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
+    run = Parallel(
+        n_jobs, prefer="threads" if solver.is_compiled else "processes", return_as="generator"
+    )
+    results = run(delayed(hold_out)(fold, lams) for fold in folds)
+    return _pooled(list(progress(results, len(folds), "folds")))
 
 
-def pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
+def _pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
     """From each fold's test losses, weight and failures; or None, for one that has no fit."""
     usable = [result for result in results if result is not None]
     if not usable:
@@ -104,50 +114,48 @@ def pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
 
 
 def _hold_out(
-    fold: Fold, solver: Method, lams: Array, is_thrifty: bool, is_our_grid: bool
+    design: Design, solver: Method, is_adaptive: bool, is_our_grid: bool, fold: Split, lams: Array
 ) -> tuple[Array, float, int] | None:
-    """A fold's test loss at each lam, its weight and its failures; None if it has no fit."""
+    """A fold's test loss at each row of lams, its weight and its failures; None if it has no fit.
+
+    ``is_adaptive`` lets each solve take the tolerance that its score can bear.
+    """
     losses, failures = np.full(len(lams), np.inf), 0
     try:
-        train, test = fold()
-        fitter, solution = Fitter(train, solver), None
-        if is_our_grid and not is_thrifty and _is_small_curve(train):
+        train, rest = fold()
+        fitter, solution = Fitter(design.pose(train), solver), None
+        test, is_squared = fitter.assembly.held_out(rest), isinstance(fitter.problem, Quadratic)
+        is_small = is_squared and bool(fitter.problem.chain) and fitter.problem.size <= SMALL_CURVE
+        if is_our_grid and not is_adaptive and is_small:
             return _hold_out_curve(fitter, test, lams)
         # Large lams are the slow ones. Coming to them last shows how little their accuracy matters.
-        rises = is_thrifty and isinstance(train, Quadratic)
-        for at in np.argsort(lams if rises else -lams, kind="stable").tolist():
-            tol = _enough(fitter, _behind(losses[at + 1 :], test) * rises) if is_thrifty else None
-            solution = fitter.solve(float(lams[at]), MethodRequest(solution, tol, needs_gap=False))
-            losses[at] = max(test.misfit(solution.x), 0.0) + test.saturated
-            failures += not solution.reached
+        rises = is_adaptive and is_squared
+        for at in smoothest_first(lams)[:: -1 if rises else 1]:
+            tol = _enough(fitter, _behind(losses[at + 1 :], test) * rises) if is_adaptive else None
+            solution = fitter.solve(lams[at], MethodRequest(solution, tol, needs_gap=False))
+            (losses[at],), failures = test.losses([solution.x]), failures + (not solution.reached)
     except DataError:  # at lam = 0, which comes last, or at every lam
         if np.isinf(losses).all():
             return None
-    return losses, test.total_weight, failures
+    return losses, test.weight, failures
 
 
-def _is_small_curve(problem: BlockProblem) -> bool:
-    return isinstance(problem, Quadratic) and bool(problem.chain) and problem.size <= SMALL_CURVE
-
-
-def _hold_out_curve(fitter: Fitter, test: BlockProblem, lams: Array) -> tuple[Array, float, int]:
+def _hold_out_curve(fitter: Fitter, test: HeldOut, lams: Array) -> tuple[Array, float, int]:
     """The same for falling, positive lams, where the time would go on Python's own overhead."""
-    fitter.require_solvable(True)
+    fitter.require_solvable()
     with np.errstate(all="ignore"):
-        points, failures = fitter.solver.quick_points(fitter.workspace, lams[:, None]), 0
+        points, failures = fitter.solver.quick_points(fitter.workspace, lams), 0
     for _, solution in fitter.sweep(lams[len(points) :], needs_gap=False):
         points.append(solution.x)
         failures += not solution.reached
-    residuals = test.design @ np.column_stack(points) - test.response[:, None]
-    losses = np.einsum("ij,ij->j", residuals, residuals) + test.rss
-    return np.maximum(losses, 0.0), test.total_weight, failures
+    return test.losses(points), test.weight, failures
 
 
-def _behind(losses: Array, test: BlockProblem) -> float:
+def _behind(losses: Array, test: HeldOut) -> float:
     """The share by which the first of these losses is above the least, beyond its noise."""
     if not len(losses) or not 0 < losses[0] < math.inf:
         return 0.0
-    return max(1 - losses.min() / losses[0] - test.count**-0.5, 0.0)
+    return max(1 - losses.min() / losses[0] - test.rows**-0.5, 0.0)
 
 
 def _enough(fitter: Fitter, behind: float) -> float | None:

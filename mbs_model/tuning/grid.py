@@ -5,31 +5,29 @@ import math
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.design import Assembly, Design
 from mbs_model.assembly.norms import Norm
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.basis.lattice import Lattice
-from mbs_model.fitting import Fitter
 from mbs_model.solvers.null import has_null_fit, null_duals
 from mbs_model.solvers.threshold import lam_max
 
-SMOOTH = 0.01  # the smoothest fit keeps this share of the slowest wave that the penalty sees
-ROUGH = 0.2  # the roughest loses this share of the fastest wave in the noise
+SMOOTH = 0.01  # the smoothest fit keeps this share of the smoothest penalised eigenfunction
+ROUGH = 0.2  # the roughest loses this share of the roughest one in the noise
 NOISE = 1e-3, 0.1  # as shares of y's spread: the least believed, and the guess if rows are few
 LEAST_SPAN = 100.0
 
 
-def resolve(fitter: Fitter, lams: int | Array) -> Array:
-    """The values that a checked ``lams`` argument stands for."""
-    if not isinstance(lams, int):
-        return lams
-    fitter.require_solvable(True)
-    return lam_grid(fitter.problem, lams)
+def has_own_grid(design: Design) -> bool:
+    """Whether the only penalised term is one curve or surface."""
+    smooths = list(design.smooths.values())
+    return len(design.penalised) == len(smooths) == 1 and smooths[0].levels is None
 
 
-def lam_grid(problem: BlockProblem, count: int) -> Array:
+def lam_grid(assembly: Assembly, count: int) -> Array:
     """Log-spaced values, falling from the smoothest fit to the roughest useful one."""
-    model, lattice = problem.proxy, problem.lattice
-    assert lattice is not None
+    problem, (basis,) = assembly.problem, assembly.design.smooths.values()
+    model, lattice = problem.proxy, basis.curve.lattice
     unit = 1.0 if model is problem else model.total_weight
     top = 0.0
     if problem.stacked.ells <= {1, math.inf} and has_null_fit(problem):
@@ -43,7 +41,7 @@ def _smooth_end(problem: Quadratic, lattice: Lattice) -> float:
     u = null_duals(problem.stacked, problem.system(), problem.gradient(problem.null_fit))
     ends = []
     for orders, rows in lattice.operators:
-        # The slowest wave with a derivative of order q has about (q + 1) / 2 half periods.
+        # The smoothest function with a derivative of order q has about (q + 1) / 2 half periods.
         pairs = zip(lattice.shape, orders, strict=True)
         length = math.prod(max(m / (math.pi * (q + 1) / 2), 0.5) ** q for m, q in pairs)
         dual = 0.0 if is_flat else float(np.abs(u[rows]).max())
@@ -55,7 +53,8 @@ def _smooth_end(problem: Quadratic, lattice: Lattice) -> float:
 
 
 def _rough_end(problem: Quadratic, lattice: Lattice) -> float:
-    filled = min(int(np.count_nonzero(problem.roots.any(axis=2))), lattice.size)
+    filled = int(np.count_nonzero(problem.roots.any(axis=2))) if problem.lattice else problem.count
+    filled = min(filled, lattice.size)
     noise = (
         math.sqrt(abs(problem.rss)) if problem.count >= 2 * filled else NOISE[1] * problem.spread
     )

@@ -1,47 +1,101 @@
-"""The search over lam."""
+"""The one search over lam, for any criterion and any number of terms.
 
-from collections.abc import Callable, Sequence
+REML first fills in any open scales. With several penalised terms it then sets the ratios of their
+lams, and the criterion picks a common factor. A single smooth has a grid of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.mesh_term import MeshTerm
-from mbs_model.assembly.pose import pose
-from mbs_model.data.rows import Data, Source
-from mbs_model.errors import ConvergenceWarning, warn
-from mbs_model.fitting import Fitter
-from mbs_model.results.fit import Fit
-from mbs_model.results.prediction import Context
-from mbs_model.results.tuning import Tuning
+from mbs_model.assembly.design import Assembly, Design, Gathered
+from mbs_model.assembly.norms import power
+from mbs_model.assembly.placing import with_lams_given
+from mbs_model.errors import ConvergenceWarning, SpecError, warn
+from mbs_model.fitting import Fitter, assemble
 from mbs_model.solvers.method import Method
-from mbs_model.tuning import criteria, resolution
+from mbs_model.tuning import criteria
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.cross_validation import cross_validate
-from mbs_model.tuning.folds import make_folds
-from mbs_model.tuning.grid import resolve
-from mbs_model.tuning.trial import Trial
+from mbs_model.tuning.folds import Splits, split
+from mbs_model.tuning.grid import has_own_grid, lam_grid
+from mbs_model.tuning.likelihood import Guesses, Likelihood
+from mbs_model.tuning.rows import TuningData
 
-CRITERIA = "cv", "gcv", "bic", "reml"
+OWN_LAMS, COMMON_FACTORS = 50, 21  # the sizes of the two kinds of grid, unless a count is given
+REACH = 300.0  # of the common factor, each way; it changes a cubic's df about fourfold
 WIDENINGS = 4  # each adds a quarter to the grid, at its rough end
 CLEAR_RISE = 1.2  # over the least score so far
 
 
-class Search(NamedTuple):
-    """Each lam that was scored. Scores within ``tie`` of each other are equal."""
+class Settings(NamedTuple):
+    """How to choose lam.
+
+    Attributes
+    ----------
+    lams : int, ndarray or None
+        The size of the grid, or its rows; None for the usual size.
+    scores_all : bool
+        False if only the choice is wanted. REML then needs no grid.
+    shrinks : bool
+        Whether open scales have a prior, as in `Reml`.
+    """
+
+    solver: Method
+    criterion: str = "reml"
+    lams: int | Array | None = None
+    n_jobs: int | None = None
+    scores_all: bool = True
+    shrinks: bool = False
+
+    @property
+    def listed(self) -> Array | None:
+        return self.lams if isinstance(self.lams, np.ndarray) else None
+
+
+@dataclass(frozen=True)
+class Search:
+    """The rows of lams that were scored, and the place of the ``best``.
+
+    ``factors`` say how smooth each row is, and scores within ``tie`` of each other are equal.
+    ``likelihood`` is the last REML that was run, if any was, and ``guesses`` can start another.
+    """
 
     fitter: Fitter
     lams: Array
+    factors: Array
     scores: Scores
-    tie: float
+    best: int = 0
+    tie: float = 0.0
+    likelihood: Likelihood | None = None
+    guesses: Guesses | None = None
+    splits: Splits | None = None
 
     def smoothest(self, limit: float) -> int:
-        return int(np.where(self.scores.values <= limit + self.tie, self.lams, -1).argmax())
+        """The place of the smoothest row that scores no more than this."""
+        return int(np.where(self.scores.values <= limit + self.tie, self.factors, -1).argmax())
 
     @property
-    def best(self) -> int:
-        return self.smoothest(np.nanmin(self.scores.values))
+    def one_se(self) -> int | None:
+        values, errors = self.scores[:2]
+        return (
+            None
+            if errors is None
+            else self.smoothest(values[self.best] + np.nan_to_num(errors[self.best]))
+        )
+
+    def end_of(self, place: int) -> str | None:
+        """The end of the range at which a row lies, if it has only one lam and lies at either."""
+        low, high = self.factors.min(), self.factors.max()
+        if len(self.fitter.assembly.design.penalised) != 1:
+            return None
+        if low == high:
+            return self.likelihood.end() if self.likelihood else None
+        return {high: "smooth", low: "rough"}.get(self.factors[place])
 
     def warn_of_failures(self) -> None:
         if self.scores.failures:
@@ -58,115 +112,175 @@ class Search(NamedTuple):
             )
 
 
-def tune(
-    term: MeshTerm,
-    data: Source,
-    solver: Method,
-    criterion: str,
-    lams: int | Array,
-    folds: Any,
-    seed: int,
-    n_jobs: int | None,
-) -> Tuning:
-    context = Context(term.declaration, term.mesh, data.labels)
-
-    def run(trial: Trial) -> Tuning:
-        search = search_lam(term, trial, solver, criterion, lams, n_jobs)
-        search.warn_of_failures()
-        _, grid, scores, _ = search
-        picks = [search.best]
-        if scores.errors is not None:
-            limit = scores.values[picks[0]] + np.nan_to_num(scores.errors[picks[0]])
-            picks.append(search.smoothest(limit))
-        fitter = search.fitter if trial.copies == 1 else Fitter(pose(term, data), solver)
-        fits = fitter.fits(context, grid[picks])
-        best, *one_se = (trial.mark(fit, end_of(fit.lam, grid)) for fit in fits)
-        return Tuning(best, next(iter(one_se), None), grid, scores.values, scores.errors, criterion)
-
-    trial = Trial.of(data, folds, seed)
-    tuning = run(trial)
-    if retrial := trial.in_light_of(partial(trial.residuals, tuning.best)):
-        trial, tuning = retrial, run(retrial)
-    if term.declaration.rescale:
-        resolution.warn_of_squeezed_axis(term.mesh)
-    warn_of_mesh(term, trial, tuning.best if isinstance(lams, int) else None)
-    return tuning
-
-
-def end_of(lam: float, tried: Sequence[float] | Array) -> str | None:
-    """The end of the range at which a lam lies, if any."""
-    low, high = min(tried), max(tried)
-    return None if low == high else {high: "smooth", low: "rough"}.get(lam)
-
-
-def warn_of_mesh(
-    term: MeshTerm, trial: Trial, fit: Fit | None, remedy: str = resolution.REMEDY
-) -> None:
-    """Warn if the mesh forbids a good fit. Give the ``fit`` if every lam was open to it."""
-    if not isinstance(trial.data, Data):
-        return
-    columns = (trial.rows or trial.data.whole()).columns
-    if resolution.warn_of_blind_mesh(term.mesh, columns, remedy) or trial.rows is None:
-        return
-    # A constraint, an offset or correlated noise would explain the residuals.
-    has_offset = trial.data.offset is not None
-    if fit and not (term.declaration.constraints or trial.dependence or has_offset):
-        resolution.warn_of_missed_signal(term.mesh, trial.rows, fit.predict, remedy)
-
-
-def search_lam(
-    term: MeshTerm,
-    trial: Trial,
-    solver: Method,
-    criterion: str,
-    lams: int | Array,
-    n_jobs: int | None = None,
+def search(
+    design: Design,
+    data: TuningData,
+    given: Array,
+    settings: Settings,
+    guesses: Guesses | None = None,
 ) -> Search:
-    score: Callable[[Array], Scores]
-    is_open = isinstance(lams, int)
-    if criterion == "cv":
-        problem, parts = make_folds(term, trial.data, trial.dealt, trial.seed)
-        fitter = Fitter(problem, solver)
-        # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
-        jobs = {"n_jobs": n_jobs, "prefer": "threads" if solver.is_compiled else "processes"}
-        score = partial(cross_validate, parts, solver, jobs, may_skip=is_open)
-    else:
-        fitter = Fitter(pose(term, trial.data), solver)
-        if criterion == "reml":
-            return _search_likelihood(fitter, trial.inflation, lams)
+    """``given`` has each term's lam, or NaN where that is to be chosen."""
+    criterion, listed = settings.criterion, settings.listed
+    is_listed = np.zeros(len(given), bool) if listed is None else ~np.isnan(listed).all(axis=0)
+    design = with_lams_given(design, (~np.isnan(given) | is_listed).tolist())
+    splits = split(design, data) if criterion == "cv" else None
+    assembly, of_scales = assemble_with_scales(
+        design, data, given, settings.shrinks, guesses, splits and splits.whole
+    )
+    if splits and type(assembly.design) is not type(design):
+        splits = split(assembly.design, data)
+    fitter, likelihood, chosen = Fitter(assembly, settings.solver), None, given
+    if criterion in criteria.MOST_DF:
         criteria.require_df(fitter.problem, criterion)
-        score = partial(criteria.penalised_loss, fitter, criterion, trial.inflation)
-    grid = resolve(fitter, lams)
-    fitter.require_solvable(bool(grid.all()))
-    tie = criteria.NEGLIGIBLE * fitter.problem.floor * (criterion != "bic")
-    search, count = Search(fitter, grid, score(grid), tie), len(grid)
-    for _ in range(WIDENINGS if is_open and count > 1 else 0):
+    is_own = listed is None and has_own_grid(assembly.design)
+    needs_reml = not is_own if listed is None else np.isnan(listed).any()
+    if np.isnan(given).any() and (criterion == "reml" or needs_reml):
+        likelihood, chosen = _likeliest(assembly, data, given, of_scales, guesses or {})
+    last = of_scales or likelihood
+    found = Search(
+        fitter,
+        chosen[None],
+        np.ones(1),
+        Scores(np.zeros(1), None, 0),
+        tie=criteria.NEGLIGIBLE * fitter.problem.floor * (criterion in ("cv", "gcv")),
+        likelihood=likelihood,
+        guesses=last.guesses() if last else None,
+        splits=splits,
+    )
+    if criterion == "reml" and not settings.scores_all:
+        return found
+    score = _scorer(found, data, settings, is_own)
+    if listed is not None:
+        lams, penalised = np.where(np.isnan(listed), chosen, listed), assembly.design.penalised
+        return _scored(
+            found, lams, np.prod(lams[:, penalised] ** (1 / max(len(penalised), 1)), axis=1), score
+        )
+    if is_own:
+        found = _on_own_grid(found, data, settings, score)
+    else:
+        found = _scored(
+            found, *_common_factors(assembly, chosen, int(settings.lams or COMMON_FACTORS)), score
+        )
+    if criterion == "reml":  # on a flat score, rounding must not decide
+        return replace(found, best=int((found.lams == chosen).all(axis=1).argmax()))
+    return found
+
+
+def assemble_with_scales(
+    design: Design,
+    data: TuningData,
+    given: Array,
+    shrinks: bool = False,
+    guesses: Guesses | None = None,
+    gathered: Gathered = None,
+) -> tuple[Assembly, Likelihood | None]:
+    """The problem with every open scale filled in by REML; and that REML, if it was run."""
+    gathered = design.gather(data.rows) if gathered is None else gathered
+    assembly = assemble(design, data.rows, given, gathered)
+    is_open = {at: b for at, b in assembly.design.smooths.items() if b.open_scales}
+    if not is_open:
+        return assembly, None
+    likelihood = Likelihood(assembly, data.inflation, shrinks)
+    likelihood.maximise(given, guesses or {})
+    scales = likelihood.scales()  # a lone open scale has no ratio to choose
+    filled = {at: basis.with_scales(scales.get(at, [1.0])) for at, basis in is_open.items()}
+    gathered = gathered if type(assembly.design) is type(design) else None
+    scaled = assemble(assembly.design.with_bases(filled), data.rows, given, gathered)
+    scaled.solvable.update(assembly.solvable)  # scales do not change what is free
+    return scaled, likelihood
+
+
+def _likeliest(
+    assembly: Assembly,
+    data: TuningData,
+    given: Array,
+    of_scales: Likelihood | None,
+    guesses: Guesses,
+) -> tuple[Likelihood, Array]:
+    """Only the terms along which the noise is correlated have fewer rows to go on."""
+    if of_scales and of_scales.is_square.all() and len(assembly.design.penalised) > 1:
+        likelihood, lams = of_scales, of_scales.chosen(given)
+    else:
+        likelihood = Likelihood(assembly, data.inflation)
+        guesses = of_scales.guesses() if of_scales else guesses
+        lams = likelihood.choose(given, {name: own[:1] for name, own in guesses.items()})
+    held = given.copy()
+    if data.correlation:
+        held[list(data.correlation.terms)] = lams[list(data.correlation.terms)]
+        if np.isnan(held).any():
+            likelihood = Likelihood(assembly)
+            lams = likelihood.choose(held, {})
+    return likelihood, lams
+
+
+def _scorer(
+    found: Search, data: TuningData, settings: Settings, is_own: bool
+) -> Callable[[Array], Scores]:
+    fitter, likelihood, solver = found.fitter, found.likelihood, settings.solver
+    if found.splits is not None:
+        arguments = fitter.assembly.design, found.splits.folds, solver, settings.n_jobs
+        return partial(cross_validate, *arguments, may_skip=is_own)
+    if settings.criterion != "reml":
+        return partial(criteria.penalised_loss, fitter, settings.criterion, data.inflation)
+    if likelihood is None:  # no term has a penalty
+        return lambda lams: Scores(np.zeros(len(lams)), None, 0)
+    if settings.listed is not None and not likelihood.is_square.all():
+        raise SpecError(
+            "REML can score given lams only if ell is 2 throughout. Use criterion='cv', or a count."
+        )
+    return partial(likelihood.scores, fitter, chosen=found.lams[0])
+
+
+def _scored(found: Search, lams: Array, factors: Array, score: Callable[[Array], Scores]) -> Search:
+    for row in lams[[0, *np.flatnonzero(~lams.all(axis=1))]]:
+        found.fitter.require_solvable(row)
+    return _with_scores(found, lams, factors, score(lams))
+
+
+def _with_scores(found: Search, lams: Array, factors: Array, scores: Scores) -> Search:
+    found = replace(found, lams=lams, factors=factors, scores=scores)
+    return replace(found, best=found.smoothest(np.nanmin(scores.values)))
+
+
+def _common_factors(assembly: Assembly, chosen: Array, count: int) -> tuple[Array, Array]:
+    factors = REACH ** ((count // 2 - np.arange(count)) / max(count // 2, 1))
+    # A factor moves the penalties of every power alike if it multiplies their roots.
+    ells = [max(assembly.problem.blocks[at].ells, default=0) for at in assembly.blocks]
+    return chosen * factors[:, None] ** (np.array([*map(power, ells)]) / 2), factors
+
+
+def _on_own_grid(
+    found: Search, data: TuningData, settings: Settings, score: Callable[[Array], Scores]
+) -> Search:
+    """The grid grows while its roughest value scores best. Under REML it gains REML's lam."""
+    fitter, count, criterion = found.fitter, int(settings.lams or OWN_LAMS), settings.criterion
+    fitter.require_solvable()
+    grid, (number,) = lam_grid(fitter.assembly, count), fitter.assembly.design.penalised
+
+    def rows(values: Array) -> Array:
+        return np.where(np.arange(found.lams.shape[1]) == number, values[:, None], 1.0)
+
+    if criterion == "reml":
+        grid = np.unique(np.append(grid, found.lams[0, number]))[::-1]
+    result = _scored(found, rows(grid), grid, score)
+    for _ in range(WIDENINGS * (count > 1 and criterion != "reml")):
         more = grid[-1] * (grid[1] / grid[0]) ** np.arange(1, count // 4 + 2)
-        if search.best < len(grid) - 1 or not more.all():
+        if result.best < len(grid) - 1 or not more.all():
             break
         grid = np.append(grid, more)
         # BIC may estimate a dispersion from the whole grid.
-        scores = score(grid) if criterion == "bic" else _joined(search.scores, score(more))
-        search = Search(fitter, grid, scores, tie)
-    scores = search.scores
-    visited = ~np.isnan(scores.values)
-    if is_open and criterion == "cv" and trial.dependence:
+        scores = (
+            score(rows(grid)) if criterion == "bic" else _joined(result.scores, score(rows(more)))
+        )
+        result = _with_scores(found, rows(grid), grid, scores)
+    values, errors, *counts = result.scores
+    visited = ~np.isnan(values)
+    if criterion == "cv" and data.correlation:
         # A rough fit crosses a held-out block by chance, so scores past a clear rise are erratic.
-        excess = scores.values - fitter.problem.saturated
+        excess = values - fitter.problem.saturated
         visited &= np.cumsum(excess > CLEAR_RISE * np.fmin.accumulate(excess)) <= 1
-    errors = None if scores.errors is None else scores.errors[visited]
-    scores = scores._replace(values=scores.values[visited], errors=errors)
-    return Search(fitter, grid[visited], scores, tie)
-
-
-def _search_likelihood(fitter: Fitter, inflation: float, lams: int | Array) -> Search:
-    """Given a count, the grid also gets the lam at which the likelihood is greatest."""
-    fitter.require_solvable(True)
-    likelihood = criteria.tempered_likelihood(fitter.problem, inflation)
-    grid = resolve(fitter, lams)
-    if isinstance(lams, int):
-        grid = np.unique(np.append(grid, likelihood.likeliest()[0]))[::-1]
-    return Search(fitter, grid, criteria.restricted_likelihood(fitter, likelihood, grid), 0.0)
+    scores = Scores(values[visited], None if errors is None else errors[visited], *counts)
+    return _with_scores(found, rows(grid[visited]), grid[visited], scores)
 
 
 def _joined(first: Scores, second: Scores) -> Scores:

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
 from mbs_model.data.dask import quantiles as partition_quantiles
+from mbs_model.results.base import estimate_of
 from mbs_model.spec import checks
 
 ROWS = 600
@@ -132,7 +133,7 @@ def test_dates_and_names_are_kept():
     fit = model.fit(rows[["day", "u"]], rows.y, 1e-4)
     expected = model.fit(frame[["day", "u"]], frame.y, 1e-4)
     assert_same(fit, expected)
-    assert fit.context.labels == expected.context.labels
+    assert estimate_of(fit).design.schema.labels == estimate_of(expected).design.schema.labels
     assert_allclose(fit.predict(rows).compute(), expected.predict(frame), atol=1e-6)
 
 

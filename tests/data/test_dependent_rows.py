@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from mbs_model.data.dependence import Dependence, find_dependence
-from mbs_model.data.folds import automatic_folds
-from mbs_model.data.neighbours import along_line, in_space, scatter
-from mbs_model.data.repeats import merge_repeats
-from mbs_model.data.spectrum import spectral_inflation
+from mbs_model.diagnostics.dependence import Dependence, find_dependence
+from mbs_model.diagnostics.neighbours import along_line, in_space, scatter
+from mbs_model.diagnostics.repeats import merge_repeats
+from mbs_model.diagnostics.spectrum import spectral_inflation
+from mbs_model.tuning.folds import automatic_folds
 
 CLEAN = {
     "smooth": lambda rng, x: rng.normal(np.sin(9 * x), 0.3),

@@ -5,13 +5,11 @@ import pytest
 from scipy import linalg, optimize
 
 import mbs_model as mbs
-from mbs_model.assembly import pose
-from mbs_model.inference.likelihood import Likelihood, likeliest_lam
 
 
-def posed(model, x, y):
-    data = pose.read(model, x, y, None)
-    return pose.pose(pose.lay_out(model, data), data)
+def likeliest(model, x, y):
+    tuning = model.tune(x, y, "reml")
+    return tuning.best.lam, tuning.scores[tuning.lams == tuning.best.lam][0]
 
 
 def matrices(model, x):
@@ -35,7 +33,7 @@ def test_squared_loss_scores_are_those_of_the_contrasts(p, size):
         misfit = z @ np.linalg.solve(covariance, z) / 80
         return len(z) * np.log(misfit) + np.linalg.slogdet(covariance)[1]
 
-    lam, found = likeliest_lam(posed(model, x, y))
+    lam, found = likeliest(model, x, y)
     assert found == pytest.approx(score(np.log(lam)), abs=1e-4)
     assert found <= optimize.minimize_scalar(score, bounds=(-20, 0)).fun + 1e-3
 
@@ -55,10 +53,9 @@ def test_a_link_has_laplaces_approximation(loss):
         hessian = design.T * curvature @ design + 600 * lam * rough
         return 600 * fit.objective + np.linalg.slogdet(hessian)[1] - 18 * np.log(lam)
 
-    likelihood = Likelihood(posed(model, x, y))
-    lam = likelihood.likeliest()[0]
+    lam = likeliest(model, x, y)[0]
     assert score(lam) < min(score(lam * 1.1), score(lam / 1.1))
-    change = likelihood.score(30 * lam) - likelihood.score(lam)
+    change = np.diff(model.tune(x, y, "reml", [lam, 30 * lam]).scores)[0]
     assert change == pytest.approx(score(30 * lam) - score(lam), abs=1e-3)
 
 
@@ -70,13 +67,48 @@ def test_overdispersed_counts_are_smoothed_as_their_independent_units():
         mbs.Model(mbs.Mesh.regular(50), mbs.Sobolev(2, ell=2), loss=mbs.Poisson(flag))
         for flag in (False, True)
     )
-    lam = likeliest_lam(posed(plain, x, y))[0]
-    assert likeliest_lam(posed(over, x, 20 * y))[0] == pytest.approx(20 * lam, rel=0.1)
+    lam = likeliest(plain, x, y)[0]
+    assert likeliest(over, x, 20 * y)[0] == pytest.approx(20 * lam, rel=0.1)
 
 
 def test_the_finer_of_two_scales_is_found():
     x = np.arange(5000.0)
     y = np.sin(x / 4) + np.random.default_rng(0).normal(0, 0.5, 5000)
     model = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(2, ell=2))
-    fit = model.fit(x, y, likeliest_lam(posed(model, x, y))[0])
+    fit = model.fit(x, y, likeliest(model, x, y)[0])
     assert np.std(fit.values - np.sin(x / 4)) < 0.25
+
+
+@pytest.mark.parametrize(
+    "orders, size", [([(1,), (2,)], 25), ([(2,), (4,)], 90), ([(2, 0), (1, 1), (0, 2)], 9)]
+)
+@pytest.mark.parametrize("in_a_sum", [False, True])
+def test_open_scales_are_the_likeliest(orders, size, in_a_sum):
+    rng, p = np.random.default_rng(0), len(orders[0])
+    x = rng.random((150, p))
+    y = np.sin(7 * x[:, 0]) + (x[:, -1] > 0.5) * x[:, 0] + 0.2 * rng.normal(size=150)
+    mesh, penalty = mbs.Mesh.regular(size, (0, 1)), mbs.Sobolev(orders, 2, "auto")
+    parts = mbs.Model(mesh, mbs.Sobolev(orders, 2), 1).discretize(x)
+    design, roots = parts.interpolation.toarray(), parts.differences
+    roots = [np.sqrt(roots[q][1])[:, None] * roots[q][0].toarray() for q in orders]
+    free = linalg.null_space(np.vstack([root / np.abs(root).max() for root in roots]), 1e-12)
+    contrasts, rest = linalg.null_space((design @ free).T), linalg.null_space(free.T)
+
+    def score(logs):
+        root = np.vstack(
+            [np.exp(log / 2) * own @ rest for log, own in zip(logs, roots, strict=True)]
+        )
+        effects = contrasts.T @ design @ rest @ np.linalg.inv(np.linalg.qr(root, "r"))
+        covariance, z = np.eye(len(effects)) + effects @ effects.T / 150, contrasts.T @ y
+        return (
+            len(z) * np.log(z @ np.linalg.solve(covariance, z)) + np.linalg.slogdet(covariance)[1]
+        )
+
+    if in_a_sum:  # a constant column is aliased with the intercept, and changes nothing
+        terms = mbs.Smooth(list(range(p)), mesh, penalty, 1), mbs.Linear(p)
+        fit = mbs.Additive(*terms).fit(np.column_stack([x, np.ones(150)]), y)
+        found = np.log(fit.terms[0].lam * np.array(fit.model.terms[0].penalty.scales))
+    else:
+        fit = mbs.Model(mesh, penalty, 1).tune(x, y, "reml").best
+        found = np.log(fit.lam * np.array(fit.model.penalty.scales))
+    assert score(found) < optimize.minimize(score, found, method="Nelder-Mead").fun + 0.1

@@ -12,21 +12,20 @@ from mbs_model.inference import scope
 STUDY = Path(__file__).parents[2] / "examples" / "benchmarks" / "band_problems.py"
 
 
-def traits(model):
+def smooths(model):
     if isinstance(model, mbs.Model):
-        return scope.traits(model.loss, [model])
-    smooths = [
-        mbs.Model(term.mesh, term.penalty, constraints=term.constraints)
-        for term in model.terms
-        if term.penalty
-    ]
-    return scope.traits(model.loss, smooths, len(model.terms))
+        return [model]
+    declared = (term for term in model.terms if term.penalty)
+    return [mbs.Model(term.mesh, term.penalty, constraints=term.constraints) for term in declared]
 
 
-def test_each_kind_of_model_that_has_a_band_has_a_row():
-    rows = [traits(row.model) for row in runpy.run_path(str(STUDY))["ROWS"]]
-    assert [kind for kind in scope.STUDIED if kind not in rows] == []
-    assert not any(map(scope.unstudied, rows))
+def test_the_study_has_each_departure_and_only_models_with_a_band():
+    models = [row.model for row in runpy.run_path(str(STUDY))["ROWS"]]
+    studied = {kind for model in models for own in smooths(model) for kind in scope.departures(own)}
+    assert studied == {scope.SHAPE, scope.ISOTROPIC, scope.OTHER_ELL, scope.LARGEST, scope.MIXED}
+    for model in models:
+        terms = len(getattr(model, "terms", [model]))
+        assert scope.out_of_scope(model.loss, smooths(model), terms) is None
 
 
 def test_an_additive_model_outside_the_study_has_no_band_but_all_else():

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from samples import problem_of
 from scipy import sparse
 from tables import table
 
 from mbs_model import Additive, Factor, Mesh, Smooth, Sobolev
-from mbs_model.assembly.additive.layout import lay_out
-from mbs_model.assembly.additive.pose import gather, pose
 
 FRAME, ETA = table(600)
 FRAME["many"] = np.arange(600) % 270
@@ -24,8 +23,7 @@ LARGE = {
 @pytest.mark.parametrize("name", LARGE)
 def test_solves_determinant_and_traces(name, stiffness):
     model = Additive(Smooth("a", Mesh.regular(8)), Factor("g"), LARGE[name])
-    layout, rows = lay_out(model, FRAME, ETA, None, None)
-    problem = pose(layout, gather(layout, rows)).problem
+    problem = problem_of(model, FRAME, ETA)
     system, identity = problem.system(), np.eye(problem.size)
     weights, differences = stiffness * system.par, problem.stacked.differences.toarray()
     gram = problem.gram @ identity

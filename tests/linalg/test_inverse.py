@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from samples import problem_of
 from scipy import sparse
 
 import mbs_model as mbs
-from mbs_model.assembly import pose
 
 UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.3, 1, 17))
 LINE = mbs.Mesh((UNEVEN - UNEVEN[0]) / np.ptp(UNEVEN))
@@ -25,8 +25,7 @@ MODELS = {
 
 def posed(model):
     rng = np.random.default_rng(1)
-    data = pose.read(model, rng.random((300, model.dimension)), rng.normal(size=300), None)
-    return pose.pose(pose.lay_out(model, data), data)
+    return problem_of(model, rng.random((300, model.dimension)), rng.normal(size=300))
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -162,11 +162,11 @@ def test_a_saved_fit_comes_back_whole(loss, y, tmp_path):
     [
         (lambda header: header["terms"][0].update(kind="Mesh"), {}),
         (lambda header: header["terms"][1].update(levels=["one"]), {}),
-        (lambda header: header["blocks"][1].update(rows=[10**12]), {}),
+        (lambda header: header["terms"][0].update(constraints=10**12), {}),
         (lambda header: header["table"].update(slots=[[99, False]]), {}),
-        (lambda header: None, {"kept": np.array([0, 10**9])}),
-        (lambda header: None, {"units_indptr": np.array([0, 1])}),
-        (lambda header: None, {"gram": np.zeros((2, 2))}),
+        (lambda header: None, {"gram_indices": np.array([0, 10**9])}),
+        (lambda header: None, {"gram_indptr": np.array([0, 1])}),
+        (lambda header: None, {"with_y": np.zeros((2, 2))}),
     ],
 )
 def test_wrong_contents_are_refused(edit, changes, tmp_path):

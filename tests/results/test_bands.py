@@ -12,7 +12,7 @@ from scipy import stats
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
-from mbs_model.inference.mesh_posterior import MeshInference
+from mbs_model.inference.covariance import Inference
 
 RANDOM = np.random.default_rng(0)
 POINTS, WEIGHTS = RANDOM.random((300, 2)), RANDOM.uniform(0.5, 2, 300)
@@ -273,7 +273,7 @@ def test_a_saved_fit_keeps_its_bands(loss, p, tmp_path):
     for copy in (mbs.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         assert_array_equal(copy.interval(POINTS[:, :p]), fit.interval(POINTS[:, :p]))
         assert (copy.method, str(copy.summary())) == (fit.method, str(fit.summary()))
-        assert copy.context.declaration.key()[1:] == model.key()[1:]
+        assert copy.model == fit.model and copy.model.penalty == model.penalty
 
 
 def test_a_loss_of_ones_own_is_not_saved(tmp_path):
@@ -290,7 +290,7 @@ def test_a_fit_does_no_work_for_a_band_until_it_is_asked(monkeypatch):
     def fail(*arguments):
         raise AssertionError
 
-    monkeypatch.setattr(MeshInference, "__init__", fail)
+    monkeypatch.setattr(Inference, "__init__", fail)
     small, large = (KINKS.fit(np.tile(X, n), RANDOM.normal(size=300 * n), 1) for n in (1, 100))
     assert len(pickle.dumps(large)) < len(pickle.dumps(small)) + 100
     assert np.isfinite(KINKS.fit(X, Y).predict(GRID)).all()

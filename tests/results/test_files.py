@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
+from mbs_model.results.base import estimate_of
 
 DATA = Path(__file__).parents[1] / "data"
 RANDOM = np.random.default_rng(0)
@@ -53,9 +54,8 @@ def assert_same(fit, expected, x):
         assert getattr(fit, name) == getattr(expected, name)
     assert repr(fit) == repr(expected) and not fit.values.flags.writeable
     assert_array_equal(fit.breakpoints, expected.breakpoints)
-    assert fit.context.labels == expected.context.labels
-    for name in ("penalty", "k", "interpolation", "rescale", "loss", "constraints"):
-        assert getattr(fit.context.declaration, name) == getattr(expected.context.declaration, name)
+    assert estimate_of(fit).design.schema.labels == estimate_of(expected).design.schema.labels
+    assert fit.model == expected.model
     slope = {"derivative": (1, 0)[: fit.values.ndim], "link": True}
     for options in ({}, {"extrapolate": "linear"}, {"extrapolate": "nan"}, slope):
         assert_array_equal(fit.predict(x, **options), expected.predict(x, **options))
@@ -82,7 +82,7 @@ def test_version_1_files_load():
     points = pd.DataFrame({"day": pd.to_datetime(["2020-01-02 12:00"]), "hour": [47]})
     assert_allclose(counts.predict(points), [2**1.5], rtol=1e-4)
     assert counts.mesh.periods == (24, None)
-    assert counts.context.declaration.constraints == (mbs.Increasing(1),)
+    assert counts.model.constraints == (mbs.Increasing(1),)
 
 
 def test_version_2_files_load():
@@ -95,7 +95,7 @@ def test_version_2_files_load():
 
     # Counts of 16 at the four corners of a square, four times over: 256 in all.
     counts = mbs.load(DATA / "counts_v2.npz")
-    assert counts.context.declaration.penalty == Sobolev.axial(1, 2, isotropic=True)
+    assert counts.model.penalty == Sobolev.axial(1, 2, isotropic=True)
     assert_allclose(counts.predict([[0.2, 0.9]]), 16, rtol=1e-4)
     assert_allclose(counts.standard_error([[0.2, 0.9]]), 1 / 16, rtol=0.02)
 
@@ -188,29 +188,29 @@ def rewrite(path, edit=lambda header: None, **changes):
 
 def test_a_compressed_copy_loads(saved):
     fit = mbs.load(saved)
-    rewrite(saved, values=fit.values.astype(">f8"))
+    rewrite(saved, term_0_values=fit.values.astype(">f8"))
     assert_same(mbs.load(saved), fit, X)
 
 
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"version": 3}, "newer.*Upgrade"),
+        ({"version": 4}, "newer.*Upgrade"),
         ({"version": "one"}, "version"),
         ({"format": None}, "something else"),
         ({"header": "{"}, "damaged"),
-        ({"header": "{}"}, "lacks 'mesh'"),
-        ({"values": None}, "no 'values'"),
-        ({"values": np.zeros(8)}, "shape"),
-        ({"values": np.full(9, np.nan)}, "finite"),
-        ({"values": np.array([{}] * 9)}, "wrong type, object"),
-        ({"axis_0": np.zeros(9)}, "increasing"),
-        ({"support": np.array([8])}, "breakpoints"),
-        ({"edit": lambda h: h["mesh"].update(shape=[2**20, 2**20])}, "limit"),
-        ({"edit": lambda h: h["model"].update(k=11)}, "k must"),
-        ({"edit": lambda h: h["model"].update(loss={"name": "Mesh"})}, "one of 'Squared'"),
+        ({"header": "{}"}, "lacks '"),
+        ({"term_0_values": None}, "no 'term_0_values'"),
+        ({"term_0_values": np.zeros(8)}, "shape"),
+        ({"term_0_values": np.full(9, np.nan)}, "finite"),
+        ({"term_0_values": np.array([{}] * 9)}, "wrong type, object"),
+        ({"term_0_axis_0": np.zeros(9)}, "increasing"),
+        ({"term_0_support": np.array([8])}, "breakpoints"),
+        ({"edit": lambda h: h["terms"][0]["mesh"].update(shape=[2**20, 2**20])}, "limit"),
+        ({"edit": lambda h: h["terms"][0]["model"].update(k=11)}, "k must"),
+        ({"edit": lambda h: h.update(loss={"name": "Mesh"})}, "one of 'Squared'"),
         ({"edit": lambda h: h["labels"].update(names=["a", "b"])}, "labels"),
-        ({"edit": lambda h: h["fit"].update(lam=-1)}, "lam"),
+        ({"edit": lambda h: h["terms"][0].update(lam=-1)}, "lam"),
     ],
 )
 def test_wrong_contents_are_refused(saved, changes, message):
@@ -237,11 +237,11 @@ def test_damage_is_refused_or_harmless(saved):
 
 @pytest.mark.parametrize("claimed, padding", [(10**12, 0), (2**22, 2**25)])
 def test_a_huge_array_is_refused_before_it_is_allocated(saved, claimed, padding):
-    rewrite(saved, values=None)
+    rewrite(saved, term_0_values=None)
     start = io.BytesIO()
     npy.write_array_header_1_0(start, {"descr": "<f8", "fortran_order": False, "shape": (claimed,)})
     with zipfile.ZipFile(saved, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("values.npy", start.getvalue() + bytes(padding))
+        archive.writestr("term_0_values.npy", start.getvalue() + bytes(padding))
     tracemalloc.start()
     try:
         with pytest.raises(mbs.DataError, match="wrong shape"):

@@ -237,7 +237,8 @@ def test_the_default_lam_maximises_the_restricted_likelihood(p):
 
 
 def test_smooth_data_get_ell_2_and_jumps_get_ell_1():
-    assert MeshRegressor().fit(*sample(100)).model_.penalty == mbs.Sobolev(2, ell=2)
+    penalty = MeshRegressor().fit(*sample(100)).model_.penalty
+    assert (penalty.ell, penalty.orders) == (2, ((2,), (3,), (4,)))
     x, y = sample(1000, function=lambda x: np.floor(5 * x[:, 0]) % 2)
     assert MeshRegressor().fit(x, y).model_.penalty.ell == 1
 

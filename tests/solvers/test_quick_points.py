@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from samples import sample
+from samples import problem_of, sample
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
@@ -23,7 +23,7 @@ COSTLY = [
 
 
 def quick_points(model, name):
-    problem, method = model.pose(*sample(100, model.dimension), 1.0).problem, as_solver(name)
+    problem, method = problem_of(model, *sample(100, model.dimension)), as_solver(name)
     return problem, method.quick_points(method.prepare(problem), LAMS)
 
 

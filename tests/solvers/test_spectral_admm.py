@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from samples import sample, uneven
+from samples import problem_of, sample, uneven
 
 import mbs_model as mbs
 from mbs_model import ADMM, InteriorPoint, Mesh, Model, Sobolev
-from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.solvers.admm import lines, spectral, spectral_kernels
 from mbs_model.solvers.admm.cosines import Cosines
@@ -91,7 +90,7 @@ def test_cosines_invert_the_laplacian(shape):
 def test_the_kernels_are_the_matrices():
     penalty = Sobolev.total(2, 2, isotropic=True) + Sobolev([(0, 1), (0, 0)])
     mesh, rng = Mesh(np.arange(45.0), np.arange(31.0)), np.random.default_rng(0)
-    block = MeshTerm(Model(mesh, penalty, k=0), mesh).block
+    block = problem_of(Model(mesh, penalty, k=0), np.zeros((1, 2)), [0.0]).blocks[0]
     problem = Quadratic([block], block.expansion, np.zeros(block.size), 0.0, 1.0)
     table, f, u = RowTable(problem), rng.normal(size=block.size), rng.normal(size=block.rows)
     prices, v, gradient = table.lay_out(block.scales), table.lay_out(u), np.empty(block.size)

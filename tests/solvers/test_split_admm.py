@@ -12,7 +12,8 @@ from mbs_model import ADMM, Mesh, Model, Sobolev
 from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.norms import make_norm
 from mbs_model.assembly.problem import Quadratic
-from mbs_model.fitting import Fitter
+from mbs_model.solvers.base import MethodRequest
+from mbs_model.solvers.registry import as_solver
 
 ROWS = [row for row, (model, _) in TABLE.items() if "admm" in able(model)]
 SPLIT = ADMM(variant="split")
@@ -78,7 +79,8 @@ def test_blocks_with_no_lattice_each_take_their_own_lam(lam):
     ]
     design, y = rng.normal(size=(60, sum(sizes))) / 8, rng.normal(size=60) / 8
     problem = Quadratic(blocks, sparse.csr_array(design), y, 0.0, float(y @ y))
-    found = Fitter(problem, SPLIT).solve(np.array(lam))
+    method = as_solver(SPLIT)
+    found = method.solve(method.prepare(problem), np.array(lam), MethodRequest())
 
     x = cp.Variable(sum(sizes))
     parts = zip(lam, matrices, (x[: sizes[0]], x[sizes[0] :]), strict=True)

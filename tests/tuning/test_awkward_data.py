@@ -170,11 +170,15 @@ def test_counts_with_correlated_noise_in_their_rate():
     assert np.std(fit.predict(x, link=True) - truth) < 0.13
 
 
-def test_a_challenger_needs_rows_for_what_it_leaves_free():
-    x = np.random.default_rng(0).random((50, 3))
-    y = x[:, 0] * x[:, 1] + (x**2).sum(axis=1)  # free under order 3, which has ten such functions
-    orders = [MeshRegressor().fit(x[:n], y[:n]).model_.penalty.orders for n in (25, 50)]
-    assert [min(map(sum, own)) for own in orders] == [2, 3]
+def test_a_candidate_needs_rows_for_what_it_leaves_free():
+    x = np.random.default_rng(0).random((25, 3))
+
+    def y_at(x):  # free under order 3, which has ten such functions
+        return x[:, 0] * x[:, 1] + (x**2).sum(axis=1)
+
+    regressor = MeshRegressor().fit(x, y_at(x))
+    assert min(map(sum, regressor.model_.penalty.orders)) == 2
+    assert np.abs(regressor.predict(x / 2 + 0.25) - y_at(x / 2 + 0.25)).max() < 1e-3
 
 
 def test_copies_give_the_fit_and_the_band_of_the_rows_themselves():

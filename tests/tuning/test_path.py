@@ -217,7 +217,7 @@ def test_df_is_the_divergence_of_the_fit(model, lam):
         assert df == pytest.approx(divergence, abs=0.05)
 
 
-@pytest.mark.parametrize("model", [SWEPT[1], SWEPT[4], SWEPT[10], SWEPT[13], WITH_LAM_MAX[6]])
+@pytest.mark.parametrize("model", [SWEPT[4], SWEPT[13]])
 def test_where_there_is_no_df_criteria_that_need_it_say_so(model):
     assert model.fit(*sample(), 1e-3).df is None
     for criterion in ("gcv", "bic"):

@@ -20,7 +20,6 @@ from mbs_model._extras import require
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns
 from mbs_model.data.levels import BOOLEANS_AS_TEXT
-from mbs_model.data.table import Survey
 from mbs_model.errors import DataError
 from mbs_model.spec import containers
 
@@ -114,29 +113,23 @@ class PartitionedColumns(Columns):
         partitions = Partitions([Blocks.of("x", self._source)])
         return bool(partitions.reduce(partial(_is_categorical, position), operator.or_))
 
+    def check_levels(self, position: int, levels: Sequence[Any]) -> None:
+        """Raise if Dask seems to have turned a column of booleans into text.
+
+        Its option ``dataframe.convert-string`` does that to every column of objects, and the result
+        cannot be told from text that reads "True" and "False".
+        """
+        is_text = inputs.is_dask(self._source) and containers.holds_text(self.raw(position))
+        if is_text and not _is_array(self._source) and set(levels) <= BOOLEANS_AS_TEXT.keys():
+            raise DataError(
+                f"Column {self.header.label(position)!r} of x holds only the text 'True' or "
+                "'False', which is what Dask makes of booleans in a column of objects. For "
+                "booleans, replace it by column == 'True'; for text, by column.astype('category')."
+            )
+
 
 def _is_categorical(position: int, number: int, blocks: dict[str, Any]) -> bool:
     return Columns(blocks["x"]).is_categorical(position)
-
-
-def refuse_booleans_as_text(x: Any, survey: Survey) -> Survey:
-    """Return the survey of x, unless Dask seems to have turned a column of booleans into text.
-
-    Its option ``dataframe.convert-string`` does that to every column of objects, and the result
-    cannot be told from text that reads "True" and "False".
-    """
-    if not inputs.is_dask(x) or _is_array(x):
-        return survey
-    columns = Columns(no_rows(x))
-    for slot in survey.columns:
-        is_text = slot.is_levels and containers.holds_text(columns.raw(slot.position))
-        if is_text and set(survey.levels(slot)) <= BOOLEANS_AS_TEXT.keys():
-            raise DataError(
-                f"Column {columns.header.label(slot.position)!r} of x holds only the text 'True' "
-                "or 'False', which is what Dask makes of booleans in a column of objects. For "
-                "booleans, replace it by column == 'True'; for text, by column.astype('category')."
-            )
-    return survey
 
 
 class Partitions:

@@ -17,11 +17,12 @@ from mbs_model.data.dask.quantiles import Tally
 from mbs_model.data.folds import partition_folds, require_several, sortable
 from mbs_model.data.inputs import Labels
 from mbs_model.data.rows import Data
+from mbs_model.data.schema import Reader
 from mbs_model.data.summary import RowSummary, weighted_quantiles
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.mesh import Mesh
-from mbs_model.spec.numeric import as_array, as_floats
+from mbs_model.spec.numeric import as_floats
 
 MAX_FOLD_LABELS = 2**16  # more is a column of identifiers, passed by mistake
 
@@ -34,20 +35,19 @@ class Partitioned:
     """The counterpart of `Data`. Each question that it is asked is a pass over the rows."""
 
     partitions: Partitions
+    reader: Reader
     labels: Labels
     grouping: Grouping | None = None
 
     @classmethod
-    def read(cls, x: Any, y: Any, weights: Any, dimension: int, offset: Any = None) -> Partitioned:
-        if not (inputs.is_dask(x) or inputs.is_frame(x) or inputs.name_of(x)):
-            x = np.atleast_1d(as_array(x, "x"))
-        arguments = [Blocks.of("x", x), *beside_x(y, weights, offset)]
-        empty = {"weights": None} | {a.name: no_rows(a.source) for a in arguments}
-        labels = _on_no_rows(partial(Data.read, **empty, dimension=dimension)).labels
-        return cls(Partitions(arguments), replace(labels, response=inputs.name_of(y)))
+    def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any) -> Partitioned:
+        arguments = [Blocks.of("x", x), *_beside_x(y, weights, offset)]
+        empty = {argument.name: no_rows(argument.source) for argument in arguments}
+        labels = _on_no_rows(partial(_read, reader, empty)).labels
+        return cls(Partitions(arguments), reader, replace(labels, response=inputs.name_of(y)))
 
     def _reduce(self, job: Callable[[Data], Any], *add: Any) -> Any:
-        return self.partitions.reduce(partial(_apply, job, self.labels, self.grouping), *add)
+        return self.partitions.reduce(partial(_apply, job, self.reader, self.grouping), *add)
 
     @cached_property
     def _overview(self) -> tuple[RowSummary, int]:
@@ -60,11 +60,11 @@ class Partitioned:
         return self._overview[0]
 
     def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
-        return self._reduce(job, add_each)
+        return self._reduce(job, _add_each)
 
     def with_folds(self, folds: Any, seed: int) -> tuple[Partitioned, int]:
         """These rows with a fold for each, from a count or from labels, and the number of folds."""
-        partitions, grouping, count = deal_folds(self.partitions, folds, seed)
+        partitions, grouping, count = _deal_folds(self.partitions, folds, seed)
         return replace(self, partitions=partitions, grouping=grouping), count
 
     def lies_on(self, mesh: Mesh) -> bool:
@@ -95,7 +95,7 @@ def map_points(predictor: Callable[[Any], Array], x: Any) -> Any:
     return blocks.map(predictor, _on_no_rows(partial(predictor, no_rows(blocks.source))))
 
 
-def deal_folds(partitions: Partitions, folds: Any, seed: int) -> tuple[Partitions, Grouping, int]:
+def _deal_folds(partitions: Partitions, folds: Any, seed: int) -> tuple[Partitions, Grouping, int]:
     """The partitions with any labels of folds, the way to each row's fold, and their number."""
     if checks.is_integer(folds):
         return partitions, partial(_dealt, int(folds), seed), int(folds)
@@ -112,7 +112,7 @@ def deal_folds(partitions: Partitions, folds: Any, seed: int) -> tuple[Partition
     return partitions, partial(_labelled, names), len(names)
 
 
-def beside_x(y: Any, weights: Any, offset: Any) -> list[Blocks]:
+def _beside_x(y: Any, weights: Any, offset: Any) -> list[Blocks]:
     """The blocks of the arguments that have a number for each row."""
     if y is None:
         raise DataError("y is None. Pass one number for each row of x.")
@@ -138,23 +138,26 @@ def _on_no_rows(read: Callable[[], Any]) -> Any:
 # What follows runs on the workers.
 
 
+def _read(reader: Reader, blocks: dict[str, Any]) -> Data:
+    return Data.read(reader, blocks["x"], blocks["y"], blocks.get("weights"), blocks.get("offset"))
+
+
 def _apply(
     job: Callable[[Data], Any],
-    labels: Labels,
+    reader: Reader,
     grouping: Grouping | None,
     number: int,
     blocks: dict[str, Any],
 ) -> Any:
     try:
-        others = blocks.get("weights"), len(labels.dates), blocks.get("offset")
-        data = Data.read(blocks["x"], blocks["y"], *others)
+        data = _read(reader, blocks)
     except DataError as error:
         raise DataError(f"In partition {number}: {error}") from None
     data = replace(data, place=f" of partition {number}").less_offset()
     return job(replace(data, groups=grouping(number, data, blocks) if grouping else None))
 
 
-def add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(a + b for a, b in zip(first, second, strict=True))
 
 

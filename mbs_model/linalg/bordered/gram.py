@@ -27,6 +27,19 @@ class Gram:
         lower = sparse.csr_array(rows[:, border:].T.multiply(weights)) @ rows
         return cls(dense, lower[:, :border], lower[:, border:])
 
+    @classmethod
+    def from_sparse(cls, matrix: Sparse, border: int) -> Gram:
+        dense = matrix[:border, :border].toarray()
+        if border == matrix.shape[0]:
+            return cls(dense)
+        return cls(dense, matrix[border:, :border], matrix[border:, border:])
+
+    def to_sparse(self) -> Sparse:
+        dense = sparse.csr_array(self.dense)
+        if self.corner is None:
+            return dense
+        return sparse.block_array([[dense, self.cross.T], [self.cross, self.corner]], format="csr")
+
     @property
     def border(self) -> int:
         return len(self.dense)

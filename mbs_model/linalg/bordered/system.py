@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.linalg.base import Factor, Pair, Step, System, Weights, batches, weigh
+from mbs_model.linalg.base import Factorisation, Pair, Step, System, Weights, batches, weigh
 from mbs_model.linalg.bordered.corner import Corner, Diagonal
 from mbs_model.linalg.bordered.gram import Gram, dense_gram
 from mbs_model.linalg.bordered.lapack import DenseCholesky, independent_rows
@@ -170,11 +170,19 @@ class Bordered(System):
             longest[rows] = self.structure.squares[rows].max() or 1.0
         return longest
 
-    def trace(self, weights: Array) -> float:
-        return float(self.factor(weights).traces().sum())
+    def noise(self, weights: Array) -> float:
+        return 1e-16 * STIFF
+
+    def trace(self, weights: Array, cone_weights: Array | None = None) -> float:
+        return float(self.traces(weights, cone_weights).sum())
+
+    def traces(
+        self, weights: Array, cone_weights: Array | None = None, factor: Any = None
+    ) -> Array:
+        return (factor or self.factor(weights, cone_weights)).traces()
 
 
-class BorderedFactor(Factor):
+class BorderedFactor(Factorisation):
     def __init__(self, system: Bordered, weights: Weights, cone_weights: Array | None) -> None:
         self.system, self.weights, self.cone_weights = system, weights, cone_weights
         structure, gram, count = system.structure, system.gram, system.count
@@ -204,6 +212,7 @@ class BorderedFactor(Factor):
             self.corner = structure.corner(gram).factor(own, part, count in stiff)
             matrix -= frame.transform(self.corner.eliminated(gram.cross))
         self.cholesky = DenseCholesky(matrix, sizes)
+        self.has_cheap_variances = self.corner is None or isinstance(self.corner, Diagonal)
 
     def _inverse_times(self, rights: Array) -> Pair:
         frame, gram = self.frame, self.system.gram
@@ -248,9 +257,13 @@ class BorderedFactor(Factor):
         return Step(x, z, residual)
 
     @cached_property
+    def _inverse(self) -> Array:
+        return self.cholesky.inverse()
+
+    @cached_property
     def _covariance(self) -> Array:
         """The border's part of the inverse."""
-        return self.frame.transform(self.cholesky.inverse(), back=True)
+        return self.frame.transform(self._inverse, back=True)
 
     def variances(self, rows: Sparse) -> Array:
         gram, variances = self.system.gram, np.zeros(rows.shape[0])
@@ -271,7 +284,7 @@ class BorderedFactor(Factor):
 
     def traces(self) -> Array:
         """Each block's part of the trace of the hat matrix: its degrees of freedom."""
-        structure, gram, inverse = self.system.structure, self.system.gram, self.cholesky.inverse()
+        structure, gram, inverse = self.system.structure, self.system.gram, self._inverse
         held = self.penalty
         if self.cone_weights is not None:
             held = held + dense_gram(self.frame.cone, self.cone_weights, gram.border)

@@ -57,18 +57,34 @@ def _require_writable(path: str) -> None:
         raise OSError(errno.EACCES, "The file is write-protected", path)
 
 
+def sparse_arrays(name: str, matrix: Sparse) -> dict[str, Array]:
+    """What `Archive.sparse` reads."""
+    matrix = csr_array(matrix)
+    return {
+        f"{name}_data": matrix.data.astype(float),
+        f"{name}_indices": matrix.indices.astype(np.int64),
+        f"{name}_indptr": matrix.indptr.astype(np.int64),
+    }
+
+
 class Archive:
-    """Reads an array only once its header shows the expected type and a bounded size."""
+    """Reads an array only once its header shows the expected type and a bounded size.
+
+    ``upgrades`` is for an older format: by name, an array, or the name that it had there.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
         self._zip = zipfile.ZipFile(file)
+        self.upgrades: dict[str, Array | str] = {}
 
     def __contains__(self, name: str) -> bool:
         return f"{name}.npy" in self._zip.namelist()
 
     def read(self, name: str, kind: str, most_bytes: int) -> Array:
         """Raises ValueError unless the array has this ``dtype.kind`` and fits in ``most_bytes``."""
-        if name not in self:
+        if not isinstance(upgrade := self.upgrades.get(name, name), str):
+            return upgrade
+        if (name := upgrade) not in self:
             raise ValueError(f"it has no {name!r}")
         entry = self._zip.getinfo(f"{name}.npy")
         if entry.compress_type not in COMPRESSIONS:

@@ -9,7 +9,7 @@ from mbs_model.spec.loss import Absolute, Huber, Logistic, Poisson, Quantile, Sq
 from mbs_model.spec.terms import Factor, Linear, Smooth
 
 FORMAT = "mbs_model.Fit"
-VERSION = 2
+VERSION = 3
 
 # A file can name these classes and no others, so loading it runs nothing of its own.
 LOSSES = Squared, Absolute, Quantile, Huber, Logistic, Poisson

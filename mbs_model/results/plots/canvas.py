@@ -71,10 +71,10 @@ def as_dates(days: Array) -> Array:
 
 def label(ax: Any, view: View) -> None:
     """Name the axes of the predictors that vary, and show dates as dates."""
-    for ruler, axis in zip((ax.xaxis, ax.yaxis), view.along, strict=False):
-        ruler.set_label_text(view.name(axis))
+    for drawn, axis in zip((ax.xaxis, ax.yaxis), view.along, strict=False):
+        drawn.set_label_text(view.name(axis))
         if view.labels.dates[axis]:
-            show_dates(ruler)
+            show_dates(drawn)
 
 
 def show_dates(axis: Any) -> None:

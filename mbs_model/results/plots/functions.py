@@ -1,17 +1,17 @@
 """Plots of fitted functions: curves, maps, surfaces, slices and paths."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.errors import DataError, SolverError, SpecError
-from mbs_model.results.intervals import Interval, check_level
+from mbs_model.results.intervals import check_level
 from mbs_model.results.plots import canvas
+from mbs_model.results.plots.curve import Curve
 from mbs_model.results.plots.reach import opacity
 from mbs_model.results.plots.view import STEP_WIDTH, View
-from mbs_model.results.prediction import Context
 from mbs_model.spec import checks
 
 KINDS = "auto", "curve", "map", "surface"
@@ -24,22 +24,8 @@ MAX_MAP_POINTS = 1200  # a finer mesh than this shows no more on a screen
 BAND_POINTS = 4000
 
 
-class Function(Protocol):
-    """What is drawn: a fit, or a term of one."""
-
-    @property
-    def context(self) -> Context: ...
-    @property
-    def lam(self) -> float: ...
-    @property
-    def breakpoints(self) -> Array | None: ...
-    def occupied(self) -> Array | None: ...
-    def predict(self, x: Any, *, link: bool) -> Any: ...
-    def interval(self, x: Any, level: float, *, link: bool) -> Interval: ...
-
-
 def plot_fit(
-    fit: Function,
+    fit: Curve,
     x: Any,
     y: Any,
     ax: Any,
@@ -52,7 +38,7 @@ def plot_fit(
 ) -> Any:
     checks.choice(kind, "kind", KINDS)
     band = check_band(band)
-    view = View(fit.context, along, at, 1 if kind == "curve" else 2)
+    view = View(fit.function, along, at, 1 if kind == "curve" else 2)
     if kind != "auto" and (kind == "curve") != (len(view.along) == 1):
         raise SpecError(
             f"kind={kind!r} does not suit {len(view.along)} varying predictor(s): a curve has one, "
@@ -73,11 +59,11 @@ def check_band(band: Any) -> float | None:
 
 
 def plot_path(
-    fits: Sequence[Function], x: Any, y: Any, ax: Any, along: Any, at: Any, link: bool, style: Any
+    fits: Sequence[Curve], x: Any, y: Any, ax: Any, along: Any, at: Any, link: bool, style: Any
 ) -> Any:
     if not fits:
         raise SpecError("This path has no fits to plot. Take a longer slice of it.")
-    view = View(fits[0].context, along, at, 1)
+    view = View(fits[0].function, along, at, 1)
     if len(view.along) > 1 or (at and len(view.slices) > 1):
         raise SpecError(
             "A path is drawn along one predictor, in one slice. For more, plot one of its fits."
@@ -103,7 +89,7 @@ def plot_path(
 
 def _data(view: View, x: Any, y: Any, link: bool) -> tuple[Array, Array | None]:
     rows, y = view.data(x, y)
-    off_scale = checks.flag(link, "link") and view.context.declaration.loss.has_link
+    off_scale = checks.flag(link, "link") and view.has_link
     return rows, None if off_scale else y
 
 
@@ -119,14 +105,14 @@ def _backdrop(ax: Any, view: View, rows: Array, y: Array | None, link: bool) -> 
     ax.set_ylabel(view.response(link))
 
 
-def _trace(fit: Function, view: View, held: Array, grid: Array, link: bool) -> tuple[Array, Array]:
+def _trace(fit: Curve, view: View, held: Array, grid: Array, link: bool) -> tuple[Array, Array]:
     heights = fit.predict(view.points(held, grid), link=link)
     return canvas.position(view, view.along[0], grid), heights
 
 
 def _curves(
     ax: Any,
-    fit: Function,
+    fit: Curve,
     view: View,
     rows: Array,
     y: Array | None,
@@ -144,7 +130,7 @@ def _curves(
             _shade(ax, fit, view, held, link, band, line.get_color())
     if view.rest:
         canvas.legend(ax, lines)
-    breaks = fit.breakpoints
+    breaks = fit.function.breakpoints
     if breaks is not None and len(breaks):
         # A mean of both sides puts the mark of a jump halfway up it.
         nudge = STEP_WIDTH * np.diff(view.mesh.axes[0]).max()
@@ -158,7 +144,7 @@ def _curves(
 
 
 def _shade(
-    ax: Any, fit: Function, view: View, held: Array, link: bool, level: float, colour: Any
+    ax: Any, fit: Curve, view: View, held: Array, link: bool, level: float, colour: Any
 ) -> None:
     grid = view.line(view.along[0], CURVE_POINTS)
     grid = grid[np.unique(np.linspace(0, len(grid) - 1, BAND_POINTS).astype(int))]
@@ -169,13 +155,13 @@ def _shade(
     # Where data are few a band for counts can be vast. It must not flatten the curve.
     low, high = ax.dataLim.intervaly
     canvas.shade(ax, canvas.position(view, view.along[0], grid), ends, level, colour)
-    if view.context.declaration.loss.has_link and high > low:
+    if view.has_link and high > low:
         ax.dataLim.y1 = min(ax.dataLim.y1, high + 2 * (high - low))
         ax.autoscale_view()
 
 
 def _sheets(
-    ax: Any, fit: Function, view: View, rows: Array, y: Array | None, link: bool, style: Any
+    ax: Any, fit: Curve, view: View, rows: Array, y: Array | None, link: bool, style: Any
 ) -> Any:
     """A map or a surface for each slice, all on one scale of colours."""
     solid = ax.name == "3d"

@@ -25,7 +25,7 @@ def opacity(view: View, occupied: Array | None, grids: Sequence[Array]) -> Array
     if occupied is None or occupied.all():
         return np.ones(grids[0].shape)
     mesh, is_nodes = view.mesh, len(occupied) == math.prod(view.mesh.shape)
-    filled = occupied.reshape(mesh.shape if is_nodes else view.context.stencil.counts)
+    filled = occupied.reshape(mesh.shape if is_nodes else view.basis.stencil.counts)
     filled = np.asarray(filled.any(axis=tuple(view.rest)))
     filled = filled if view.along[0] < view.along[1] else filled.T
     places, points = [], []
@@ -40,7 +40,7 @@ def opacity(view: View, occupied: Array | None, grids: Sequence[Array]) -> Array
     tree = KDTree(np.column_stack(places) % boxes, boxsize=boxes)
     spacing = np.median(tree.query(tree.data, [min(NEIGHBOUR + 1, tree.n)])[0])
     # The first and the last window of a high degree cover several cells.
-    distances = tree.query(np.column_stack(points))[0] - view.context.declaration.k // 2
+    distances = tree.query(np.column_stack(points))[0] - view.basis.declaration.k // 2
     near = NEAR * (max(spacing, 1.0) - OVERSTATED)
     fade = np.interp(distances, [near, 2 * near], [1, FAINTEST])
     return fade.reshape(grids[0].shape)

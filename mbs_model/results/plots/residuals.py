@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.data.neighbours import order_by
+from mbs_model.diagnostics.neighbours import order_by
+from mbs_model.results.function import Function
 from mbs_model.results.plots import canvas
 from mbs_model.results.plots.view import View, thinned
-from mbs_model.results.prediction import Context
 
 BINS, BIN_ROWS = 30, 10  # of the line of local means
 LAGS = 30
@@ -18,13 +18,13 @@ LAGS = 30
 def plot_residuals(
     fitted: Array,
     residuals: Array,
-    along: Sequence[tuple[Context, list[Array]]],
+    along: Sequence[tuple[Function, list[Array]]],
     ax: Any,
     style: dict[str, Any],
 ) -> Any:
     views = [
-        (View(context, axis, None, 1), column)
-        for context, columns in along
+        (View(function, axis, None, 1), column)
+        for function, columns in along
         for axis, column in enumerate(columns)
     ]
     ax = canvas.axes(ax, panels=len(views) + 2)

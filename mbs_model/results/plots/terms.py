@@ -1,21 +1,19 @@
 """A panel for each term of an additive fit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.additive.bases import FactorBasis, LinearBasis, SmoothBasis, TermBasis
+from mbs_model.assembly.bases import FactorBasis, LinearBasis, SmoothBasis
 from mbs_model.errors import SpecError
 from mbs_model.results.estimate import Estimate
-from mbs_model.results.intervals import Band, Estimates, Interval
+from mbs_model.results.evaluation import coefficient_estimates
+from mbs_model.results.intervals import Band, Interval
 from mbs_model.results.plots import canvas, functions
+from mbs_model.results.plots.curve import Curve
 from mbs_model.results.plots.view import literal, thinned
-from mbs_model.results.prediction import Context
-from mbs_model.spec.loss import Squared
-from mbs_model.spec.mesh import Mesh
 
 MOST_LABELS = 30  # more levels than this are drawn unnamed, in the order of their effects
 MOST_SLANTED, LABEL_POINTS = 8, 170  # past that many, upright labels share a panel's width
@@ -23,27 +21,13 @@ MOST_IN_LEGEND = 10
 JITTER = 0.25  # of the distance between levels
 
 
-class Term(Protocol):
-    """What is read of every fitted term."""
+class Term:
+    """One term of a fit."""
 
-    estimate: Estimate
-    basis: TermBasis
-    name: str
-
-
-class Coefficients(Term, Protocol):
-    own: Array
-
-    def estimates(self) -> Estimates: ...
-
-
-class Curves(Term, Protocol):
-    mesh: Mesh
-    levels: list[Any] | None
-    curves: Sequence[functions.Function]
-
-    def occupied(self, curve: int) -> Array: ...
-    def estimates(self, columns: Sequence[Array]) -> Estimates: ...
+    def __init__(self, estimate: Estimate, number: int) -> None:
+        self.estimate, self.number = estimate, number
+        self.basis: Any = estimate.design.bases[number]
+        self.name, self.own = self.basis.name, estimate.values.terms[number]
 
 
 class Partial(NamedTuple):
@@ -57,29 +41,10 @@ class Partial(NamedTuple):
         return Partial([column[rows] for column in self.columns], residuals)
 
 
-class _Curve:
-    """One level's function, in the form that `functions` draws."""
-
-    def __init__(self, term: Curves, number: int, label: str) -> None:
-        self.term, self.number, self.curve = term, number, term.curves[number]
-        context = self.curve.context
-        self.context: Context = replace(context, labels=replace(context.labels, response=label))
-        self.lam, self.breakpoints = self.curve.lam, self.curve.breakpoints
-
-    def occupied(self) -> Array:
-        return self.term.occupied(self.number)
-
-    def predict(self, x: Any, *, link: bool) -> Any:
-        return self.curve.predict(x, link=True)
-
-    def interval(self, x: Any, level: float, *, link: bool) -> Interval:
-        by = [] if self.term.levels is None else [np.full(len(x), float(self.number))]
-        return _ends(self.term.estimates([*x.T, *by]), level)
-
-
 def plot_terms(
-    terms: Sequence[Term], data: Sequence[Partial | None], ax: Any, band: Any, style: Any
+    estimate: Estimate, terms: Sequence[tuple[int, Partial | None]], ax: Any, band: Any, style: Any
 ) -> Any:
+    """``terms`` holds the number of each term that is to be drawn, and its data."""
     band = functions.check_band(band)
     if isinstance(ax, Sequence | np.ndarray) and not isinstance(ax, str):
         panels = [canvas.axes(each) for each in np.ravel(np.array(ax, object))]
@@ -88,36 +53,36 @@ def plot_terms(
     else:
         ax = canvas.axes(ax, panels=len(terms))
         panels = canvas.split(ax, len(terms), shared=False)
-    for term, rows, panel in zip(terms, data, panels, strict=False):
+    for (number, rows), panel in zip(terms, panels, strict=False):
+        term = Term(estimate, number)
         rows = rows and rows.take(thinned(len(rows.columns[0])))
         DRAWINGS[type(term.basis)](panel, term, rows, band, dict(style))
     return panels[0] if ax is None or canvas.is_axes(ax) else ax
 
 
-def _ends(estimates: Estimates, level: float) -> Interval:
-    return Band.checked(Squared(), level, "confidence", True, False).interval(estimates)
-
-
-def _coefficient_ends(term: Coefficients, level: float | None) -> Interval | None:
+def _coefficient_ends(term: Term, level: float | None) -> Interval | None:
+    if not level:
+        return None
     try:
-        return _ends(term.estimates(), level) if level else None
+        band = Band.checked(term.estimate.family, level, "confidence", True, False)
+        return band.interval(coefficient_estimates(term.estimate, term.number))
     except SpecError:  # it has no band, and its standard_errors say why
         return None
 
 
 def _column_name(term: Term, slot: int) -> str:
-    return term.estimate.layout.header.label(term.basis.slots[slot].position)
+    return term.estimate.design.schema.name(term.basis.axes[slot])
 
 
-def _smooth(ax: Any, term: Curves, data: Partial | None, band: float | None, style: Any) -> None:
-    dimension, levels = len(term.mesh.shape), term.levels
+def _smooth(ax: Any, term: Term, data: Partial | None, band: float | None, style: Any) -> None:
+    dimension, levels = term.basis.dimension, term.basis.levels
     label = f"effect of {term.name}"
-    if len(term.basis.slots) > dimension and levels is None:
+    if term.basis.has_by and levels is None:
         # The curve is then a coefficient, on whose scale residuals do not lie.
         label = f"effect per unit of {_column_name(term, -1)}"
         data = data and Partial(data.columns, None)
-    panels = [ax] * len(term.curves) if dimension == 1 else canvas.split(ax, len(term.curves))
-    at, lines = {axis: np.median(term.mesh.axes[axis]) for axis in range(2, dimension)}, []
+    panels = [ax] * term.basis.curves if dimension == 1 else canvas.split(ax, term.basis.curves)
+    at, lines = {axis: np.median(term.basis.mesh.axes[axis]) for axis in range(2, dimension)}, []
     for number, panel in enumerate(panels):
         own = data if data is None or levels is None else data.take(data.columns[-1] == number)
         x, y = (np.column_stack(own.columns[:dimension]), own.residuals) if own else (None, None)
@@ -140,7 +105,16 @@ def _smooth(ax: Any, term: Curves, data: Partial | None, band: float | None, sty
                 )
             x = y = None
         functions.plot_fit(
-            _Curve(term, number, label), x, y, panel, "auto", None, at, False, band, options
+            Curve(term.estimate, term.number, number, label),
+            x,
+            y,
+            panel,
+            "auto",
+            None,
+            at,
+            False,
+            band,
+            options,
         )
         lines += panel.lines[-1:]
         if levels and dimension > 1:
@@ -150,17 +124,14 @@ def _smooth(ax: Any, term: Curves, data: Partial | None, band: float | None, sty
 
 
 def _is_date(term: Term) -> bool:
-    layout = term.estimate.layout
-    return layout.labels.dates[layout.slots.index(term.basis.slots[0])]
+    return term.estimate.design.schema.labels.dates[term.basis.axes[0]]
 
 
 def _position(term: Term, values: Array) -> Array:
     return canvas.as_dates(values) if _is_date(term) else values
 
 
-def _linear(
-    ax: Any, term: Coefficients, data: Partial | None, band: float | None, style: Any
-) -> None:
+def _linear(ax: Any, term: Term, data: Partial | None, band: float | None, style: Any) -> None:
     """The line is drawn through a central value of the column, and is sure there."""
     centre = term.basis.centre
     grid = centre + 2 * term.basis.scale * np.array([-1.0, 0, 1])
@@ -177,9 +148,7 @@ def _linear(
         canvas.show_dates(ax.xaxis)
 
 
-def _factor(
-    ax: Any, term: Coefficients, data: Partial | None, band: float | None, style: Any
-) -> None:
+def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style: Any) -> None:
     count, name = len(term.own), _column_name(term, 0)
     is_named = count <= MOST_LABELS
     places = np.arange(count) if is_named else np.argsort(np.argsort(term.own))

@@ -7,7 +7,8 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.errors import DataError, SpecError
-from mbs_model.results.prediction import Context
+from mbs_model.inference.families import family_of
+from mbs_model.results.function import Function
 from mbs_model.spec import checks
 from mbs_model.spec.numeric import as_array, as_floats
 
@@ -45,9 +46,10 @@ def require_data(x: Any, y: Any) -> bool:
 class View:
     """The predictors ``along`` vary. ``slices`` has a row of every predictor's value per slice."""
 
-    def __init__(self, context: Context, along: Any, at: Any, count: int) -> None:
+    def __init__(self, function: Function, along: Any, at: Any, count: int) -> None:
         """``count`` predictors vary, unless ``along`` says which."""
-        self.context, self.mesh, self.labels = context, context.mesh, context.labels
+        self.basis, self.mesh, self.labels = function.basis, function.basis.mesh, function.labels
+        self.has_link = family_of(self.basis.declaration.loss).has_link
         self.dimension = len(self.mesh.shape)
         if not isinstance(at, dict | None):
             raise SpecError(f"at maps predictors to values, as in {{2: [0.1, 0.9]}}; got {at!r}.")
@@ -98,7 +100,7 @@ class View:
         """``count`` even points, the knots, and both sides of each step of a step function."""
         knots = np.union1d(self.mesh.axes[axis], self.span(axis))
         points = [knots, np.linspace(knots[0], knots[-1], count)]
-        if self.context.declaration.k == 0:
+        if self.basis.declaration.k == 0:
             points += [knots[:-1] + np.diff(knots) * (0.5 + s) for s in (-STEP_WIDTH, STEP_WIDTH)]
         return np.unique(np.concatenate(points))
 
@@ -114,8 +116,8 @@ class View:
         return "x" if self.dimension == 1 else f"x[{axis}]"
 
     def response(self, link: bool) -> str:
-        name, loss = literal(self.labels.response or "y"), self.context.declaration.loss
-        return f"η of {name}" if link and loss.has_link else name
+        name = literal(self.labels.response or "y")
+        return f"η of {name}" if link and self.has_link else name
 
     def caption(self, held: Array, separator: str = ", ") -> str:
         return separator.join(f"{self.name(a)} = {self._text(a, held[a])}" for a in self.rest)

@@ -27,16 +27,16 @@ class Cosines:
 
     def spectrum(self, orders: MultiIndex) -> Array:
         """The eigenvalues of a matrix that is D' D but at the edges, where it is no less."""
-        waves = (2 - 2 * np.cos(np.pi * np.arange(size) / size) for size in self.padded)
-        return outer(map(np.power, waves, orders)).reshape(self.padded)
+        eigenvalues = (2 - 2 * np.cos(np.pi * np.arange(size) / size) for size in self.padded)
+        return outer(map(np.power, eigenvalues, orders)).reshape(self.padded)
 
     def filter(self, vector: Array, gains: Array, workers: int) -> Array:
-        """Multiply each wave of a vector by its gain. The vector is overwritten."""
+        """Multiply each cosine component of a vector by its gain. The vector is overwritten."""
         if not self.matrices:
             mesh = vector.reshape(self.shape)
-            waves = self.fft.dctn(mesh, s=self.padded, overwrite_x=True, workers=workers)
-            waves *= gains
-            mesh = self.fft.idctn(waves, overwrite_x=True, workers=workers)
+            coefficients = self.fft.dctn(mesh, s=self.padded, overwrite_x=True, workers=workers)
+            coefficients *= gains
+            mesh = self.fft.idctn(coefficients, overwrite_x=True, workers=workers)
             return mesh[tuple(map(slice, self.shape))].ravel()
         for matrix in self.matrices:  # each product moves the first axis to the end
             vector = vector.reshape(len(matrix), -1).T @ matrix

@@ -23,8 +23,8 @@ from mbs_model.solvers.null import unpenalised
 RELAXATION = 1.6
 PERIOD = 10  # iterations between factorisations; later a tenth of those so far, so that rho settles
 CENTRE = 0.5  # the central rho, times the mean length of a w
-TRUST = 0.01  # the share of the gap that is put down to doubt about the duals
-DOUBT = 1e-4, 0.1  # of a dual: the least, and that of a warm start
+TRUST = 0.01  # the share of the gap that is put down to error in the duals
+DUAL_ERROR = 1e-4, 0.1  # relative: the least, and that of a warm start
 LEAST_SHARE = 1e-6  # of the loss that a fit could save: a penalty below it gives rho no scale
 
 
@@ -55,7 +55,7 @@ class Rows(LassoWorkspace):
         alpha, v = np.zeros((2, block.rows))
         if start is not None and start.u is not None:
             alpha, v = bounds * start.z, unit_duals(problem, start)
-            rho = self._adapt(self._centre(bounds, alpha), alpha, v, DOUBT[1])
+            rho = self._adapt(self._centre(bounds, alpha), alpha, v, DUAL_ERROR[1])
         else:
             rho = self._centre(bounds, None)
         best, lower, iteration = None, -math.inf, 0
@@ -80,8 +80,8 @@ class Rows(LassoWorkspace):
             if not best.gap > goal.aim * problem.scale(best.objective):
                 break
             centre = self._centre(bounds, bounds * z)
-            doubt = np.sqrt(TRUST * min(best.gap, self.gain) / block.rows * centre)
-            rho = self._adapt(centre, alpha, v, np.clip(doubt, DOUBT[0], 1.0))
+            error = np.sqrt(TRUST * min(best.gap, self.gain) / block.rows * centre)
+            rho = self._adapt(centre, alpha, v, np.clip(error, DUAL_ERROR[0], 1.0))
         assert best is not None
         best.iterations, best.method, best.used_rho = iteration, "admm", True
         return best
@@ -98,10 +98,10 @@ class Rows(LassoWorkspace):
         total = self.gain if w is None else max(self._lengths(w).sum(), LEAST_SHARE * self.gain)
         return np.full(len(bounds), CENTRE * len(bounds) / total)
 
-    def _adapt(self, centre: Array, alpha: Array, v: Array, doubt: Array | float) -> Array:
+    def _adapt(self, centre: Array, alpha: Array, v: Array, error: Array | float) -> Array:
         """Raise rho where a dual is clear of its bound, and lower it where alpha is clear of 0."""
         slack = np.maximum(1 - self._lengths(v), 0)
-        rho = centre * (doubt + slack) / (doubt + centre * self._lengths(alpha))
+        rho = centre * (error + slack) / (error + centre * self._lengths(alpha))
         # A group's length is straight along the group, but has the curvature 1 / length across it.
         bent = centre / (1 + 2 * centre * self._lengths(alpha))
         return np.where(self._lengths(np.ones(len(v))) > 1, np.maximum(rho, bent), rho)

@@ -8,7 +8,7 @@ from mbs_model.assembly.problem import BlockProblem
 from mbs_model.solvers.base import EXACT, LOOSEST, MethodRequest
 from mbs_model.solvers.cvxpy.engines import ENGINES, LP_ONLY, QP_ONLY
 from mbs_model.solvers.method import Goal, Method, Workspace
-from mbs_model.spec.loss import BuiltInLoss
+from mbs_model.spec.loss import BuiltInLoss, is_piecewise_quadratic
 
 
 class CVXPYMethod(Method):
@@ -29,7 +29,7 @@ class CVXPYMethod(Method):
         loss, norms = problem.loss, problem.norms
         is_linear = all(norm.ell in (1, math.inf) and norm.groups is None for norm in norms)
         is_qp = all(norm.ell in (1, 2, math.inf) and norm.groups is None for norm in norms)
-        is_qp &= loss.is_piecewise_quadratic or not isinstance(loss, BuiltInLoss)
+        is_qp &= is_piecewise_quadratic(loss) or not isinstance(loss, BuiltInLoss)
         if self.name in QP_ONLY and not is_qp:
             return (
                 "it takes only quadratic programs (ell of 1, 2 or inf; not isotropic; "

@@ -70,18 +70,18 @@ def first_point(
     norm: Norm, lam: float, w: Array, v: Array, start: Start
 ) -> tuple[Array, Array, Array]:
     """For a norm, each group's t - |w| and b, and v: all tied as they must be, and inside."""
-    lengths, doubt, ell = norm.lengths(w), 1 - start.trust, norm.ell
+    lengths, error, ell = norm.lengths(w), 1 - start.trust, norm.ell
     if ell == math.inf:
         v = v * (start.trust * lam / (norm.lengths(v).sum() or 1.0))
         bound = norm.lengths(v)
         bound += (lam - bound.sum()) / len(bound)
-        return lengths.max() - lengths + doubt * 2 * start.product * len(bound) / lam, bound, v
+        return lengths.max() - lengths + error * 2 * start.product * len(bound) / lam, bound, v
     if ell == 1:
         v = v * (start.trust * lam / norm.per_row(np.maximum(norm.lengths(v), lam)))
-        spare = np.full(len(lengths), doubt * 2 * start.product / lam)
+        spare = np.full(len(lengths), error * 2 * start.product / lam)
         return spare, np.full(len(lengths), lam), v
-    least = math.exp((math.log(doubt * 2 * start.product) - math.log(lam) - math.log(ell)) / ell)
+    least = math.exp((math.log(error * 2 * start.product) - math.log(lam) - math.log(ell)) / ell)
     spare = least * np.minimum(least / (lengths + least * 1e-9), 1.0) ** (ell - 1)
-    spare = np.maximum(spare, doubt * lengths / ell)
+    spare = np.maximum(spare, error * lengths / ell)
     bound = np.exp(math.log(lam) + math.log(ell) + (ell - 1) * np.log(lengths + spare))
     return spare, bound, w * norm.per_row(bound / (lengths + spare))

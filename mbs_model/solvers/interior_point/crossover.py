@@ -4,7 +4,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import Quadratic
-from mbs_model.linalg.base import Factor, System
+from mbs_model.linalg.base import Factorisation, System
 from mbs_model.solvers.base import MethodSolution
 
 CROSSOVER_ROUNDS = 12
@@ -55,7 +55,7 @@ def cross_over(problem: Quadratic, system: System, lam: Array, best: MethodSolut
 
 
 def _on_support(
-    problem: Quadratic, factor: Factor, weights: Array, duals: Array, near: MethodSolution
+    problem: Quadratic, factor: Factorisation, weights: Array, duals: Array, near: MethodSolution
 ) -> tuple[Array, Array]:
     """Minimise with fixed duals on the support. The loose weights pull towards ``near``."""
     block, anchor = problem.stacked, near.z * (duals != 0)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
-from mbs_model.linalg.base import Factor, Step, System, Weights
+from mbs_model.linalg.base import Factorisation, Step, System, Weights
 from mbs_model.solvers.certificate import Duals, Metric, slopes_at
 from mbs_model.solvers.interior_point.barriers import Barrier
 from mbs_model.solvers.interior_point.groups import Groups
@@ -40,7 +40,7 @@ class Iterate:
         # A linear programme's primal and dual variables may take steps of different lengths.
         is_linear = self.is_kinked and not rows.has_squares
         self.is_linear = is_linear and problem.stacked.ells <= {1, math.inf}
-        self.factor: Factor
+        self.factor: Factorisation
         self.metric: Metric
         self.products = self.error = math.inf
 

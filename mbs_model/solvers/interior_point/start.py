@@ -19,7 +19,7 @@ from mbs_model.solvers.interior_point.iterate import Iterate
 # The share of the last duals that a warm start keeps. These took the fewest steps, of 0.4 to 0.99,
 # on paths of 20 values.
 TRUST, KINKED_TRUST = 0.9, 0.4
-STIFFEST = 1e-9  # a penalty that holds differences at this share of a smooth wave's leaves none
+STIFFEST = 1e-9  # a penalty that holds differences at this share of a smooth curve's leaves none
 FAINTEST = 1e30  # and one that lets them be this many times y's spread changes no digit
 STILL = 1e-9  # a constraint that moves by less, as a share of its size, is constant
 

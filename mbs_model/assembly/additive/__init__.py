@@ -1,1 +1,0 @@
-"""Terms and a table, to a problem of several blocks."""

@@ -1,0 +1,206 @@
+"""From terms and their rows, through sufficient statistics, to a problem; and back to the terms.
+
+There are two ways to sum the rows, and `placing.design_of` picks one by the structure of the terms:
+by the windows of a single mesh (`window_design`), or as a Gram matrix (`gram_design`).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from mbs_model._types import Array, MultiIndex, Sparse
+from mbs_model.assembly.bases import SmoothBasis, TermBasis
+from mbs_model.assembly.coordinates import Coordinates
+from mbs_model.assembly.inert import InertConstraints
+from mbs_model.assembly.layout import Layout
+from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.data.rows import Source
+from mbs_model.data.schema import Schema
+from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.terms import Sum
+from mbs_model.spec.value import with_fields
+
+# What a design keeps of the rows: sums under squared loss, and otherwise the rows themselves.
+Gathered = Any
+# Weighted least squares in the form that a fit keeps: `WindowSquares` or `GramSquares`.
+Squares = Any
+
+
+class Grouped(Protocol):
+    """Sums of the rows in each of several groups."""
+
+    @property
+    def counts(self) -> Array: ...
+
+    def select(self, groups: list[int]) -> Gathered: ...
+
+
+class Values(NamedTuple):
+    """The intercept, and each term's coefficients; for a `Smooth`, its values at the nodes."""
+
+    intercept: float
+    terms: list[Array]
+
+
+class HeldOut(NamedTuple):
+    """Test rows. ``losses`` gives their mean loss under each of a list of a problem's x."""
+
+    losses: Callable[[list[Array]], Array]
+    weight: float
+    rows: int
+
+
+class Restored(NamedTuple):
+    """A fit's least squares as a problem again, and the mean square of that fit's residuals."""
+
+    assembly: Assembly
+    coordinates: Coordinates
+    shift: float  # what the problem leaves out of the intercept
+    misfit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Design(ABC):
+    """The terms of the user's ``declaration``, placed on a table."""
+
+    declaration: Declaration | Sum
+    schema: Schema
+    bases: Sequence[TermBasis]
+
+    @property
+    def loss(self) -> Loss:
+        return self.declaration.loss
+
+    @property
+    def has_intercept(self) -> bool:
+        return isinstance(self.declaration, Sum)
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether sums over the rows are all that a fit needs of them."""
+        return isinstance(self.loss, Squared)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.bases)
+
+    @property
+    def smooths(self) -> dict[int, SmoothBasis]:
+        return {at: basis for at, basis in enumerate(self.bases) if isinstance(basis, SmoothBasis)}
+
+    @property
+    def penalised(self) -> list[int]:
+        return [at for at, basis in enumerate(self.bases) if basis.is_penalised]
+
+    def with_bases(self, changed: dict[int, Any]) -> Self:
+        """The design with some terms replaced by others of the same structure."""
+        return replace(self, bases=[changed.get(at, old) for at, old in enumerate(self.bases)])
+
+    def completed(self) -> Any:
+        """The declaration, with the knots, scales and defaults of the terms as they now are."""
+        if not isinstance(self.declaration, Sum):
+            only = self.smooths[0]
+            return with_fields(self.declaration, mesh=only.mesh, penalty=only.declaration.penalty)
+        terms = list(self.declaration.terms)
+        for number, basis in self.smooths.items():
+            own = basis.declaration
+            filled = {"mesh": basis.mesh, "penalty": own.penalty, "k": own.k}
+            rescale = "local" if basis.is_local else own.rescale
+            terms[number] = with_fields(terms[number], rescale=rescale, **filled)
+        return with_fields(self.declaration, terms=tuple(terms))
+
+    @abstractmethod
+    def gather(self, rows: Source) -> Gathered:
+        """Check the rows, and reduce them to all that a fit needs, in one pass."""
+
+    @abstractmethod
+    def gather_groups(self, rows: Source, count: int) -> Grouped | None:
+        """The same for each group, if the loss `adds_up`. None if so many sums are too large."""
+
+    @abstractmethod
+    def pose(self, gathered: Gathered, unpenalised: Collection[int] = ()) -> Assembly:
+        """The problem. ``unpenalised`` lists the terms whose lam is 0."""
+
+    @abstractmethod
+    def restore(
+        self,
+        squares: Squares,
+        count: int,
+        values: Values,
+        constraints: Sequence[Sparse],
+        unpenalised: Collection[int],
+    ) -> Restored:
+        """The problem of a fit's least squares on ``count`` rows, with every term `quadratic`."""
+
+    @abstractmethod
+    def band_rows(
+        self, number: int, columns: Sequence[Array], derivative: MultiIndex | None = None
+    ) -> Sparse:
+        """`Layout.term_rows`, on what the coordinates of a restored problem give."""
+
+    def standardised(self, rows: Sparse) -> Sparse:
+        """Rows on the coefficients of the user's columns, as rows on the problem's."""
+        return rows
+
+    @abstractmethod
+    def occupied(self, squares: Squares, number: int) -> Array:
+        """For each curve of a `Smooth`, which of its windows or nodes any training row read."""
+
+    def __reduce__(self) -> Any:
+        return type(self), (self.declaration, self.schema, self.bases)
+
+
+class Assembly(ABC):
+    """A design's problem, and the way back from its x to the terms.
+
+    Attributes
+    ----------
+    blocks : ndarray of int
+        The problem's block of each term.
+    constraints : list of sparse arrays
+        Each term's identifiability constraints, as in `Aliasing`.
+    holds_intercept : bool
+        Whether the intercept lies in the block of a term, and not in one of its own.
+    """
+
+    design: Design
+    problem: BlockProblem
+    blocks: Array
+    constraints: list[Sparse]
+    coordinates: Coordinates
+    holds_intercept = False
+    inert: InertConstraints | None = None
+
+    @cached_property
+    def solvable(self) -> set[bytes]:
+        """The sets of penalised blocks with which a fit is known to exist."""
+        return set()
+
+    def of_blocks(self, lams: Array) -> Array:
+        """From each term's lam to each block's, on the last axis. With no penalty it is 1."""
+        blocks = self.problem.blocks
+        if len(blocks) == 1:
+            return lams
+        spread = np.ones((*lams.shape[:-1], len(blocks)))
+        spread[..., self.blocks] = lams
+        return np.where([bool(block.norms) for block in blocks], spread, 1.0)
+
+    @abstractmethod
+    def values(self, x: Array) -> Values: ...
+
+    @abstractmethod
+    def squares(self, working: Sequence[Array] | None) -> tuple[Quadratic, Squares]:
+        """Least squares as a problem, and in the form that a fit keeps.
+
+        ``working`` holds the arguments of `Rowwise.quadratic`, unless the loss is squared already.
+        """
+
+    @abstractmethod
+    def held_out(self, gathered: Gathered) -> HeldOut: ...

@@ -1,0 +1,277 @@
+"""The design of several terms. Its rows are summed as a Gram matrix, with a block for each term."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, MultiIndex, Sparse
+from mbs_model.assembly.aliasing import Aliasing, aliasing_under, find_aliasing, is_regular
+from mbs_model.assembly.bases import SmoothBasis, free_block
+from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.coordinates import Coordinates, choose_pins, pinned
+from mbs_model.assembly.design import Assembly, Design, HeldOut, Restored, Values
+from mbs_model.assembly.gram_problems import Blocks, GramQuadratic, GramRowwise, Moments
+from mbs_model.assembly.inert import split_off_inert
+from mbs_model.assembly.layout import MAX_BORDER
+from mbs_model.assembly.problem import Quadratic
+from mbs_model.assembly.statistics import require_response, require_totals
+from mbs_model.data.rows import Chunk, Data, Source
+from mbs_model.data.summary import RowSummary
+from mbs_model.data.threads import in_threads
+from mbs_model.errors import DataError, SpecError
+from mbs_model.linalg.bordered.gram import Gram
+
+THREADED_BORDER = 1024  # each thread fills a Gram matrix of its own
+CHUNK_ENTRIES = 2**17  # of the design, held at a time: about a core's L2 cache
+GROUP_ENTRIES = 2**25  # in the Gram matrices of all the folds: 256 MB
+
+
+class GramSquares(NamedTuple):
+    """Least squares on all the standardised coefficients, with weights that sum to 1."""
+
+    moments: Moments
+
+
+class Rows(NamedTuple):
+    """The rows of positive weight, for a loss that needs them all."""
+
+    matrix: Sparse
+    y: Array
+    weights: Array
+    offset: Array | float
+
+
+class GroupedMoments(NamedTuple):
+    parts: Sequence[Moments]
+
+    @property
+    def counts(self) -> Array:
+        return np.array([part.count for part in self.parts])
+
+    def select(self, groups: list[int]) -> Moments:
+        return functools.reduce(operator.add, (self.parts[group] for group in groups))
+
+
+class GramDesign(Design):
+    def gather(self, rows: Source) -> Moments | Rows:
+        if self.adds_up:
+            moments, summary = rows.add_up(self._moments)
+            require_totals(summary)
+            return moments
+        assert isinstance(rows, Data)
+        require_totals(rows.summary)
+        self._require_suitable(rows)
+        matrix = sparse.vstack([matrix for matrix, _ in self.chunks(rows)], format="csr")
+        matrix.eliminate_zeros()
+        return Rows(matrix, rows.counted(rows.y), rows.counted_weights(), rows.checked_offset())
+
+    def gather_groups(self, rows: Source, count: int) -> GroupedMoments | None:
+        if (
+            isinstance(rows, Data)
+            and count * (self.layout.border**2 + self.layout.size) > GROUP_ENTRIES
+        ):
+            return None
+        summary, *parts = rows.add_up(partial(self._moments_by_group, count))
+        require_totals(summary)
+        return GroupedMoments(parts)
+
+    def chunks(self, data: Data) -> Iterator[tuple[Sparse, Chunk]]:
+        """The design on standardised columns, for the rows of positive weight, a few at a time."""
+        layout, numbers = self.layout, {}
+        for basis in self.bases:
+            if basis.levels is not None:
+                levels = data.levels[basis.axes[-1]].levels
+                numbers[basis.axes[-1]] = np.array([basis.numbers.get(x, -1) for x in levels])
+        for chunk in data.chunks(max(CHUNK_ENTRIES // layout.width, layout.border, 256)):
+            columns = list(chunk.columns)
+            for axis, number in numbers.items():
+                columns[axis] = number[columns[axis].astype(np.int64)]
+                if columns[axis].min() < 0:
+                    raise DataError("x differs each time that Dask computes it. Call .persist().")
+            own = [b.standardised([columns[axis] for axis in b.axes]) for b in self.bases]
+            yield layout.matrix(own), chunk
+
+    def _require_suitable(self, data: Data, **limits: float) -> None:
+        require_response(data, self.loss, **limits)
+        for basis in self.smooths.values():
+            data.require_inside(basis.mesh, basis.axes)
+
+    def _moments(self, data: Data) -> tuple[Moments, RowSummary]:
+        self._require_suitable(data, least=0.0)
+        return self._sums(data, data.summary.mean), data.summary
+
+    def _moments_by_group(self, count: int, data: Data) -> tuple[RowSummary | Moments, ...]:
+        self._require_suitable(data, least=0.0)
+        groups = (data.take(data.groups == group) for group in range(count))
+        return data.summary, *(self._sums(group, data.summary.mean) for group in groups)
+
+    def _sums(self, data: Data, centre: float) -> Moments:
+        layout = self.layout
+
+        def of_part(rows: slice) -> Moments:
+            nothing = sparse.csr_array((0, layout.size)), np.empty(0), np.empty(0)
+            total = Moments.of(*nothing, centre, layout.border)
+            for matrix, chunk in self.chunks(data.take(rows)):
+                weights = chunk.weights if len(chunk.weights) else np.ones(len(chunk.y))
+                total += Moments.of(matrix, chunk.y, weights, centre, layout.border)
+            return total
+
+        # A Basis calls the user's function, which may not be safe in threads.
+        is_safe = all(basis.stencil.is_local for basis in self.smooths.values())
+        if layout.border > THREADED_BORDER or not is_safe:
+            return of_part(slice(None))
+        return functools.reduce(operator.add, in_threads(len(data), of_part, layout.width))
+
+    def pose(self, gathered: Moments | Rows, unpenalised: Collection[int] = ()) -> Assembly:
+        layout = self.layout
+        if isinstance(gathered, Moments):
+            gram, count = gathered.gram, gathered.count
+        else:
+            gram, count = Gram.of(gathered.matrix, gathered.weights, layout.border), len(gathered.y)
+        for number in unpenalised:
+            self._require_fixed_by_data(number, gram)
+        blocks = self._blocks(unpenalised)
+        aliasing = find_aliasing(layout, blocks, gram, count)
+        return GramAssembly(self, gathered, gram, blocks, aliasing)
+
+    def _blocks(self, unpenalised: Collection[int]) -> list[Block]:
+        """A term whose lam is 0 is all free, and so may overlap with the others."""
+        blocks = [basis.block() for basis in self.bases]
+        for number in unpenalised:
+            blocks[number] = free_block(blocks[number].size, blocks[number].cone)
+        return blocks
+
+    def _require_fixed_by_data(self, number: int, gram: Gram) -> None:
+        layout, basis = self.layout, self.bases[number]
+        if basis.size + layout.border * (number == layout.large) > MAX_BORDER:
+            raise SpecError(
+                f"With lam=0 the model has more than {MAX_BORDER:,} coefficients beside those of a "
+                f"penalised term. Give {basis.name!r} a positive lam."
+            )
+        if isinstance(basis, SmoothBasis) and not is_regular(gram.part(layout.parts[number])):
+            raise DataError(
+                f"With lam=0 the data alone must fix every node of {basis.name!r}, but some "
+                "have too few rows near them. Give it a positive lam, or a coarser mesh."
+            )
+
+    def restore(
+        self,
+        squares: GramSquares,
+        count: int,
+        values: Values,
+        constraints: Sequence[Sparse],
+        unpenalised: Collection[int],
+    ) -> Restored:
+        design = self.with_bases({at: basis.quadratic() for at, basis in self.smooths.items()})
+        layout, moments, blocks = self.layout, squares.moments, design._blocks(unpenalised)
+        aliasing = aliasing_under(layout, blocks, moments.gram, constraints)
+        assembly = GramAssembly(design, moments, moments.gram, blocks, aliasing)
+        coefficients = np.full(layout.size, values.intercept)
+        for basis, part, own in zip(self.bases, layout.parts, values.terms, strict=True):
+            coefficients[part] = basis.coefficients_of(own)
+        misfit = _squares_at(moments, layout.standardise(coefficients))
+        return Restored(assembly, assembly.coordinates, moments.centre, misfit)
+
+    def band_rows(
+        self, number: int, columns: Sequence[Array], derivative: MultiIndex | None = None
+    ) -> Sparse:
+        return self.layout.term_rows(number, columns, derivative)
+
+    def standardised(self, rows: Sparse) -> Sparse:
+        return rows @ self.layout.units
+
+    def occupied(self, squares: GramSquares, number: int) -> Array:
+        diagonal = squares.moments.gram.diagonal()[self.layout.parts[number]]
+        return diagonal.reshape(self.smooths[number].curves, -1) > 0
+
+
+class GramAssembly(Assembly):
+    """Block 0 is the intercept, and the terms' follow in the order of the layout."""
+
+    problem: GramQuadratic | GramRowwise
+
+    def __init__(
+        self,
+        design: GramDesign,
+        gathered: Moments | Rows,
+        gram: Gram,
+        blocks: Sequence[Block],
+        aliasing: Aliasing,
+    ) -> None:
+        layout = design.layout
+        self.design, self.gathered, self.constraints = design, gathered, aliasing.constraints
+        self.blocks, pins = 1 + np.argsort(layout.order), choose_pins(layout, aliasing)
+        self.coordinates = Coordinates.of_terms(layout, aliasing, pins)
+        cones, self.inert = split_off_inert(layout, blocks, gram, aliasing.directions)
+        reduced = [pinned(blocks[at], pins[at], cones[at]) for at in layout.order]
+        self._shared = Blocks([free_block(1, constant=np.ones(1)), *reduced])
+        # A large term with no penalty is not eliminated apart.
+        self._is_dense = layout.large is not None and not blocks[layout.large].rows
+        if isinstance(gathered, Moments):
+            self.problem = self._quadratic(gathered, gathered.centre)
+        else:
+            (matrix, *others), kept = gathered, self.coordinates.kept
+            border = len(kept) if self._is_dense else int((kept < layout.border).sum())
+            self.problem = GramRowwise(self._shared, border, design.loss, matrix[:, kept], *others)  # type: ignore[arg-type]
+        self.problem.names = ["the intercept", *(design.bases[at].name for at in layout.order)]
+
+    def _quadratic(
+        self, moments: Moments, shift: float, weight: float | None = None
+    ) -> GramQuadratic:
+        moments = moments.select(self.coordinates.kept)
+        if self._is_dense:
+            moments = replace(moments, gram=moments.gram.filled())
+        return GramQuadratic(self._shared, moments, shift, weight)
+
+    def standard(self, x: Array) -> Array:
+        """The coefficients of the standardised design."""
+        coefficients = self.coordinates.place(x)
+        coefficients[0] += self.problem.shift
+        return coefficients if self.inert is None else self.inert.enforce(coefficients)
+
+    def values(self, x: Array) -> Values:
+        layout = self.design.layout
+        coefficients = layout.units @ self.standard(x)
+        pairs = zip(layout.bases, layout.parts, strict=True)
+        terms = [basis.values_of(coefficients[part]) for basis, part in pairs]
+        return Values(float(coefficients[0]), terms)
+
+    def squares(self, working: Sequence[Array] | None) -> tuple[Quadratic, GramSquares]:
+        problem, gathered = self.problem, self.gathered
+        if isinstance(gathered, Moments):
+            return problem.proxy, GramSquares(gathered.per_weight(gathered.weight))
+        assert isinstance(problem, GramRowwise) and working
+        weights, y = problem.working_rows(*working)
+        total = float(weights.sum())
+        moments = Moments.of(
+            gathered.matrix, y, weights, weights @ y / total, self.design.layout.border
+        )
+        kept = replace(moments.per_weight(total), centre=moments.centre + problem.shift)
+        return self._quadratic(moments, 0.0, total), GramSquares(kept)
+
+    def held_out(self, gathered: Moments | Rows) -> HeldOut:
+        loss = self.design.loss
+
+        def total(x: Array) -> float:
+            if isinstance(gathered, Moments):
+                return _squares_at(gathered, self.standard(x))
+            y, eta = gathered.y, gathered.matrix @ self.standard(x) + gathered.offset
+            return float(gathered.weights @ (loss.value(y, eta) + loss.saturated(y)))
+
+        if isinstance(gathered, Moments):
+            weight, count = gathered.weight, gathered.count
+        else:
+            weight, count = float(gathered.weights.sum()), len(gathered.y)
+        return HeldOut(lambda points: np.array([*map(total, points)]) / weight, weight, count)
+
+
+def _squares_at(moments: Moments, coefficients: Array) -> float:
+    return moments.squares(np.append(coefficients[0] - moments.centre, coefficients[1:]))

@@ -1,0 +1,90 @@
+"""New points, read as the training table was."""
+
+from typing import Any
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.bases import FactorBasis, SmoothBasis, TermBasis
+from mbs_model.assembly.design import Design
+from mbs_model.data import inputs
+from mbs_model.data.columns import Columns
+from mbs_model.data.inputs import Labels
+from mbs_model.data.levels import find_levels
+from mbs_model.data.rows import Data
+from mbs_model.data.schema import require_equal_lengths
+from mbs_model.errors import DataError
+from mbs_model.spec.numeric import as_floats
+
+
+def read_terms(design: Design, x: Any, only: int | None = None) -> list[list[Array]]:
+    """Each term's columns as floats, or ``only`` one term's, which x may then hold alone.
+
+    A level is its number; -1 if a random factor has not seen it, and NaN if it is missing.
+    """
+    table, header, found, names = Columns(x), design.schema.header, [], []
+    for basis in design.bases if only is None else [design.bases[only]]:
+        positions = None if only is None else _own_positions(design, basis, table)
+        slots = [design.schema.slots[axis] for axis in basis.axes]
+        positions = positions or [table.match(header, slot.position) for slot in slots]
+        pairs = list(zip(slots, positions, strict=False))
+        names += [header.label(slot.position) for slot, _ in pairs]
+        found.append(
+            [
+                _numbered(basis, table, at, names[-1])
+                if slot.is_levels
+                else as_floats(table.numbers(at))
+                for slot, at in pairs
+            ]
+        )
+    require_equal_lengths([column for columns in found for column in columns], names)
+    return found
+
+
+def _own_positions(design: Design, basis: TermBasis, table: Columns) -> list[int] | None:
+    """The term's columns in a table that holds just them, or lacks only a numeric ``by``."""
+    needed = len(basis.axes) - (
+        isinstance(basis, SmoothBasis) and basis.has_by and not basis.levels
+    )
+    if table.header.names is None or design.schema.header.names is None:
+        width = table.header.width
+        return list(range(width)) if needed <= width <= len(basis.axes) else None
+    wanted = [*map(design.schema.name, basis.axes)]
+    if len(wanted) > needed and wanted[-1] not in table.header.names:
+        return [table.header.position(name) for name in wanted[:needed]]
+    return None
+
+
+def _numbered(basis: TermBasis, table: Columns, position: int, name: str) -> Array:
+    codes, levels, _ = table.coded(position)
+    numbers = np.array([*find_levels(basis.numbers, levels), np.nan])[codes]
+    if not basis.is_random and (unseen := np.flatnonzero(numbers < 0)).size:
+        other = ", or use Factor(..., random=True)" if isinstance(basis, FactorBasis) else ""
+        raise DataError(
+            f"Column {name!r} has the level {levels[codes[unseen[0]]]!r} at row {unseen[0]}, which "
+            f"was not seen in training; the levels are {basis.levels!s:.200}. Recode or drop such "
+            f"rows{other}."
+        )
+    return numbers
+
+
+def read_bare_points(x: Any, dimension: int, wanted: tuple[str, ...] | None = None) -> Data:
+    """Points with no response, checked as training rows are."""
+    columns, names = inputs.read_points(x, dimension, wanted)
+    if not len(columns[0]):
+        raise DataError("x holds no point. Pass at least one.")
+    dates = tuple(column.dtype.kind == "M" for column in columns)
+    return Data(columns, np.zeros(len(columns[0])), None, Labels(wanted or names, dates))
+
+
+def training_columns(design: Design, rows: Data) -> list[list[Array]]:
+    """What `read_terms` would give for the training rows of positive weight."""
+    columns = rows.floats(range(len(rows.columns)))
+    for basis in design.bases:
+        if basis.levels is not None:
+            axis = basis.axes[-1]
+            numbers = np.array(
+                [basis.numbers.get(x, -1.0) for x in rows.levels[axis].levels], float
+            )
+            columns[axis] = numbers[rows.counted(rows.columns[axis]).astype(np.int64)]
+    return [[columns[axis] for axis in basis.axes] for basis in design.bases]

@@ -1,0 +1,147 @@
+"""The search space of the additive estimators: a term for each column, and interactions.
+
+The constants come from the development tables of ``examples/benchmarks/additive_tables.py``.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mbs_model.additive import Additive
+from mbs_model.assembly.default_mesh import default_mesh
+from mbs_model.assembly.placing import place
+from mbs_model.choice.interactions import interacting, is_curve
+from mbs_model.choice.procedure import Candidate
+from mbs_model.data.columns import Columns
+from mbs_model.data.rows import Data
+from mbs_model.data.schema import Slot, read_slots
+from mbs_model.data.values import ColumnValues
+from mbs_model.solvers.method import Method
+from mbs_model.spec.lams import read_lam
+from mbs_model.spec.loss import Loss
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.penalty import Sobolev
+from mbs_model.spec.terms import Column, Factor, Linear, Smooth, Sum, Term, as_model
+from mbs_model.spec.value import with_fields
+from mbs_model.tuning.rows import TuningData
+from mbs_model.tuning.search import Settings
+from mbs_model.tuning.tuned import Tuned
+
+# A curve pays for its slope too, so that it can vanish altogether, and no classes are separable.
+# These scales serve if lam is given. An interaction pays for what the curves could do in its place.
+CURVE = Sobolev([(1,), (2,)], 2, (3.0, 1.0))
+SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
+BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
+PAIR_KNOTS, MOST_PAIRS = 7, 12
+
+
+@dataclass(frozen=True)
+class TableSpace:
+    """``terms`` is None for a term of each column. ``interactions`` is their most, if limited."""
+
+    x: Any
+    y: Any
+    weights: Any
+    loss: Loss
+    terms: Any
+    interactions: int | None
+    lam: Any
+    solver: Method
+
+    def default(self) -> Candidate:
+        return self._default
+
+    @cached_property
+    def _default(self) -> Candidate:
+        return self._main(Linear)
+
+    def fallback(self) -> Candidate:
+        """Columns of two values may separate the classes, or be too many. So they pay too."""
+        return self._main(lambda column: Smooth(column, None, Sobolev(1, 2)))
+
+    def rounds(self) -> list[Callable[[Tuned], Iterator[Candidate]]]:
+        return [self._with_interactions]
+
+    def _with_interactions(self, default: Tuned) -> Iterator[Candidate]:
+        """The default with the interactions that a score test finds, under its own prior."""
+        most = MOST_PAIRS if self.interactions is None else self.interactions
+        if not most or default.search.likelihood is None:
+            return
+        terms, rows = default.design.completed().terms, default.placed.rows
+        rules, pairs = dict(default.placed.rules), list[Term]()
+        for first, second in interacting(default, most):
+            name, curves = f"{terms[first].name}:{terms[second].name}", [first]
+            columns = terms[first].columns + terms[second].columns
+            if name in [term.name for term in terms]:
+                continue
+            if is_curve(default.design.bases[second]):
+                curves, options = [first, second], {"columns": columns, "penalty": SURFACE}
+            else:
+                options = {"columns": columns[0], "penalty": BY_LEVEL, "by": columns[1]}
+            declared = partial(Smooth, k=1, rescale="local", name=name, **options)
+            distinct = [rows.distinct(default.design.bases[at].axes[0]) for at in curves]
+            rule = partial(default_mesh, as_model(declared(), Mesh.at_data()), distinct)
+            rules[len(terms) + len(pairs)] = rule
+            pairs.append(declared(mesh=rule([PAIR_KNOTS] * len(curves))))
+        if pairs:
+            placed = place(Additive(*terms, *pairs, loss=self.loss), *self._arguments)
+            data = TuningData.of(placed.design, placed.rows)
+            yield Candidate(
+                placed._replace(rules=rules),
+                replace(data, correlation=default.data.correlation),
+                np.append(default.given, [math.nan] * len(pairs)),
+                default.settings,
+                default.search.likelihood.guesses(),
+            )
+
+    def declared(self, chosen: Additive) -> Additive:
+        """The chosen model, less the knots that it would place by itself, as on other data."""
+        start, terms = self._default.placed.design, list[Any](chosen.terms)
+        for at, basis in start.smooths.items():
+            if self.terms is None and terms[at].mesh == basis.mesh:
+                terms[at] = with_fields(terms[at], mesh=None)
+        return Additive(*self._given, *terms[len(self._given) :], loss=self.loss)
+
+    @cached_property
+    def _given(self) -> Sequence[Term]:
+        return () if self.terms is None else Sum((self.terms,), self.loss).terms
+
+    @property
+    def _arguments(self) -> tuple[Any, Any, Any, None]:
+        return self.x, self.y, self.weights, None
+
+    def _main(self, of_two_values: Callable[[Column], Term]) -> Candidate:
+        model = Additive(*self._given or self._terms(of_two_values), loss=self.loss)
+        placed = place(model, *self._arguments)
+        if self.terms is None:
+            curves = placed.design.smooths.items()
+            opened = {
+                at: replace(basis, open_scales=(True, True))
+                for at, basis in curves
+                if basis.declaration.penalty == CURVE
+            }
+            placed = placed._replace(design=placed.design.with_bases(opened))
+        data = TuningData.of(placed.design, placed.rows)
+        settings = Settings(self.solver, scores_all=False, shrinks=True)
+        return Candidate(placed, data, read_lam(model, self.lam), settings)
+
+    def _terms(self, of_two_values: Callable[[Column], Term]) -> list[Term]:
+        """A term for each column that varies."""
+        table = Columns(self.x)
+        names, width = table.header
+        slots = [Slot(position, table.is_categorical(position)) for position in range(width)]
+        rows = Data.read(partial(read_slots, slots), table, *self._arguments[1:])
+        values, terms = ColumnValues.of(rows), list[Term]()
+        labels: Sequence[Column] = names if names and len(set(names)) == width else range(width)
+        for axis, label in enumerate(labels):
+            if slots[axis].is_levels:
+                terms += [Factor(label, random=True)] * (len(values.levels(axis)) > 1)
+            elif (count := len(values.distinct(axis))) == 2:
+                terms.append(of_two_values(label))
+            elif count > 2:
+                terms.append(Smooth(label, None, CURVE, 1, rescale="local"))
+        return terms or [(Factor if slots[0].is_levels else Linear)(labels[0])]

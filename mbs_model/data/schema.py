@@ -1,0 +1,79 @@
+"""Which columns of x a model reads, and reading them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.data import inputs
+from mbs_model.data.columns import Columns, Header
+from mbs_model.data.inputs import Labels
+from mbs_model.data.levels import Coded
+from mbs_model.errors import DataError
+
+
+class Slot(NamedTuple):
+    """A column of x, and whether it is read as levels or as numbers."""
+
+    position: int
+    is_levels: bool
+
+
+class Schema(NamedTuple):
+    """The training table's header, and the columns that were read. An *axis* counts those."""
+
+    header: Header
+    slots: Sequence[Slot]
+    labels: Labels
+
+    @classmethod
+    def of_points(cls, labels: Labels) -> "Schema":
+        """For an x whose columns are all read, as numbers."""
+        width = len(labels.dates)
+        return cls(Header(labels.names, width), [Slot(at, False) for at in range(width)], labels)
+
+    def name(self, axis: int) -> str:
+        return self.header.label(self.slots[axis].position)
+
+
+class Predictors(NamedTuple):
+    """Columns of x. One of levels holds their codes, or NaN, and has an entry in ``levels``."""
+
+    columns: list[Array]
+    names: tuple[str, ...] | None
+    levels: dict[int, Coded]
+
+
+Reader = Callable[[Any], Predictors]
+
+
+def read_all(dimension: int, x: Any) -> Predictors:
+    """Every column of x, of which there must be ``dimension``, as numbers."""
+    return Predictors(*inputs.read_points(x, dimension), {})
+
+
+def read_slots(slots: Sequence[Slot], x: Any) -> Predictors:
+    """Some of the columns of a table."""
+    table = x if isinstance(x, Columns) else Columns(x)
+    levels = {at: table.coded(slot.position) for at, slot in enumerate(slots) if slot.is_levels}
+    columns = [
+        _or_nan(levels[at].codes) if slot.is_levels else table.numbers(slot.position)
+        for at, slot in enumerate(slots)
+    ]
+    names = tuple(table.header.label(slot.position) for slot in slots)
+    require_equal_lengths(columns, names)
+    return Predictors(columns, names, levels)
+
+
+def require_equal_lengths(columns: Sequence[Array], names: Sequence[str]) -> None:
+    for column, name in zip(columns, names, strict=True):
+        if len(column) != len(columns[0]):
+            raise DataError(
+                f"Column {names[0]!r} of x has {len(columns[0])} rows but {name!r} has "
+                f"{len(column)}. Give equal lengths."
+            )
+
+
+def _or_nan(codes: Array) -> Array:
+    return np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes

@@ -1,0 +1,1 @@
+"""Statistical tests on rows and residuals: for copies, correlated noise and a coarse mesh."""

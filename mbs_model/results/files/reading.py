@@ -1,0 +1,219 @@
+"""Reading a fit in the current format. Every field is checked before it sets a size."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array
+from mbs_model.assembly.bases import FactorBasis, LinearBasis, SmoothBasis, TermBasis, is_centred
+from mbs_model.assembly.design import Design, Values
+from mbs_model.assembly.gram_design import GramDesign, GramSquares
+from mbs_model.assembly.gram_problems import Moments
+from mbs_model.assembly.layout import MAX_BORDER, MAX_LARGE, Layout
+from mbs_model.assembly.statistics import MAX_ENTRIES
+from mbs_model.assembly.window_design import WindowDesign, WindowSquares
+from mbs_model.data.columns import Header
+from mbs_model.data.schema import Schema, Slot
+from mbs_model.inference.sufficient import SufficientStatistics
+from mbs_model.linalg.bordered.gram import Gram
+from mbs_model.results.estimate import Estimate, Outcome
+from mbs_model.results.files.archive import Archive
+from mbs_model.results.files.fields import optional, read_labels, read_number, read_part, read_text
+from mbs_model.results.files.format import CONSTRAINTS, LOSSES, TERMS
+from mbs_model.results.files.levels import read_level
+from mbs_model.spec import checks
+from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.mesh import Mesh, placed_mesh
+from mbs_model.spec.penalty import Sobolev, active_orders, sum_of
+from mbs_model.spec.terms import Factor, Linear, Smooth, Term
+
+Fields = dict[str, Any]
+
+
+def read_estimate(archive: Archive, header: Fields, model: Any, additive: Any) -> Estimate:
+    """``model`` and ``additive`` are the classes of the two kinds of declaration."""
+    design, terms, facts = _design(archive, header, model, additive), header["terms"], header["fit"]
+    outcome = Outcome(
+        read_number(facts["objective"], "objective"),
+        optional(read_number, facts, "gap"),
+        checks.flag(facts["converged"], "converged"),
+        read_text(facts["solver"], "solver"),
+        optional(read_text, facts, "method"),
+        checks.integer(facts["iterations"], "iterations", 0),
+    )
+    read = archive.finite if outcome.converged else archive.floats
+    values, supports, constraints = [], [], []
+    for number, (basis, term) in enumerate(zip(design.bases, terms, strict=True)):
+        prefix, has_support = f"term_{number}_", checks.flag(term["has_support"], "has_support")
+        values.append(read(f"{prefix}values", getattr(basis, "shape", (basis.size,))))
+        supports.append(_support(archive, f"{prefix}support", basis) if has_support else None)
+        shape = checks.integer(term["constraints"], "constraints", 0, basis.size), basis.size
+        constraints.append(archive.sparse(f"{prefix}constraints", shape, MAX_ENTRIES))
+    pairs = zip(design.bases, terms, strict=True)
+    lams = [checks.real(term["lam"], "lam", 0) if b.is_penalised else 1.0 for b, term in pairs]
+    dfs = [optional(read_number, term, "df") for term in terms]
+    return Estimate(
+        design,
+        Values(float(read("intercept", ())), values),
+        np.array(lams),
+        supports,
+        constraints,
+        None if None in dfs else np.array(dfs),
+        header["statistics"] and _statistics(archive, header["statistics"], design),
+        outcome,
+        optional(checks.choice, facts, "lam_at_end", ("smooth", "rough")),
+    )
+
+
+def read_schema(header: Fields) -> Schema:
+    table = header["table"]
+    width = checks.integer(table["width"], "width", 1)
+    names = table["names"] and tuple(read_text(name, "a column's name") for name in table["names"])
+    if names and len(names) != width:
+        raise ValueError(f"its names are not those of {width} columns")
+    slots = [
+        Slot(checks.integer(position, "A position", 0, width - 1), checks.flag(flag, "A slot"))
+        for position, flag in table["slots"]
+    ]
+    return Schema(Header(names, width), slots, read_labels(header["labels"], len(slots)))
+
+
+def read_bases(archive: Archive, header: Fields, schema: Schema, loss: Loss) -> list[TermBasis]:
+    """``loss`` is that of each `Smooth` as a model of its own."""
+    terms = enumerate(header["terms"])
+    bases = [_basis(archive, term, f"term_{at}_", schema, loss) for at, term in terms]
+    if {axis for basis in bases for axis in basis.axes} != set(range(len(schema.slots))):
+        raise ValueError("its terms read other columns than its table lists")
+    if sum(basis.size for basis in bases) > max(MAX_BORDER + MAX_LARGE, checks.MAX_NODES):
+        raise ValueError("it has more coefficients than the limit")
+    return bases
+
+
+def _design(archive: Archive, header: Fields, model: Any, additive: Any) -> Design:
+    is_model = checks.choice(header["kind"], "kind", ("Model", "Additive")) == "Model"
+    schema, loss = read_schema(header), read_part(header["loss"], LOSSES)
+    bases = read_bases(archive, header, schema, loss if is_model else Squared())
+    is_alone = is_model or (header["statistics"] or {}).get("form") == "windows"
+    if is_alone and not (len(bases) == 1 and is_centred(bases[0])):
+        raise ValueError("it should have one term, on a mesh")
+    with warnings.catch_warnings(action="ignore"):  # of a high k, which its author has heard
+        if is_model:
+            own = bases[0].declaration  # type: ignore[attr-defined]
+            declaration = model(own.mesh, own.penalty, own.k, loss=loss, **_options(own))
+        else:
+            declaration = additive(*map(_declared, header["terms"], bases), loss=loss)
+    return (WindowDesign if is_alone else GramDesign)(declaration, schema, bases)
+
+
+def _options(own: Declaration) -> Fields:
+    return {name: getattr(own, name) for name in ("interpolation", "rescale", "constraints")}
+
+
+def _declared(fields: Fields, basis: TermBasis) -> Term:
+    name, columns = basis.name, fields["columns"]
+    if isinstance(basis, SmoothBasis):
+        own = basis.declaration
+        options: Fields = _options(own) | ({"rescale": "local"} if basis.is_local else {})
+        return Smooth(columns, own.mesh, own.penalty, own.k, by=fields["by"], name=name, **options)
+    if isinstance(basis, FactorBasis):
+        return Factor(columns[0], basis.is_penalised, name)
+    return Linear(columns[0], name)
+
+
+def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: Loss) -> TermBasis:
+    kind = checks.choice(fields["kind"], "A term", [kind.__name__ for kind in TERMS])
+    name, count = read_text(fields["name"], "a term's name"), len(fields["columns"])
+    axes = tuple(checks.integer(at, "An axis", 0, len(schema.slots) - 1) for at in fields["axes"])
+    levels = fields["levels"] and [*map(read_level, fields["levels"])]
+    centre, scale = (
+        checks.real(fields["centre"], "centre"),
+        checks.real(fields["scale"], "scale", 0),
+    )
+    is_levels = schema.slots[axes[-1]].is_levels
+    if len(axes) != count + (fields["by"] is not None) or is_levels != bool(levels):
+        raise ValueError(f"the term {name!r} does not match its columns")
+    if kind == "Linear":
+        return LinearBasis(name, axes, None, centre, scale)
+    if kind == "Factor":
+        return FactorBasis(name, axes, levels, is_penalised=fields["lam"] is not None)
+    mesh, model = _mesh(archive, fields["mesh"], prefix), fields["model"]
+    if len(mesh.axes) != count:
+        raise ValueError(f"the mesh of {name!r} does not match its columns")
+    penalty = sum_of(
+        Sobolev(
+            t["orders"], read_number(t["ell"], "ell"), list(t["scales"]), isotropic=t["isotropic"]
+        )
+        for t in model["penalty"]
+    )
+    shapes = [read_part(constraint, CONSTRAINTS) for constraint in model["constraints"]]
+    is_local = model["rescale"] == "local"
+    options = model["k"], model["interpolation"], is_local or model["rescale"], loss, shapes
+    declaration = Declaration(mesh, penalty, *options)
+    return SmoothBasis(
+        name, axes, levels, scale=scale, declaration=declaration, mesh=mesh, is_local=is_local
+    )
+
+
+def _mesh(archive: Archive, fields: Fields, prefix: str) -> Mesh:
+    shape = tuple(checks.integer(size, "The size of a mesh", 2) for size in fields["shape"])
+    checks.nodes(shape)
+    axes = [archive.floats(f"{prefix}axis_{axis}", (size,)) for axis, size in enumerate(shape)]
+    return placed_mesh(axes, fields["periods"])  # which checks them
+
+
+def _support(archive: Archive, name: str, basis: TermBasis) -> Array:
+    if not isinstance(basis, SmoothBasis) or basis.dimension > 1:
+        raise ValueError("it has breakpoints, which only a curve can")
+    orders, is_ring = active_orders(basis.declaration.penalty), bool(basis.mesh.periods[0])
+    rows = basis.curves * sum(basis.nodes - order * (not is_ring) for (order,) in orders)
+    # A header can list any number of terms, so it alone must not set the size.
+    support = archive.read(name, "i", 8 * min(rows, checks.MAX_NODES * checks.MAX_ORDER))
+    if support.ndim != 1 or ((support < 0) | (support >= rows)).any():
+        raise ValueError("its breakpoints lie outside its mesh")
+    return support.astype(np.int64)
+
+
+def _statistics(archive: Archive, fields: Fields, design: Design) -> SufficientStatistics:
+    refusal, loss = optional(read_text, fields, "refusal"), optional(read_number, fields, "loss", 0)
+    form = optional(checks.choice, fields, "form", ("windows", "gram"))
+    if form is None and (refusal is None or loss is None):
+        raise ValueError("it has neither the sums for a band nor a reason why not")
+    count, squares = checks.integer(fields["count"], "count", 1), None
+    if form and isinstance(design, WindowDesign):
+        squares = _windows(archive, fields, design.bases[0])
+    elif form:
+        squares = _gram(archive, fields, design.layout, count)
+    return SufficientStatistics(
+        count,
+        read_number(fields["null_loss"], "null_loss"),
+        loss,
+        squares,
+        checks.real(fields["precision"], "precision", 0, strict=squares is not None),
+        checks.real(fields["unit"], "unit", 0, strict=True),
+        refusal,
+        checks.real(fields["inflation"], "inflation", 0, strict=True),
+    )
+
+
+def _windows(archive: Archive, fields: Fields, basis: SmoothBasis) -> Any:
+    shapes = (math.prod(basis.stencil.counts), basis.width, basis.width), (basis.nodes, 1, 1)
+    shape = archive.read("roots", "f", 8 * min(max(map(math.prod, shapes)), MAX_ENTRIES)).shape
+    shape = shape if shape in shapes else shapes[0]
+    roots, targets = archive.finite("roots", shape), archive.finite("targets", shape[:2])
+    return WindowSquares(roots, targets, *(checks.real(fields[n], n) for n in ("rss", "shift")))
+
+
+def _gram(archive: Archive, fields: Fields, layout: Layout, count: int) -> Any:
+    if reason := layout.past_limits():
+        raise ValueError(reason)
+    upper, back = archive.sparse("gram", (layout.size,) * 2, MAX_ENTRIES), np.argsort(layout.places)
+    gram = Gram.from_sparse(
+        sparse.csr_array(upper + sparse.triu(upper, 1).T)[back][:, back], layout.border
+    )
+    of_y, centre = (checks.real(fields[name], name) for name in ("of_y", "centre"))
+    with_y = archive.finite("with_y", (layout.size,))[back]
+    return GramSquares(Moments(gram, with_y, of_y, centre, count))

@@ -1,1 +1,0 @@
-"""The fitted terms of an additive model."""

@@ -1,1 +1,0 @@
-"""Choosing a lam for each term of an additive model, and choosing the terms."""

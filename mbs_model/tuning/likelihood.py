@@ -1,0 +1,280 @@
+"""The criterion "reml" for any loss and any ell.
+
+A loss that is not squared is stood in for by a sequence of weighted least squares, on each of which
+REML takes a few steps (performance iteration; Gu, 1992). A penalty P whose ell is not 2 then takes
+the lam at which ell * lam * P = 2 * variance * df. At ell = 2 that is REML's own equation, and at
+ell = 1 that of a Laplace prior. Constraints are left out of the choice.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.design import Assembly
+from mbs_model.assembly.norms import power
+from mbs_model.assembly.problem import Quadratic, Rowwise
+from mbs_model.errors import SpecError
+from mbs_model.fitting import Fitter
+from mbs_model.inference.families import family_of, pearson_dispersion
+from mbs_model.inference.linearisation import Linearisation, working_model, working_unit
+from mbs_model.inference.penalties import Penalties
+from mbs_model.inference.reml import VANISHED, Point, Reml
+from mbs_model.solvers.auto import Auto
+from mbs_model.solvers.base import MethodRequest, MethodSolution
+from mbs_model.tuning.criteria import Scores
+
+MAX_MODELS = 40
+STEPS_PER_MODEL = 2  # of REML, before the quadratic model is made anew
+STILL = 1e-3  # the change of eta, in standard deviations of y, at which the models have settled
+ROUNDS = 12  # of the fixed point, each a fit
+AGREED = 0.15  # in the log of lam. The df of ell = 1 are whole numbers, so closer is noise.
+ROUGH = 1e-8  # the excess of those fits: enough to tell which differences are zero
+PROBE, PROBES = 0.3, 4  # the step in log(lam) of a parabola through Laplace's score; the most tried
+
+# By the name of a term, the lam of each part of its penalty, from which to start.
+Guesses = dict[str, Array]
+
+
+class Likelihood:
+    """REML on one problem, in which ``inflation`` rows count as one. ``shrinks`` is `Reml`'s.
+
+    Every ``lams`` has one for each term, and NaN where that is to be chosen.
+    """
+
+    def __init__(self, assembly: Assembly, inflation: float = 1.0, shrinks: bool = False) -> None:
+        problem = self.problem = assembly.problem
+        if not problem.is_factorable:
+            raise SpecError(
+                "REML needs a matrix factor, and this mesh is too large for one. Use fewer knots; "
+                "or criterion='cv', with scales that are given."
+            )
+        self.assembly, self.penalties, self.family = (
+            assembly,
+            Penalties(assembly),
+            family_of(problem.loss),
+        )
+        self.inflation, self.count, self.shrinks = inflation, problem.count / inflation, shrinks
+        self.is_square = np.array([block.ells <= {2} for block in problem.blocks])
+        self._fitter = Fitter(assembly, Auto())
+        self._fitter.require_solvable()
+
+    def guesses(self) -> Guesses:
+        """Where the last choice ended, with every penalty squared."""
+        lam, pairs = (
+            self.point.lam * self.unit,
+            zip(self.assembly.design.bases, self.assembly.blocks, strict=True),
+        )
+        return {basis.name: lam[self.penalties.blocks == block] for basis, block in pairs}
+
+    def scales(self) -> dict[int, Array]:
+        """For each term with open scales: each multi-index's lam over the term's, when squared."""
+        lam, shared = self.point.lam, self.penalties.shared
+        return {
+            at: (lam[own.parts] / lam[own.block])[own.of_operators] for at, own in shared.items()
+        }
+
+    def choose(self, lams: Array, guesses: Guesses) -> Array:
+        """The lams, with every NaN filled in. No scale may be open."""
+        given = self.assembly.of_blocks(lams)
+        lam, is_open = self.maximise(lams, guesses), np.isnan(given)
+        with np.errstate(all="ignore"):
+            if not self.is_square.all():
+                balanced = self._balanced(
+                    self.point.z, self.reml.dfs(self.point), self.point.variance * self.unit
+                )
+                lam = self._fixed_point(
+                    np.where(is_open, np.where(self.is_square, lam, balanced), given), is_open
+                )
+            elif self._is_laplace and is_open.sum() == 1:
+                lam = self._polished(lam, is_open)
+        return np.where(np.isnan(lams), lam[self.assembly.blocks], lams)
+
+    def chosen(self, lams: Array) -> Array:
+        """The same from the last `maximise`, if every ell is 2."""
+        return np.where(np.isnan(lams), self.point.lam[self.assembly.blocks] * self.unit, lams)
+
+    def maximise(self, lams: Array, guesses: Guesses) -> Array:
+        """Each part's lam with every penalty squared. It sets ``reml``, ``point`` and ``unit``."""
+        problem, blocks = self.problem, self.penalties.blocks
+        given = np.where(self.is_square, self.assembly.of_blocks(lams), np.nan)[blocks]
+        start = np.full(len(blocks), np.nan)
+        for basis, block in zip(self.assembly.design.bases, self.assembly.blocks, strict=True):
+            start[blocks == block] = guesses.get(basis.name, np.nan)
+        with np.errstate(all="ignore"):
+            if isinstance(problem, Rowwise):
+                self._iterate(problem, given, start)
+            else:
+                self.reml, self.unit = self._reml(problem.proxy, None), 1.0
+                self.point = self.reml.maximise(given, start)
+        return np.where(np.isnan(given), self.point.lam * self.unit, given)
+
+    def scores(self, fitter: Fitter, lams: Array, chosen: Array) -> Scores:
+        """At each row of lams. Another ell is scored by its squares, about the ``chosen`` lams."""
+        values, failures, of_blocks = np.full(len(lams), np.inf), 0, self.assembly.of_blocks
+        is_positive, limit = lams.all(axis=1), self.reml.limit() + self._free_term(self.unit)
+        if self._is_laplace:
+            for at, solution in fitter.sweep(lams[is_positive], "lam", needs_gap=False):
+                place = np.flatnonzero(is_positive)[at]
+                values[place] = self._laplace(of_blocks(lams[place]), solution) - limit
+                failures += not solution.reached
+            return Scores(values, None, failures)
+        powers = np.array([2 / power(max(block.ells, default=2)) for block in self.problem.blocks])
+        blocks = self.penalties.blocks
+        for at in np.flatnonzero(is_positive).tolist():
+            lam = self.point.lam * ((of_blocks(lams[at]) / of_blocks(chosen)) ** powers)[blocks]
+            values[at] = self.reml.at(lam).score + self._free_term(self.unit) - limit
+        return Scores(values, None, 0)
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether it is the model's own likelihood, and not a stand-in's."""
+        is_quasi = self.family.has_link and self.problem.loss.has_dispersion
+        is_normal = self.is_square.all() and not self.problem.constrained
+        return bool(is_normal and self.family.is_likelihood and not is_quasi)
+
+    def log_marginal(self) -> float:
+        """At the last choice, for a model that `is_proper`.
+
+        It lacks a constant that depends only on the data and on the functions that are free.
+        """
+        point = self.point
+        objective = self.problem.misfit(point.x) / self.unit + float(point.weights @ point.z**2)
+        if self._is_laplace:
+            misfit = objective / point.variance
+        else:
+            rows = self.count - self.penalties.free.sum()
+            misfit = rows * math.log(max(objective, self.reml.model.rounding, 1e-300))
+        return float(self.reml.limit() - point.determinants - misfit) / 2
+
+    def end(self) -> str | None:
+        """The end of its range at which the one lam with ell = 2 lies, if at either."""
+        (penalised,), (rough, _, smooth, _) = (
+            np.nonzero(self.penalties.ranks),
+            self.penalties.ranges,
+        )
+        if len(penalised) != 1 or not self.is_square.all():
+            return None
+        log, at = math.log(self.point.lam[penalised[0]]), penalised[0]
+        return "smooth" if log > smooth[at] - 1e-9 else "rough" if log < rough[at] else None
+
+    def term_df(self, number: int) -> float:
+        """A term's df at the last choice, with every penalty squared and no constraints."""
+        block, dfs = self.assembly.blocks[number], self.reml.dfs(self.point)
+        own = dfs[self.penalties.blocks == block].sum() + self.penalties.free[block]
+        return float(own - self.assembly.holds_intercept)
+
+    @property
+    def _is_laplace(self) -> bool:
+        return self.family.has_link and bool(self.is_square.all()) and not self.problem.constrained
+
+    def _reml(self, model: Quadratic, variance: float | None) -> Reml:
+        return Reml(model, self.penalties, variance, self.count, self.shrinks)
+
+    def _model(self, x: Array, df: float) -> tuple[Quadratic, float | None]:
+        """The quadratic model about x, and the variance of its response if that is known."""
+        problem = self.problem
+        if not isinstance(problem, Rowwise):
+            return problem.proxy, None
+        rows = problem.response, problem.eta(x), problem.weights
+        model = problem.quadratic(*self.family.scoring(*rows, self.count))
+        if not self.family.has_link:
+            return model, None
+        dispersion = self.inflation
+        if problem.loss.has_dispersion:
+            dispersion = max(
+                pearson_dispersion(problem, x, self.count - df), 1e-12 * problem.total_weight
+            )
+        return model, dispersion / self.family.precision(problem, model.total_weight)
+
+    def _iterate(self, problem: Rowwise, given: Array, lam: Array) -> None:
+        x, z, df = problem.level_fit(), np.zeros(problem.stacked.rows), 1.0
+        is_warm = not np.isnan(lam[np.isnan(given)]).any()
+        for number in range(MAX_MODELS):
+            model, variance = self._model(x, df)
+            self.reml, unit = self._reml(model, variance), model.total_weight
+            # The first model is about a constant, and would only lead a good guess astray.
+            steps = 0 if is_warm and not number else STEPS_PER_MODEL
+            point = self.point = self.reml.maximise(given / unit, lam / unit, steps)
+            dfs, self.unit = self.reml.dfs(point), unit
+            moved = np.abs(np.log(point.lam * unit / lam))[(dfs > VANISHED) & np.isnan(given)].max(
+                initial=0
+            )
+            lam, df = point.lam * unit, dfs.sum() + self.penalties.free.sum()
+            length = self._length(x, z, point) if problem.loss.is_smooth else 1 / (1 + (number > 2))
+            step = length * (point.x - x)
+            x, z = x + step, z + length * (point.z - z)
+            change = (
+                step @ model.gradient(step, about_zero=True) / (2 * point.variance * self.count)
+            )
+            if change < STILL**2 and moved < AGREED and steps:
+                break
+
+    def _length(self, x: Array, z: Array, point: Point) -> float:
+        """The share of the way to ``point`` that lowers the objective."""
+
+        def objective(length: float) -> float:
+            penalty = self.unit * float(point.weights @ (z + length * (point.z - z)) ** 2)
+            return self.problem.misfit(x + length * (point.x - x)) + penalty
+
+        before = objective(0.0) * (1 + 1e-9)
+        return next((0.5**halves for halves in range(30) if objective(0.5**halves) <= before), 0.0)
+
+    def _free_term(self, unit: float) -> float:
+        """What the log determinants of a model lack of those in the problem's own units."""
+        return float(self.penalties.free.sum()) * math.log(unit)
+
+    def _laplace(self, lam: Array, solution: MethodSolution) -> float:
+        """Laplace's approximation to the score, about the fit at these lams of the blocks."""
+        model, variance = working_model(self.problem, solution.x), self.point.variance * self.unit
+        blocks = self.penalties.blocks  # the parts of a block keep their ratios
+        lam = lam[blocks] * self.point.lam / self.point.lam[blocks]
+        determinants = self._reml(model, variance).at(lam / model.total_weight).determinants
+        return solution.objective / variance + determinants + self._free_term(model.total_weight)
+
+    def _polished(self, lam: Array, is_open: Array) -> Array:
+        """The lam with the least Laplace score, which allows for how lam moves the weights."""
+        solution: MethodSolution | None = None
+        for _ in range(PROBES * (self.end() != "smooth")):
+            scores = []
+            for step in (PROBE, 0.0, -PROBE):
+                trial = lam * np.exp(step * is_open)
+                solution = self._fitter.solve(
+                    trial[self.assembly.blocks], MethodRequest(solution, needs_gap=False)
+                )
+                scores.append(self._laplace(trial, solution))
+            if not (curvature := scores[0] - 2 * scores[1] + scores[2]) > 1e-4:
+                break
+            step = np.clip((scores[2] - scores[0]) / (2 * curvature), -3, 3) * PROBE
+            lam = lam * np.exp(step * is_open)
+            if abs(step) < PROBE:
+                break
+        return lam
+
+    def _balanced(self, z: Array, dfs: Array, variance: float) -> Array:
+        """For each block, the lam at which its penalty of z is in balance with its df."""
+        sizes = np.zeros(len(dfs))
+        for norm in self.problem.norms:
+            sizes[norm.block] += power(norm.ell) * norm.value(z[norm.rows])
+        return np.asarray(np.clip(2 * variance * dfs / sizes, 1e-300, 1e300))
+
+    def _fixed_point(self, lam: Array, is_open: Array) -> Array:
+        problem, free = self.problem, self.penalties.free
+        solution: MethodSolution | None = None
+        damping, last, df = np.ones(len(lam)), np.zeros(len(lam)), float(free.sum())
+        for _ in range(ROUNDS):
+            request = MethodRequest(solution, ROUGH, needs_gap=False)
+            solution = self._fitter.solve(lam[self.assembly.blocks], request)
+            model, variance = self._model(solution.x, df)
+            dfs = replace(Linearisation.at(problem, lam, solution, model), slacks=None).dfs
+            dfs, df = dfs - free, float(dfs.sum())
+            if variance is None:
+                variance = max(model.misfit(solution.x), model.rounding) / max(self.count - df, 1.0)
+            balanced = self._balanced(solution.z, dfs, variance * working_unit(problem, model))
+            steps = np.where(is_open & (dfs > VANISHED), np.log(balanced / lam).clip(-3, 3), 0.0)
+            damping[steps * last < 0] /= 2
+            lam, last = lam * np.exp(damping * steps), steps
+            if np.abs(damping * steps).max() < AGREED:
+                break
+        return lam
