@@ -2,11 +2,15 @@
 
 import ast
 import graphlib
+import inspect
+import re
+import types
 from pathlib import Path
 
 import pytest
 
 import mbs_model
+import mbs_model.sklearn
 
 ROOT = Path(mbs_model.__file__).parent
 SOURCES = {
@@ -15,6 +19,15 @@ SOURCES = {
     )
     for path in ROOT.rglob("*.py")
 }
+DOCS = Path(__file__).parents[1] / "docs"
+HEIRS = re.findall(r"heirs = .*", (DOCS / "_templates/autosummary/class.rst").read_text())[0]
+EXPORTED = [
+    member
+    for module in (mbs_model, mbs_model.sklearn)
+    for name in module.__all__
+    if isinstance(member := getattr(module, name), type)
+]
+FIELDS = bool, int, float, str, tuple, types.MemberDescriptorType  # their text is their type's
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
 
 
@@ -75,3 +88,29 @@ def test_both_rules_can_fail():
         graphlib.TopologicalSorter(imports(circle)).prepare()
     sources = {"p.a": "_f = x._g = x._h = 1", "p.b": "from p.a import _f\nx._g\nx._h = x._h"}
     assert borrowed(sources) == {"p.b": {"_f", "_g"}}
+
+
+def described(kind, name):
+    """Whether the manual shows this member, on the class's page or on that of a base class."""
+    for base in kind.__mro__:
+        text = base.__doc__ or ""
+        if re.search(rf"^ *(\w+, )*{name}(, \w+)*( :.*)?$", text, re.MULTILINE):
+            return True  # among its parameters or attributes
+        if base is kind and f"``{name}``" in text:
+            return True
+        member = vars(base).get(name)
+        has_text = member is not None and inspect.getdoc(member) and not isinstance(member, FIELDS)
+        if has_text and (base in EXPORTED or f'"{kind.__name__}"' in HEIRS):
+            return True
+    return False
+
+
+@pytest.mark.parametrize("kind", EXPORTED, ids=lambda kind: kind.__name__)
+def test_every_name_on_an_exported_class_is_in_the_manual(kind):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("mbs_model")]
+    names = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    names |= {name for base in ours for name in re.findall(r"self\.(\w+)", inspect.getsource(base))}
+    names -= {name for base in kind.__mro__ if base not in ours for name in dir(base)}
+    public = [name for name in sorted(names) if not re.match(r"_|set_\w+_request", name)]
+    assert [name for name in public if not described(kind, name)] == []
+    assert re.search(rf"^   (sklearn\.)?{kind.__name__}$", (DOCS / "api.md").read_text(), re.M)
