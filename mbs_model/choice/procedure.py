@@ -5,12 +5,14 @@ replaces it if its gain in log likelihood is above the prior log odds against it
 one with the most to spare.
 
 The gain is that in the marginal likelihood, if the two models' can be compared. Otherwise it is
-measured on held-out rows.
+measured on held-out rows. A candidate takes over what is known of the noise, and its own residuals
+are examined once it has won.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, Protocol
 
@@ -41,8 +43,10 @@ class Candidate(NamedTuple):
     odds: float = 0.0
     warp: Warp | None = None
 
-    def tuned(self) -> Tuned:
-        return tune(self.placed, self.data, self.given, self.settings, self.guesses)
+    def tuned(self, finds_correlation: bool = True) -> Tuned:
+        return tune(
+            self.placed, self.data, self.given, self.settings, self.guesses, finds_correlation
+        )
 
 
 class SearchSpace(Protocol):
@@ -64,7 +68,11 @@ def choose(space: SearchSpace) -> tuple[Tuned, Warp | None]:
     warp = None
     for candidates in space.rounds():
         if winner := _winner(best, candidates(best)):
-            best, warp = winner[0], winner[1].warp or warp
+            best, candidate = winner
+            warp = candidate.warp or warp
+            if not candidate.placed.rules and (correlation := best.correlation()):
+                data = replace(best.data, correlation=correlation)
+                best = candidate._replace(data=data, guesses=None).tuned()
     return best, warp
 
 
@@ -72,7 +80,7 @@ def _winner(default: Tuned, candidates: Iterable[Candidate]) -> tuple[Tuned, Can
     winner, most, default_loss = None, 0.0, cache(partial(_held_out_loss, default))
     for candidate in candidates:
         with suppress(DataError):  # the data do not determine it
-            tuned, is_warped = candidate.tuned(), candidate.warp is not None
+            tuned, is_warped = candidate.tuned(finds_correlation=False), candidate.warp is not None
             if not is_warped and _are_comparable(tuned, default):
                 gain = _log_likelihood(tuned) - _log_likelihood(default)
             else:
@@ -85,16 +93,16 @@ def _winner(default: Tuned, candidates: Iterable[Candidate]) -> tuple[Tuned, Can
 
 
 def _are_comparable(first: Tuned, second: Tuned) -> bool:
-    """Whether both have a marginal likelihood, and leave as much free.
+    """Whether both have a marginal likelihood of as many independent rows, and leave as much free.
 
     The likelihood knows nothing of the groups that a user's own folds may stand for.
     """
-    free = [
-        found.penalties.free.sum()
+    sizes = [
+        (found.count, found.penalties.free.sum())
         for tuned in (first, second)
         if (found := tuned.search.likelihood) and found.is_proper and tuned.data.is_examined
     ]
-    return len(free) == 2 and free[0] == free[1]
+    return len(sizes) == 2 and sizes[0] == sizes[1]
 
 
 def _log_likelihood(tuned: Tuned) -> float:

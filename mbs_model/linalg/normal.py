@@ -90,8 +90,11 @@ class Normal(SparseSystem):
 
     def stiff_sets(self, weights: Array) -> list[list[Operator]]:
         """Growing sets of operators, each of which far outweighs the data and the others."""
+        of_rows = weights * self._row_norms
+        if len(self.lattice.operators) == 1 or of_rows.max(initial=0) <= STIFF * self.density:
+            return []
         stiffness = {
-            number: float(np.median((weights[operator.rows] * self._row_norms[operator.rows])[::7]))
+            number: float(np.median(of_rows[operator.rows][::7]))
             for number, operator in enumerate(self.lattice.operators)
         }
         order = sorted(stiffness, key=lambda number: -stiffness[number])

@@ -36,13 +36,18 @@ def tune(
     given: Array,
     settings: Settings,
     guesses: Guesses | None = None,
+    finds_correlation: bool = True,
 ) -> Tuned:
-    """``given`` has each term's lam, or NaN where that is to be chosen."""
+    """``given`` has each term's lam, or NaN where that is to be chosen.
+
+    Correlated noise looks like a coarse mesh. So it is always sought if a mesh can be refined, and
+    otherwise if ``finds_correlation``.
+    """
     design, rules = placed.design, placed.rules
     for left in range(REFINEMENTS, -1, -1):
         found = search(design, data, given, settings, guesses)
         tuned = Tuned(placed._replace(design=design), data, given, settings, found)
-        if not data.correlation and (correlation := tuned.correlation()):
+        if (finds_correlation or rules) and (correlation := tuned.correlation()):
             data = replace(data, correlation=correlation)
             tuned = replace(tuned, data=data, search=search(design, data, given, settings))
         short = {
@@ -126,7 +131,7 @@ class Tuned:
 
     def correlation(self) -> Correlation | None:
         """Correlated noise that the other predictors hid until now."""
-        if not self.data.is_examined or len(self.design.schema.slots) == 1:
+        if self.data.correlation or not self.data.is_examined or len(self.design.schema.slots) == 1:
             return None
         found = {
             number: dependence

@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy.optimize import minimize_scalar
+from scipy.signal import lfilter
 from sklearn.base import clone
 from sklearn.isotonic import IsotonicRegression
 from sklearn.model_selection import GridSearchCV, KFold
@@ -345,3 +346,13 @@ def test_bad_data_are_refused():
         MeshRegressor(bounds=(0, 0.5)).fit(x, y)
     with pytest.raises(mbs.DataError, match="Poisson"):
         MeshRegressor(loss=mbs.Poisson()).fit(x, y - 5)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_correlated_noise_that_only_the_winner_shows_is_found_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.arange(300), rng.random(300)])
+    y = 5 * (x[:, 1] > 0.5) + lfilter([0.3], [1, -0.6], rng.normal(size=300))
+    small, large = (MeshRegressor().fit(x, unit * y) for unit in (1e-3, 1e3))
+    assert large.predict(x) / 1e3 == pytest.approx(small.predict(x) / 1e-3, abs=0.02)
+    assert "The rows are not independent" in str(small.fit_.summary())
