@@ -164,7 +164,7 @@ class _Posed(NamedTuple):
     def copy(self) -> Assembly:
         """The problem with caches of its own, so that no solver inherits another's set-up."""
         assembly = copy.copy(self.assembly)
-        assembly.problem = copy.deepcopy(assembly.problem)
+        assembly.problem, assembly.solvable = copy.deepcopy(assembly.problem), set()
         return assembly
 
 

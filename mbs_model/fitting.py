@@ -33,7 +33,7 @@ def assemble(design: Design, rows: Source, lams: Array, gathered: Gathered = Non
     assembly = design.pose(design.gather(rows) if gathered is None else gathered, unpenalised)
     if isinstance(design, WindowDesign) and design.has_intercept:
         try:
-            require_solvable(assembly.problem, not unpenalised)
+            require_fit(assembly, lams)
         except DataError:
             # A term of a sum is refused less: what the data leave undetermined is held at zero.
             if design.layout.past_limits():
@@ -42,6 +42,14 @@ def assemble(design: Design, rows: Source, lams: Array, gathered: Gathered = Non
                 gram_design(design.declaration, design.schema, design.bases), rows, lams
             )
     return assembly
+
+
+def require_fit(assembly: Assembly, lams: Array) -> None:
+    """Refuse data that determine no fit at these lams. Each set of zeros is checked only once."""
+    is_on = assembly.of_blocks(lams) > 0
+    if (key := is_on.tobytes()) not in assembly.solvable:
+        require_solvable(assembly.problem, is_on)
+        assembly.solvable.add(key)
 
 
 class Fitter:
@@ -63,14 +71,7 @@ class Fitter:
 
     def require_solvable(self, lams: Array | None = None) -> None:
         """Refuse data that determine no fit at these lams; by default, at positive ones."""
-        is_on = (
-            np.ones(len(self.problem.blocks), bool)
-            if lams is None
-            else self.assembly.of_blocks(lams) > 0
-        )
-        if (key := is_on.tobytes()) not in self.assembly.solvable:
-            require_solvable(self.problem, is_on if len(key) > 1 else key != b"\0")
-            self.assembly.solvable.add(key)
+        require_fit(self.assembly, np.ones(len(self.assembly.blocks)) if lams is None else lams)
 
     def solve(self, lams: Array, request: MethodRequest | None = None) -> MethodSolution:
         self.require_solvable(lams)
@@ -186,7 +187,7 @@ def _supports(assembly: Assembly, lam: Array, solution: MethodSolution) -> list[
     rows = nonzero_rows(problem, lam, solution)
     if len(problem.blocks) == 1:
         return [rows]
-    starts = np.cumsum([0, *(block.rows for block in problem.blocks)])
+    starts = problem.starts
     for number, basis in curves.items():
         if problem.blocks[block := assembly.blocks[number]].rows and lam[block]:
             supports[number] = np.flatnonzero(np.isin(starts[block] + basis.places, rows))

@@ -13,12 +13,11 @@ from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.assembly.design import Assembly
 from mbs_model.assembly.points import read_bare_points, read_terms
 from mbs_model.errors import DataError, SpecError
-from mbs_model.fitting import Fitter
+from mbs_model.fitting import Fitter, require_fit
 from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.results.sum_fit import face_of
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import MethodRequest
-from mbs_model.solvers.existence import require_solvable
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.lams import read_lam, shown_lam
@@ -32,7 +31,7 @@ class _Compiled:
         from mbs_model.solvers.cvxpy.formulation import Formulation
 
         self._assembly, self._design = assembly, assembly.design
-        require_solvable(assembly.problem, assembly.of_blocks(lams) > 0)
+        require_fit(assembly, lams)
         self._formulation = Formulation(assembly.problem, exposed=True)
         self._set_lams(lams)
 
@@ -58,7 +57,7 @@ class _Compiled:
         given = read_lam(self._design.declaration, lam)
         lams = np.where(np.isnan(given), self._lams, given)
         if self._design.has_intercept:
-            require_solvable(self._assembly.problem, self._assembly.of_blocks(lams) > 0)
+            require_fit(self._assembly, lams)
         self._set_lams(lams)
 
     def _expression(self, rows: Sparse) -> Any:

@@ -71,9 +71,14 @@ class Coordinates:
         solved = sparse.csr_array(np.linalg.inv((constraints @ directions).toarray()))
         return cls(kept, directions, solved @ constraints)
 
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return int(self.directions.shape[0])
+
     def place(self, x: Array) -> Array:
         """The coefficients of x, or of each of its columns."""
-        placed = np.zeros((self.directions.shape[0], *x.shape[1:]))
+        placed = np.zeros((self.size, *x.shape[1:]))
         placed[self.kept] = x
         return placed - self.directions @ (self.constraints @ placed)
 

@@ -20,7 +20,7 @@ from mbs_model.assembly.coordinates import Coordinates
 from mbs_model.assembly.inert import InertConstraints
 from mbs_model.assembly.layout import Layout
 from mbs_model.assembly.problem import BlockProblem, Quadratic
-from mbs_model.data.rows import Source
+from mbs_model.data.rows import Data, Source
 from mbs_model.data.schema import Schema
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.loss import Loss, Squared
@@ -98,6 +98,14 @@ class Design(ABC):
     @property
     def penalised(self) -> list[int]:
         return [at for at, basis in enumerate(self.bases) if basis.is_penalised]
+
+    def level_numbers(self, data: Data) -> dict[int, Array]:
+        """For each column of levels: the term's number for each of its codes, or -1."""
+        return {
+            b.axes[-1]: np.array([b.numbers.get(x, -1) for x in data.levels[b.axes[-1]].levels])
+            for b in self.bases
+            if b.levels is not None
+        }
 
     def with_bases(self, changed: dict[int, Any]) -> Self:
         """The design with some terms replaced by others of the same structure."""

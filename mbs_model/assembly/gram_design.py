@@ -85,11 +85,7 @@ class GramDesign(Design):
 
     def chunks(self, data: Data) -> Iterator[tuple[Sparse, Chunk]]:
         """The design on standardised columns, for the rows of positive weight, a few at a time."""
-        layout, numbers = self.layout, {}
-        for basis in self.bases:
-            if basis.levels is not None:
-                levels = data.levels[basis.axes[-1]].levels
-                numbers[basis.axes[-1]] = np.array([basis.numbers.get(x, -1) for x in levels])
+        layout, numbers = self.layout, self.level_numbers(data)
         for chunk in data.chunks(max(CHUNK_ENTRIES // layout.width, layout.border, 256)):
             columns = list(chunk.columns)
             for axis, number in numbers.items():

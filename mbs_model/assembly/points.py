@@ -80,11 +80,6 @@ def read_bare_points(x: Any, dimension: int, wanted: tuple[str, ...] | None = No
 def training_columns(design: Design, rows: Data) -> list[list[Array]]:
     """What `read_terms` would give for the training rows of positive weight."""
     columns = rows.floats(range(len(rows.columns)))
-    for basis in design.bases:
-        if basis.levels is not None:
-            axis = basis.axes[-1]
-            numbers = np.array(
-                [basis.numbers.get(x, -1.0) for x in rows.levels[axis].levels], float
-            )
-            columns[axis] = numbers[rows.counted(rows.columns[axis]).astype(np.int64)]
+    for axis, numbers in design.level_numbers(rows).items():
+        columns[axis] = numbers[columns[axis].astype(np.int64)].astype(float)
     return [[columns[axis] for axis in basis.axes] for basis in design.bases]

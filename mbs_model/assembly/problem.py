@@ -154,6 +154,11 @@ class BlockProblem(Problem):
     def norms(self) -> list[Norm]:
         return self.stacked.norms
 
+    @property
+    def starts(self) -> Array:
+        """The first row of z of each block, and then the number of rows."""
+        return np.cumsum([0, *(block.rows for block in self.blocks)])
+
     @cached_property
     def constraints(self) -> tuple[Sparse, Array]:
         matrix, limits, levels = self.stacked.cone

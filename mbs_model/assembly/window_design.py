@@ -100,14 +100,11 @@ class WindowDesign(Design):
         return np.asarray(squares.roots.any(axis=(1, 2)))[None]
 
 
-_FIRST = np.zeros(1, int)
-
-
 class WindowAssembly(Assembly):
     design: WindowDesign
 
     def __init__(self, design: WindowDesign, problem: BlockProblem) -> None:
-        self.design, self.problem, self.blocks = design, problem, _FIRST
+        self.design, self.problem, self.blocks = design, problem, np.zeros(1, int)
         self.holds_intercept = design.has_intercept
 
     @cached_property

@@ -48,7 +48,7 @@ class MeshModels:
     interpolation: Any
     rescale: bool
     solver: Method
-    is_tuned: bool  # False if lam is given
+    lam: float | None
 
     @property
     def varies(self) -> bool:
@@ -110,7 +110,7 @@ class MeshModels:
             return self.penalty
         count = len(self.axes)
         plain = self.isotropic(2 if self.order is None else self.order, self._ells[0])
-        is_open = self.is_tuned and self.order in (None, 2) and self._ells[0] == 2
+        is_open = self.lam is None and self.order in (None, 2) and self._ells[0] == 2
         if not is_open or not self.rescale or self._is_slow:
             return plain
         orders = list(plain.orders)
@@ -184,7 +184,7 @@ class MeshModels:
         rule = (CURVE_NODES if len(self.axes) == 1 else SURFACE_NODES)[kind]
         if kind == "sharp" and order == 1 and len(self.axes) == 2:
             rule = STEP_NODES
-        if kind == "smooth" and not self.is_tuned and len(self.axes) > 1:
+        if kind == "smooth" and self.lam is not None and len(self.axes) > 1:
             rule = FULL_NODES
         return self.nodes_by(rule)
 

@@ -30,10 +30,9 @@ FULL, KNOTS_PER_DF = 0.5, 3  # the df for each knot that fill an axis, and the k
 
 @dataclass(frozen=True)
 class MeshSpace:
-    """``lam`` is None if it is to be chosen, as the fields after it say."""
+    """If ``models.lam`` is None, the other fields say how to choose it."""
 
     models: MeshModels
-    lam: float | None
     criterion: str
     n_jobs: int | None
     folds: Any = None
@@ -48,13 +47,13 @@ class MeshSpace:
 
     def fallback(self) -> Candidate:
         """Order 1 takes collinear columns, two rows, or classes that can be separated."""
-        is_open = self.models.order is None and self.lam is None
+        is_open = self.models.order is None and self.models.lam is None
         return replace(
             self, models=replace(self.models, order=1) if is_open else self.models
         ).default()
 
     def rounds(self) -> list[Callable[[Tuned], Iterator[Candidate]]]:
-        if self.lam is not None or not self.models.varies:
+        if self.models.lam is not None or not self.models.varies:
             return []
         return [self._warped, self._reshaped, self._other_penalties]
 
@@ -117,8 +116,8 @@ class MeshSpace:
         may_refine: bool = False,
     ) -> Candidate:
         placed = models.placed(penalty, may_refine)
-        given = np.array([math.nan if self.lam is None else self.lam])
-        if self.lam is not None:
+        given = np.array([math.nan if self.models.lam is None else self.models.lam])
+        if self.models.lam is not None:
             return Candidate(placed, TuningData(models.rows), given, self._settings("reml"))
         data = data or TuningData.of(placed.design, models.rows, self.folds, self.seed)
         is_ours = self.models.penalty is None and self.models.order != 0

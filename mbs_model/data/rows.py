@@ -84,6 +84,9 @@ class Data:
         """A column as floats, on the rows of positive weight."""
         return as_floats(column if self.weights is None else column[as_floats(self.weights) != 0])
 
+    def without_zero_weights(self) -> Data:
+        return self.take(self.weights != 0) if self.summary.rows < len(self) else self
+
     def floats(self, axes: Iterable[int]) -> list[Array]:
         """These predictors as floats, on the rows of positive weight."""
         return [self.counted(self.columns[axis]) for axis in axes]

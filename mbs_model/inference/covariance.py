@@ -65,8 +65,8 @@ class Inference:
 
     def rows_of(self, number: int) -> Array:
         """The rows of z that are a term's."""
-        stops = np.cumsum([0, *(block.rows for block in self.model.blocks)])
-        return np.arange(*stops[self.assembly.blocks[number] :][:2])
+        starts, block = self.model.starts, self.assembly.blocks[number]
+        return np.arange(starts[block], starts[block + 1])
 
     def posterior(self, df: float | None) -> Posteriors:
         """``df`` is the fit's."""

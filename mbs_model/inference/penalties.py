@@ -61,10 +61,10 @@ class Penalties:
         problem, count = assembly.problem, len(assembly.problem.blocks)
         self.free = np.array([block.null_basis.shape[1] for block in problem.blocks])
         self.ranks = np.array([block.size for block in problem.blocks]) - self.free
-        lengths = [block.rows for block in problem.blocks]
-        self.weights, self.parts = np.empty(sum(lengths)), np.repeat(np.arange(count), lengths)
+        lengths = np.diff(starts := problem.starts)
+        self.weights, self.parts = np.empty(starts[-1]), np.repeat(np.arange(count), lengths)
         self.shared: dict[int, Shared] = {}  # by the number of the term
-        starts, blocks, ranges = np.cumsum([0, *lengths]), list(range(count)), [np.zeros(4)] * count
+        blocks, ranges = list(range(count)), [np.zeros(4)] * count
         for number, (basis, block) in enumerate(
             zip(assembly.design.bases, assembly.blocks, strict=True)
         ):

@@ -36,9 +36,12 @@ class Outcome(NamedTuple):
     method: str | None
     iterations: int
 
+    @property
+    def state(self) -> str:
+        return "converged" if self.converged else "NOT converged"
+
     def __str__(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        return f"{self.solver}: {state}, iterations={self.iterations}"
+        return f"{self.solver}: {self.state}, iterations={self.iterations}"
 
 
 @dataclass(frozen=True, eq=False)

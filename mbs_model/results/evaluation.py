@@ -79,7 +79,7 @@ def residuals_of(
 def coefficient_estimates(estimate: Estimate, number: int | None) -> Estimates:
     """Of the coefficients of a `Linear` or a `Factor`; for None, of the intercept."""
     estimate.require_band()
-    size = estimate.posteriors.coordinates.directions.shape[0]
+    size = estimate.posteriors.coordinates.size
     if number is None:
         return estimate.estimates(
             np.array([estimate.values.intercept]), unit_rows(np.zeros(1, int), size)
@@ -111,7 +111,7 @@ def eta_estimates(
     """Of `eta_values`."""
     estimate.require_band()
     design, count = estimate.design, len(columns[0][0])
-    size, more = estimate.posteriors.coordinates.directions.shape[0], np.zeros(count)
+    size, more = estimate.posteriors.coordinates.size, np.zeros(count)
     rows, limits = unit_rows(np.zeros(count, int), size) * float(not orders), (-np.inf, np.inf)
     for number, (basis, own) in enumerate(zip(design.bases, columns, strict=True)):
         if isinstance(basis, SmoothBasis):
@@ -155,7 +155,7 @@ def _smooth_rows(
     predictor = estimate.functions[number][0].predictor(derivative, extrapolate)
     predictor.require_varying()
     if not len(columns[0]):
-        return sparse.csr_array((0, estimate.posteriors.coordinates.directions.shape[0]))
+        return sparse.csr_array((0, estimate.posteriors.coordinates.size))
     by = [*map(_finite, columns[predictor.dimension :])]
     return predictor.rows(
         columns[: predictor.dimension],

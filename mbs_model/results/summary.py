@@ -62,7 +62,6 @@ class Summary(Report):
     ) -> None:
         self.coefficients, self.smooths, self.n = coefficients, smooths, n
         self.dispersion, self.deviance_explained = fit.dispersion, deviance_explained
-        state = "converged" if fit.outcome.converged else "NOT converged"
         facts = [
             ("n", n),
             ("df", fit.df),
@@ -71,7 +70,7 @@ class Summary(Report):
                 "deviance explained",
                 None if deviance_explained is None else f"{deviance_explained:.1%}",
             ),
-            ("solver", f"{fit.outcome.method or fit.outcome.solver}, {state}"),
+            ("solver", f"{fit.outcome.method or fit.outcome.solver}, {fit.outcome.state}"),
         ]
         tables = [
             Section(

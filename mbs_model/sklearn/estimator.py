@@ -276,11 +276,10 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
             loss=self._loss,
             constraints=shapes,
             solver=as_solver(self.solver),
-            is_tuned=self.lam is None,
+            lam=None if self.lam is None else checks.real(self.lam, "lam", 0),
             **{name: getattr(self, name) for name in names},
         )
-        lam = None if self.lam is None else checks.real(self.lam, "lam", 0)
-        return MeshSpace(models, lam, self.criterion, self.n_jobs)
+        return MeshSpace(models, self.criterion, self.n_jobs)
 
 
 def _some(labels: Labels, columns: list[int]) -> Labels:

@@ -9,6 +9,7 @@ from mbs_model.assembly.design import Assembly, Design
 from mbs_model.assembly.norms import Norm
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.basis.lattice import Lattice
+from mbs_model.inference.linearisation import working_unit
 from mbs_model.solvers.null import has_null_fit, null_duals
 from mbs_model.solvers.threshold import lam_max
 
@@ -28,7 +29,7 @@ def lam_grid(assembly: Assembly, count: int) -> Array:
     """Log-spaced values, falling from the smoothest fit to the roughest useful one."""
     problem, (basis,) = assembly.problem, assembly.design.smooths.values()
     model, lattice = problem.proxy, basis.curve.lattice
-    unit = 1.0 if model is problem else model.total_weight
+    unit = working_unit(problem, model)
     top = 0.0
     if problem.stacked.ells <= {1, math.inf} and has_null_fit(problem):
         top = lam_max(problem)

@@ -45,8 +45,7 @@ class TuningData:
         folds = checks.integer(folds, "folds", 2)
         if not isinstance(rows, Data):
             return cls(rows, folds, seed)
-        if rows.summary.rows < len(rows):
-            rows = rows.take(rows.weights != 0)
+        rows = rows.without_zero_weights()
         distinct = without_copies(rows)
         # Beside other terms, only residuals can show the noise. See `Tuned.correlation`.
         is_alone = len(design.bases) == 1 and is_centred(design.bases[0])

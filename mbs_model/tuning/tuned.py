@@ -215,7 +215,7 @@ class Tuned:
     def _rows(self) -> Data:
         rows: Source = self.data.rows
         assert isinstance(rows, Data)
-        return rows.take(rows.weights != 0) if rows.summary.rows < len(rows) else rows
+        return rows.without_zero_weights()
 
     def _residuals(self, rows: Data) -> Residuals:
         numbers = rows.counted(rows.y), rows.counted_weights(), rows.checked_offset()
