@@ -23,8 +23,10 @@ from mbs_model.solvers.base import Request, Solution, Solver
 from mbs_model.solvers.settings import ADMM, CVXPY, ActiveSet, InteriorPoint
 from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
 from mbs_model.spec.interpolation import Basis
-from mbs_model.spec.loss import Absolute, Huber, Logistic, Loss, Poisson, Quantile, Squared
+from mbs_model.spec.likelihoods import Gamma, Logistic, NegativeBinomial, Poisson, Tweedie
+from mbs_model.spec.loss import Absolute, Huber, Loss, Quantile, Squared
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.noise import AR1, Clusters
 from mbs_model.spec.penalty import Sobolev
 from mbs_model.spec.terms import Factor, Linear, Smooth
 
@@ -32,6 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ADMM",
+    "AR1",
     "CVXPY",
     "Absolute",
     "ActiveSet",
@@ -42,6 +45,7 @@ __all__ = [
     "Basis",
     "Bounded",
     "Check",
+    "Clusters",
     "Comparison",
     "Concave",
     "ConvergenceWarning",
@@ -51,6 +55,7 @@ __all__ = [
     "Discretization",
     "Factor",
     "Fit",
+    "Gamma",
     "Huber",
     "Increasing",
     "InteriorPoint",
@@ -61,6 +66,7 @@ __all__ = [
     "MbsError",
     "Mesh",
     "Model",
+    "NegativeBinomial",
     "Path",
     "Poisson",
     "Problem",
@@ -76,6 +82,7 @@ __all__ = [
     "Squared",
     "Summary",
     "Tuning",
+    "Tweedie",
     "compare",
     "load",
 ]

@@ -11,8 +11,8 @@ from mbs_model.results.sum_fit import AdditiveFit
 from mbs_model.results.tuning import AdditiveTuning
 from mbs_model.solvers.base import Solver
 from mbs_model.spec import checks
-from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.noise import Noise
 from mbs_model.spec.terms import Sum, Term
 from mbs_model.spec.value import no_attribute
 from mbs_model.tuning.grid import has_own_grid
@@ -29,7 +29,7 @@ class Additive(Sum):
     ----------
     *terms : Smooth, Linear or Factor
         At most 500, with different names.
-    loss : Loss
+    loss, noise
         As in `Model`.
 
     Attributes
@@ -46,8 +46,13 @@ class Additive(Sum):
     (array([0.1]), array([0., 2.]))
     """
 
-    def __init__(self, *terms: Term, loss: Loss = Squared()) -> None:  # noqa: B008 (immutable)
-        super().__init__(terms, loss)
+    def __init__(
+        self,
+        *terms: Term,
+        loss: Loss = Squared(),  # noqa: B008 (immutable)
+        noise: Noise = "auto",
+    ) -> None:
+        super().__init__(terms, loss, noise)
 
     @announced("fitting")
     @interruptible
@@ -72,7 +77,8 @@ class Additive(Sum):
             As in `Model.fit`.
         lam : float, sequence or dict, optional
             One number for all the penalised terms, an entry for each, or entries by name. What is
-            None or missing is chosen as ``criterion="reml"`` chooses it in `tune`.
+            None or missing is chosen as ``criterion="reml"`` chooses it in `tune`. The entry of a
+            `Smooth` with ``shared=False`` may have a λ for each level.
         """
         return AdditiveFit(engine.fit(self, Arguments(x, y, weights, offset), lam, solver))
 
@@ -123,7 +129,7 @@ class Additive(Sum):
     ) -> AdditiveProgram:
         """Build the CVXPY problem, to which you can add constraints of your own."""
         data = Arguments(x, y, weights, offset)
-        return AdditiveProgram(*engine.pose(self, data, read_lam(self, lam), for_program=True))
+        return AdditiveProgram(*engine.pose(self, data, lam, for_program=True))
 
     if not TYPE_CHECKING:  # a type checker would take every misspelt name for an attribute
 

@@ -27,7 +27,7 @@ from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, as_solver, label
 from mbs_model.solvers.settings import ADMM
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
-from mbs_model.spec.lams import read_lam, shown_lam
+from mbs_model.spec.lams import shown_lam
 from mbs_model.spec.terms import Sum
 
 Result = TypeVar("Result")
@@ -93,8 +93,8 @@ def compare(
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
     compile_from_now()  # an interpreted kernel's time would say nothing
     chosen, tols = _solvers(solvers), _tols(tol)
-    data, given = Arguments(x, y, weights, offset), read_lam(model, lam)
-    posed, data_seconds = _timed(lambda: _Posed(*pose(model, data, given)))
+    data = Arguments(x, y, weights, offset)
+    posed, data_seconds = _timed(lambda: _Posed(*pose(model, data, lam)))
     spare = Fitter(posed.copy(), Auto())
     spare.require_solvable(posed.lams)
     problem = spare.problem

@@ -6,19 +6,26 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly
-from mbs_model.assembly.placing import on_coefficients, place, with_lams_given
+from mbs_model.assembly.placing import (
+    Placed,
+    on_coefficients,
+    place,
+    with_lams_given,
+    with_level_lams,
+)
 from mbs_model.fitting import Fitter, assemble
 from mbs_model.results.estimate import Estimate
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
-from mbs_model.spec.lams import open_lams, read_lam, read_lams
+from mbs_model.spec.lams import open_lams, read_lam, read_lams, read_level_lams
 from mbs_model.spec.terms import Sum
+from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import CRITERIA
 from mbs_model.tuning.grid import lam_grid
 from mbs_model.tuning.rows import TuningData
-from mbs_model.tuning.search import Search, Settings, assemble_with_scales
+from mbs_model.tuning.search import Search, Settings
 from mbs_model.tuning.tuned import Tuned, tune
 
 
@@ -35,16 +42,15 @@ def fit(model: Declaration | Sum, data: Arguments, lam: Any, solver: Any) -> Est
     """The fit at ``lam``. What that leaves open is chosen by REML."""
     method, given = as_solver(solver), read_lam(model, lam)
     if np.isnan(given).any():
-        return _by_reml(model, data, given, method).fit()
-    return Fitter(pose(model, data, given)[0], method).estimates(given[None])[0]
+        return _by_reml(_placed(model, data, lam), given, method).fit()
+    return Fitter(pose(model, data, lam)[0], method).estimates(given[None])[0]
 
 
 def path(model: Declaration, data: Arguments, lams: Any, solver: Any) -> list[Estimate]:
     method, lams = as_solver(solver), read_lams(model, lams)
+    fitter = Fitter(pose_for_path(model, data, not isinstance(lams, int)), method)
     if not isinstance(lams, int):
-        return Fitter(pose(model, data, lams[0])[0], method).estimates(lams)
-    design, rows, *_ = place(model, *data)
-    fitter = Fitter(assemble_with_scales(design, TuningData(rows), open_lams(model))[0], method)
+        return fitter.estimates(lams)
     fitter.require_solvable()
     return fitter.estimates(lam_grid(fitter.assembly, lams)[:, None])
 
@@ -65,7 +71,7 @@ def search(
         method, checks.choice(criterion, "criterion", CRITERIA), lams, checks.jobs(n_jobs)
     )
     seed, placed = checks.integer(seed, "seed", 0), place(model, *data)
-    rows = TuningData.of(placed.design, placed.rows, folds, seed)
+    rows = TuningData.of(placed.rows, folds, seed)
     tuned = tune(placed, rows, open_lams(model), settings)
     found, one_se = tuned.search, tuned.search.one_se
     best, *others = tuned.fits([found.best] if one_se is None else [found.best, one_se])
@@ -73,25 +79,37 @@ def search(
 
 
 def pose(
-    model: Declaration | Sum, data: Arguments, given: Array, for_program: bool = False
+    model: Declaration | Sum, data: Arguments, lam: Any, for_program: bool = False
 ) -> tuple[Assembly, Array]:
-    """The problem, and each term's lam: as ``given``, or where that is NaN, as REML chooses it.
+    """The problem, and each term's lam: as in ``lam``, or where that has none, REML's choice.
 
     A program needs the interpolant's own coefficients, and every penalty, to turn it on later.
     """
+    given, placed = read_lam(model, lam), _placed(model, data, lam)
+    design, rows = placed.design, placed.rows
     if np.isnan(given).any():
-        tuned = _by_reml(model, data, given, Auto())
-        tuned.warn_of_meshes()
-        design, rows, given = tuned.design, tuned.placed.rows, tuned.lams
-    else:
-        design, rows, *_ = place(model, *data)
-        design = with_lams_given(design, [True] * len(given))
+        tuned = _by_reml(placed, given, Auto())
+        tuned.warn_of_data()
+        design, rows, given = tuned.design, tuned.data.rows, tuned.lams
+    assembly, _ = assemble_completed(with_lams_given(design, [True] * len(given)), rows, given)
     if for_program:
-        return assemble(on_coefficients(design), rows, np.ones(len(given))), given
-    return assemble(design, rows, given), given
+        design, rows = on_coefficients(assembly.design), assembly.rows or rows
+        return assemble(design, rows, np.ones(len(given))), given
+    return assembly, given
 
 
-def _by_reml(model: Declaration | Sum, data: Arguments, given: Array, method: Any) -> Tuned:
-    placed = place(model, *data)
-    rows = TuningData.of(placed.design, placed.rows)
-    return tune(placed, rows, given, Settings(method, scores_all=False))
+def pose_for_path(model: Declaration, data: Arguments, needs_scales: bool) -> Assembly:
+    """The problem for many lams. What is open takes the value that goes with REML's lam."""
+    design, rows, *_ = place(model, *data)
+    return assemble_completed(with_lams_given(design, [needs_scales]), rows, open_lams(model))[0]
+
+
+def _placed(model: Declaration | Sum, data: Arguments, lam: Any) -> Placed:
+    placed, levels = place(model, *data), read_level_lams(model, lam)
+    if not levels:
+        return placed
+    return placed._replace(design=with_level_lams(placed.design, read_lam(model, lam), levels))
+
+
+def _by_reml(placed: Placed, given: Array, method: Any) -> Tuned:
+    return tune(placed, TuningData.of(placed.rows), given, Settings(method, scores_all=False))

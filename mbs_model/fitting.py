@@ -13,7 +13,7 @@ from mbs_model.assembly.design import Assembly, Design, Gathered
 from mbs_model.assembly.placing import gram_design
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.assembly.window_design import WindowDesign
-from mbs_model.data.rows import Source
+from mbs_model.data.rows import Data, Source
 from mbs_model.errors import ConvergenceWarning, DataError, SolverError, warn
 from mbs_model.inference.families import family_of
 from mbs_model.inference.linearisation import Linearisation, nonzero_rows, why_no_df
@@ -30,7 +30,11 @@ ROUNDING = 1e-13  # of an objective, as a share of it; a gap is never stated mor
 def assemble(design: Design, rows: Source, lams: Array, gathered: Gathered = None) -> Assembly:
     """The problem of these rows, for lams like these: only which of them are 0 matters."""
     unpenalised = [number for number, lam in enumerate(lams.tolist()) if lam == 0]
+    if rows.dependence is not None:
+        design = design.declaring(noise=rows.dependence.noise)
     assembly = design.pose(design.gather(rows) if gathered is None else gathered, unpenalised)
+    assembly.log_weight = rows.summary.log_weight
+    assembly.rows = rows if isinstance(rows, Data) and rows.dependence is not None else None
     if isinstance(design, WindowDesign) and design.has_intercept:
         try:
             require_fit(assembly, lams)
@@ -102,7 +106,10 @@ class Fitter:
         if statistics is None:
             loss = max(solution.objective - problem.penalty(solution.z, lam), 0.0)
             statistics, model = summarise(assembly, solution.x, loss, self._null_loss)
-            self._statistics = statistics if isinstance(problem, Quadratic) else None
+            is_fixed = isinstance(problem, Quadratic) and not (
+                statistics.meat and statistics.meat.clusters
+            )
+            self._statistics = statistics if is_fixed else None
         # Only under a likelihood is the model for bands the loss's own.
         model = model if model is None or family_of(problem.loss).is_likelihood else None
         dfs = deferred_dfs(assembly, lam, solution, model)

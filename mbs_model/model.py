@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mbs_model import engine
 from mbs_model._progress import announced
 from mbs_model.assembly.placing import place_model, with_lams_given
@@ -22,9 +20,9 @@ from mbs_model.solvers.existence import require_solvable
 from mbs_model.spec.constraints import Constraint
 from mbs_model.spec.declaration import Declaration, warn_of_high_k
 from mbs_model.spec.interpolation import Basis
-from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.noise import Noise
 from mbs_model.spec.penalty import Penalty
 from mbs_model.spec.value import no_attribute
 
@@ -47,10 +45,14 @@ class Model(Declaration):
         The kind of O. ``"auto"`` is ``"tensor"``, or ``"spline"`` where constraints need it.
     rescale : bool
         Take the penalty with the mesh mapped to the unit cube, so that units of x do not matter.
-    loss : Squared, Absolute, Quantile, Huber, Logistic or Poisson
+    loss : Squared, Absolute, Quantile, Huber, Logistic, Poisson, or another Loss
         How the fit is compared with y.
     constraints : iterable of Increasing, Decreasing, Convex, Concave or Bounded
         Shapes that the fit must have everywhere in the mesh.
+    noise : {"auto", "independent"}, AR1 or Clusters
+        How the errors of the rows depend on one another. It informs the choice of λ, standard
+        errors and tests, and never changes the fit at a given λ. When λ is chosen, ``"auto"`` may
+        adopt `AR1` or `Clusters` on clear evidence, with a warning.
 
     Attributes
     ----------
@@ -75,8 +77,9 @@ class Model(Declaration):
         rescale: bool = False,
         loss: Loss = Squared(),  # noqa: B008 (immutable)
         constraints: Constraint | Iterable[Constraint] = (),
+        noise: Noise = "auto",
     ) -> None:
-        super().__init__(mesh, penalty, k, interpolation, rescale, loss, constraints)
+        super().__init__(mesh, penalty, k, interpolation, rescale, loss, constraints, noise)
         warn_of_high_k(self)
 
     @announced("fitting")
@@ -194,7 +197,7 @@ class Model(Declaration):
 
         Exact for one order on one ordinary axis with a smooth loss; elsewhere an upper bound.
         """
-        problem = engine.pose(self, Arguments(x, y, weights, offset), np.ones(1))[0].problem
+        problem = engine.pose_for_path(self, Arguments(x, y, weights, offset), True).problem
         require_solvable(problem, penalised=True)
         return threshold.lam_max(problem)
 
@@ -203,7 +206,7 @@ class Model(Declaration):
     ) -> Program:
         """Build the CVXPY problem, to which you can add constraints of your own."""
         data = Arguments(x, y, weights, offset)
-        return Program(*engine.pose(self, data, read_lam(self, lam), for_program=True))
+        return Program(*engine.pose(self, data, lam, for_program=True))
 
     def discretize(self, x: Any) -> Discretization:
         """The interpolation matrix and the differences on the mesh that these points give."""

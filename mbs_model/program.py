@@ -20,7 +20,7 @@ from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import MethodRequest
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
-from mbs_model.spec.lams import read_lam, shown_lam
+from mbs_model.spec.lams import read_lam, read_level_lams, shown_lam
 from mbs_model.spec.mesh import Mesh
 
 
@@ -55,6 +55,8 @@ class _Compiled:
     @lam.setter
     def lam(self, lam: Any) -> None:
         given = read_lam(self._design.declaration, lam)
+        if read_level_lams(self._design.declaration, lam):
+            raise SpecError("The ratios of the lams of levels are compiled in. Give one factor.")
         lams = np.where(np.isnan(given), self._lams, given)
         if self._design.has_intercept:
             require_fit(self._assembly, lams)

@@ -43,7 +43,7 @@ class Aliasing(NamedTuple):
 def find_aliasing(layout: Layout, blocks: Sequence[Block], gram: Gram, count: int) -> Aliasing:
     """``blocks`` are the terms', and ``gram`` is that of all coefficients, on ``count`` rows."""
     pairs = list(zip(layout.bases, blocks, strict=True))
-    nulls = [b.null_basis[:, 1:] if _has_reference(basis) else b.null_basis for basis, b in pairs]
+    nulls = [b.null_basis[:, 1:] if has_reference(basis) else b.null_basis for basis, b in pairs]
     free, runs = _free_directions(layout, nulls)
     sizes = free.power(2).T @ gram.diagonal()  # what a sum of squares is rounded against
     is_kept, combinations = _dependent(gram.within(free), sizes)
@@ -53,21 +53,21 @@ def find_aliasing(layout: Layout, blocks: Sequence[Block], gram: Gram, count: in
         own = combinations[:, place[run[lost]]]
         aliasing.directions.append(sparse.csr_array(free @ own))
         if not isinstance(basis, SmoothBasis):
-            held = np.append(0, lost + 1) if _has_reference(basis) else lost
+            held = np.append(0, lost + 1) if has_reference(basis) else lost
             aliasing.constraints.append(unit_rows(held, basis.size))
             continue
         directions = null @ own[run]
         if is_centred(basis) and basis.stencil.is_local and not len(lost):
             directions = np.ones((basis.size, 1))  # it pays for a constant, and is centred after
-        rows = (gram.part(part) @ directions).T
+        if _factor_beside(layout, basis) is None:
+            rows = (gram.part(part) @ directions).T
+        else:
+            rows = _pooled(gram.part(part), directions, basis.curves).T
         # A direction that no row sees, as the slope of a level with one row, is left out instead.
-        is_unseen = (
-            np.einsum("ij,ji->i", rows, directions)[: len(lost)] <= SPANNED * sizes[run[lost]]
-        )
-        if is_unseen.any():
+        if len(lost) and (is_unseen := ~_dependent(rows @ directions, sizes[run[lost]])[0]).any():
             rows[is_unseen] = np.linalg.pinv(null.toarray())[lost[is_unseen]]
         aliasing.constraints.append(sparse.csr_array(rows / np.abs(rows).max(axis=1)[:, None]))
-    counts = [*map(aliased_count, layout.bases, aliasing.constraints)]
+    counts = [aliased_count(layout, *pair) for pair in enumerate(aliasing.constraints)]
     if is_kept.sum() >= count > 1 and any(counts):
         raise DataError(
             f"The model has more unpenalised coefficients than the {count} rows can fix; the term "
@@ -103,9 +103,15 @@ def aliasing_under(
     return Aliasing(list(constraints), [*map(sparse.csr_array, parts)])
 
 
-def aliased_count(basis: TermBasis, constraints: Sparse) -> int:
-    """The directions that a term loses to earlier ones, besides the constant."""
-    return max(constraints.shape[0] - (is_centred(basis) or basis.levels is not None), 0)
+def aliased_count(layout: Layout, number: int, constraints: Sparse) -> int:
+    """The directions that a term loses to earlier ones, besides its constants."""
+    basis = layout.bases[number]
+    if isinstance(basis, SmoothBasis):
+        constants = is_centred(basis) or basis.levels is not None
+        lost = constants * (1 if _factor_beside(layout, basis) is None else basis.curves)
+    else:
+        lost = has_reference(basis)
+    return max(int(constraints.shape[0] - lost), 0)
 
 
 def unit_rows(places: Array, size: int) -> Sparse:
@@ -114,14 +120,34 @@ def unit_rows(places: Array, size: int) -> Sparse:
     return sparse.csr_array(parts, (len(places), size))
 
 
-def _has_reference(basis: TermBasis) -> bool:
-    return isinstance(basis, FactorBasis) and not basis.is_penalised
+def has_reference(basis: TermBasis) -> bool:
+    """Whether the term's first level is held at zero."""
+    return isinstance(basis, FactorBasis) and not (basis.is_penalised or basis.has_slopes)
+
+
+def _factor_beside(layout: Layout, basis: TermBasis) -> int | None:
+    """For curves by level, the fixed factor of the same column."""
+    if not isinstance(basis, SmoothBasis) or basis.levels is None:
+        return None
+    factors = (at for at, other in enumerate(layout.bases) if has_reference(other))
+    return next((at for at in factors if layout.bases[at].axes[-1] == basis.axes[-1]), None)
+
+
+def _pooled(gram: Array | Sparse, directions: Array, curves: int) -> Array:
+    """gram @ directions, as if every curve were read by the rows of all the levels."""
+    nodes = len(directions) // curves
+    pooled = sum(gram[at : at + nodes, at : at + nodes] for at in range(0, len(directions), nodes))
+    return np.vstack([pooled @ own for own in np.split(directions, curves)])
 
 
 def _free_directions(layout: Layout, nulls: Sequence[Sparse]) -> tuple[Sparse, list[Array]]:
     """The intercept and the terms' unpenalised directions as columns, and each term's columns."""
-    stops = np.cumsum([1, *(null.shape[1] for null in nulls)])
-    runs = [np.arange(*ends) for ends in itertools.pairwise(stops)]
+    # Earlier columns are kept first. A factor goes before its own curves, wherever it was declared.
+    first = [_factor_beside(layout, basis) for basis in layout.bases]
+    turns = dict.fromkeys(n for at, own in enumerate(first) for n in (own, at) if n is not None)
+    stops = np.cumsum([1, *(nulls[number].shape[1] for number in turns)])
+    spans = dict(zip(turns, itertools.pairwise(stops), strict=True))
+    runs = [np.arange(*spans[number]) for number in range(len(nulls))]
     free = block_diagonal([np.ones((1, 1)), *(nulls[number] for number in layout.order)])
     places = np.concatenate([[0], *(runs[number] for number in layout.order)])
     return free[:, np.argsort(places)], runs

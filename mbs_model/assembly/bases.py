@@ -105,6 +105,15 @@ class LinearBasis(TermBasis):
 
 
 class FactorBasis(TermBasis):
+    """With two columns, the first multiplies the effect of the level in the second."""
+
+    @property
+    def has_slopes(self) -> bool:
+        return len(self.axes) > 1
+
+    def standardised(self, columns: Sequence[Array]) -> Sequence[Array]:
+        return [columns[0] / self.scale, columns[1]] if self.has_slopes else columns
+
     @property
     def size(self) -> int:
         return len(self.levels or ())
@@ -114,12 +123,13 @@ class FactorBasis(TermBasis):
         return self.is_penalised
 
     def entries(self, columns: Sequence[Array]) -> tuple[Any, Any]:
-        return columns[0].astype(np.int64)[None], np.ones((1, len(columns[0])))
+        weights = columns[0] if self.has_slopes else np.ones(len(columns[0]))
+        return columns[-1].astype(np.int64)[None], weights[None]
 
     def block(self) -> Block:
         if not self.is_penalised:
             return free_block(self.size)
-        norm = make_norm(2.0, slice(0, self.size), np.ones(self.size))
+        norm = make_norm(2.0, slice(0, self.size), np.full(self.size, 1 / self.scale))
         identity = sparse.eye_array(self.size, format="csr")
         return Block(identity, [norm], sparse.csr_array((self.size, 0)))
 
@@ -135,6 +145,9 @@ class SmoothBasis(TermBasis):
     open_scales : tuple of bool
         For each of the penalty's `active_orders`, whether its scale is yet to be chosen. Empty if
         none is.
+    level_lams : ndarray or None
+        If the levels do not share a lam, what multiplies the term's for each. It is NaN while they
+        are yet to be chosen.
     """
 
     declaration: Declaration
@@ -143,6 +156,22 @@ class SmoothBasis(TermBasis):
     is_local: bool = False
     on_nodes: bool = False
     open_scales: tuple[bool, ...] = ()
+    level_lams: Array | None = None
+
+    @property
+    def has_open_levels(self) -> bool:
+        return self.level_lams is not None and bool(np.isnan(self.level_lams).any())
+
+    @property
+    def is_open(self) -> bool:
+        """Whether REML has ratios to choose within the term."""
+        return bool(self.open_scales) or self.has_open_levels
+
+    @property
+    def level_factors(self) -> Array:
+        """What multiplies the penalty of each curve."""
+        is_even = self.level_lams is None or self.has_open_levels
+        return np.ones(self.curves) if is_even else np.asarray(self.level_lams)
 
     @cached_property
     def stencil(self) -> Stencil:
@@ -165,10 +194,18 @@ class SmoothBasis(TermBasis):
             if (scaled := factors(term))
         )
         changes = {"penalty": penalty, "interpolation": interpolant(declaration), "constraints": ()}
-        return replace(self, declaration=with_fields(declaration, **changes), on_nodes=False)
+        levels = None if self.level_lams is None else self.level_lams ** (2 / self._power)
+        squared = with_fields(declaration, **changes)
+        return replace(self, declaration=squared, on_nodes=False, level_lams=levels)
+
+    @property
+    def _power(self) -> float:
+        return power(max(self.ells))
 
     def with_scales(self, squares: Iterable[float]) -> SmoothBasis:
-        """The term whose `quadratic` form has each of its scales multiplied by one of these."""
+        """The term whose `quadratic` form has its open scales or levels multiplied by these."""
+        if self.has_open_levels:
+            return replace(self, level_lams=np.array([*squares]) ** (self._power / 2))
         ratios, terms = iter(squares), []
         for term in self.declaration.penalty.terms:
             scaled = {
@@ -269,11 +306,12 @@ class SmoothBasis(TermBasis):
             rows = [lattice.on_values(operator.orders) for operator in within]
             own = sparse.vstack(rows, format="csr") if len(rows) > 1 else rows[0]
             parts.append(repeat(own if lattice.nodal else own @ lattice.collocation))
-            scales, groups = norm.scales / self.scale, norm.groups
+            by_level = self.level_factors ** (1 / power(norm.ell))
+            scales, groups = np.outer(by_level, norm.scales / self.scale).ravel(), norm.groups
             if groups is not None:
                 groups = (groups + (groups.max() + 1) * np.arange(count)[:, None]).ravel()
             place = slice(count * norm.rows.start, count * norm.rows.stop)
-            norms.append(replace(norm, rows=place, scales=np.tile(scales, count), groups=groups))
+            norms.append(replace(norm, rows=place, scales=scales, groups=groups))
         cone = None
         if self.declaration.constraints:
             matrix = repeat(sparse.csr_array(term.block.cone.matrix @ lattice.expansion))

@@ -7,12 +7,13 @@ by the windows of a single mesh (`window_design`), or as a Gram matrix (`gram_de
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.assembly.bases import SmoothBasis, TermBasis
@@ -20,13 +21,16 @@ from mbs_model.assembly.coordinates import Coordinates
 from mbs_model.assembly.inert import InertConstraints
 from mbs_model.assembly.layout import Layout
 from mbs_model.assembly.problem import BlockProblem, Quadratic
-from mbs_model.data.rows import Data, Source
+from mbs_model.data.rows import Chunk, Data, Source
 from mbs_model.data.schema import Schema
+from mbs_model.errors import DataError
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.noise import AUTO, INDEPENDENT
 from mbs_model.spec.terms import Sum
 from mbs_model.spec.value import with_fields
 
+CHUNK_ENTRIES = 2**17  # of the design, held at a time: about a core's L2 cache
 # What a design keeps of the rows: sums under squared loss, and otherwise the rows themselves.
 Gathered = Any
 # Weighted least squares in the form that a fit keeps: `WindowSquares` or `GramSquares`.
@@ -107,22 +111,45 @@ class Design(ABC):
             if b.levels is not None
         }
 
+    def chunks(self, data: Data) -> Iterator[tuple[Sparse, Chunk]]:
+        """The design on standardised columns, for the rows of positive weight, a few at a time."""
+        layout, numbers = self.layout, self.level_numbers(data)
+        for chunk in data.chunks(max(CHUNK_ENTRIES // layout.width, layout.border, 256)):
+            columns = list(chunk.columns)
+            for axis, number in numbers.items():
+                columns[axis] = number[columns[axis].astype(np.int64)]
+                if columns[axis].min() < 0:
+                    raise DataError("x differs each time that Dask computes it. Call .persist().")
+            own = [b.standardised([columns[axis] for axis in b.axes]) for b in self.bases]
+            yield layout.matrix(own), chunk
+
+    def matrix(self, data: Data) -> Sparse:
+        """All the `chunks` at once."""
+        matrix = sparse.vstack([matrix for matrix, _ in self.chunks(data)], format="csr")
+        matrix.eliminate_zeros()
+        return matrix
+
+    def declaring(self, **fields: Any) -> Self:
+        """The design with another loss or noise."""
+        return replace(self, declaration=with_fields(self.declaration, **fields))
+
     def with_bases(self, changed: dict[int, Any]) -> Self:
         """The design with some terms replaced by others of the same structure."""
         return replace(self, bases=[changed.get(at, old) for at, old in enumerate(self.bases)])
 
     def completed(self) -> Any:
         """The declaration, with the knots, scales and defaults of the terms as they now are."""
+        noise = INDEPENDENT if self.declaration.noise == AUTO else self.declaration.noise
         if not isinstance(self.declaration, Sum):
-            only = self.smooths[0]
-            return with_fields(self.declaration, mesh=only.mesh, penalty=only.declaration.penalty)
+            mesh, penalty = self.smooths[0].mesh, self.smooths[0].declaration.penalty
+            return with_fields(self.declaration, mesh=mesh, penalty=penalty, noise=noise)
         terms = list(self.declaration.terms)
         for number, basis in self.smooths.items():
             own = basis.declaration
             filled = {"mesh": basis.mesh, "penalty": own.penalty, "k": own.k}
             rescale = "local" if basis.is_local else own.rescale
             terms[number] = with_fields(terms[number], rescale=rescale, **filled)
-        return with_fields(self.declaration, terms=tuple(terms))
+        return with_fields(self.declaration, terms=tuple(terms), noise=noise)
 
     @abstractmethod
     def gather(self, rows: Source) -> Gathered:
@@ -176,6 +203,10 @@ class Assembly(ABC):
         Each term's identifiability constraints, as in `Aliasing`.
     holds_intercept : bool
         Whether the intercept lies in the block of a term, and not in one of its own.
+    rows : Data or None
+        The rows that were posed, if they are dependent.
+    log_weight : float or None
+        The sum of the logs of their weights.
     """
 
     design: Design
@@ -185,6 +216,8 @@ class Assembly(ABC):
     coordinates: Coordinates
     holds_intercept = False
     inert: InertConstraints | None = None
+    rows: Data | None = None
+    log_weight: float | None = None
 
     @cached_property
     def solvable(self) -> set[bytes]:
@@ -201,6 +234,10 @@ class Assembly(ABC):
         return np.where([bool(block.norms) for block in blocks], spread, 1.0)
 
     @abstractmethod
+    def rows_on_x(self, rows: Data) -> Sparse:
+        """The map from the problem's x to eta at the rows of positive weight, less any offset."""
+
+    @abstractmethod
     def values(self, x: Array) -> Values: ...
 
     @abstractmethod
@@ -209,6 +246,10 @@ class Assembly(ABC):
 
         ``working`` holds the arguments of `Rowwise.quadratic`, unless the loss is squared already.
         """
+
+    @abstractmethod
+    def squares_at_nodes(self, number: int, curve: int, x: Array) -> tuple[Array, Array]:
+        """Under squared loss: the squared residuals of x along one curve, and their counts."""
 
     @abstractmethod
     def held_out(self, gathered: Gathered) -> HeldOut: ...

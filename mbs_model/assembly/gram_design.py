@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -23,14 +23,13 @@ from mbs_model.assembly.inert import split_off_inert
 from mbs_model.assembly.layout import MAX_BORDER
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.assembly.statistics import require_response, require_totals
-from mbs_model.data.rows import Chunk, Data, Source
+from mbs_model.data.rows import Data, Source
 from mbs_model.data.summary import RowSummary
 from mbs_model.data.threads import in_threads
 from mbs_model.errors import DataError, SpecError
 from mbs_model.linalg.bordered.gram import Gram
 
 THREADED_BORDER = 1024  # each thread fills a Gram matrix of its own
-CHUNK_ENTRIES = 2**17  # of the design, held at a time: about a core's L2 cache
 GROUP_ENTRIES = 2**25  # in the Gram matrices of all the folds: 256 MB
 
 
@@ -69,8 +68,7 @@ class GramDesign(Design):
         assert isinstance(rows, Data)
         require_totals(rows.summary)
         self._require_suitable(rows)
-        matrix = sparse.vstack([matrix for matrix, _ in self.chunks(rows)], format="csr")
-        matrix.eliminate_zeros()
+        matrix = self.matrix(rows)
         return Rows(matrix, rows.counted(rows.y), rows.counted_weights(), rows.checked_offset())
 
     def gather_groups(self, rows: Source, count: int) -> GroupedMoments | None:
@@ -82,18 +80,6 @@ class GramDesign(Design):
         summary, *parts = rows.add_up(partial(self._moments_by_group, count))
         require_totals(summary)
         return GroupedMoments(parts)
-
-    def chunks(self, data: Data) -> Iterator[tuple[Sparse, Chunk]]:
-        """The design on standardised columns, for the rows of positive weight, a few at a time."""
-        layout, numbers = self.layout, self.level_numbers(data)
-        for chunk in data.chunks(max(CHUNK_ENTRIES // layout.width, layout.border, 256)):
-            columns = list(chunk.columns)
-            for axis, number in numbers.items():
-                columns[axis] = number[columns[axis].astype(np.int64)]
-                if columns[axis].min() < 0:
-                    raise DataError("x differs each time that Dask computes it. Call .persist().")
-            own = [b.standardised([columns[axis] for axis in b.axes]) for b in self.bases]
-            yield layout.matrix(own), chunk
 
     def _require_suitable(self, data: Data, **limits: float) -> None:
         require_response(data, self.loss, **limits)
@@ -227,6 +213,9 @@ class GramAssembly(Assembly):
             moments = replace(moments, gram=moments.gram.filled())
         return GramQuadratic(self._shared, moments, shift, weight)
 
+    def rows_on_x(self, rows: Data) -> Sparse:
+        return self.design.matrix(rows)[:, self.coordinates.kept]
+
     def standard(self, x: Array) -> Array:
         """The coefficients of the standardised design."""
         coefficients = self.coordinates.place(x)
@@ -252,6 +241,17 @@ class GramAssembly(Assembly):
         )
         kept = replace(moments.per_weight(total), centre=moments.centre + problem.shift)
         return self._quadratic(moments, 0.0, total), GramSquares(kept)
+
+    def squares_at_nodes(self, number: int, curve: int, x: Array) -> tuple[Array, Array]:
+        assert isinstance(self.problem, GramQuadratic)
+        sizes, (squares, counts) = (
+            self.problem.gram.diagonal(),
+            np.zeros((2, self.design.layout.size)),
+        )
+        counts[self.coordinates.kept] = sizes > 0
+        squares[self.coordinates.kept] = self.problem.gradient(x) ** 2 / np.maximum(sizes, 1e-300)
+        part, curves = self.design.layout.parts[number], self.design.smooths[number].curves
+        return squares[part].reshape(curves, -1)[curve], counts[part].reshape(curves, -1)[curve]
 
     def held_out(self, gathered: Moments | Rows) -> HeldOut:
         loss = self.design.loss

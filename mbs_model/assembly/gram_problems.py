@@ -118,6 +118,9 @@ class GramQuadratic(Quadratic):
             return 2 * (self.gram @ x)
         return 2 * (self.gram @ self._centred(x) - self.moments.with_y)
 
+    def gram_times(self, x: Array) -> Array:
+        return self.gram @ x
+
     @cached_property
     def _root(self) -> tuple[Sparse, Array]:
         return square_root(self.gram, self.moments.with_y)

@@ -16,16 +16,17 @@ from mbs_model.assembly.layout import Layout
 from mbs_model.assembly.window_design import WindowDesign
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns
+from mbs_model.data.dependence import read_dependence
 from mbs_model.data.rows import Data, Selected, Source
 from mbs_model.data.schema import Reader, Schema, Slot, read_all, read_slots
 from mbs_model.data.values import ColumnValues
-from mbs_model.errors import DataError, SpecError
+from mbs_model.errors import DataError, SpecError, warn
 from mbs_model.spec.declaration import Declaration, check_shape, interpolant
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_array
 from mbs_model.spec.penalty import AUTO, Penalty, active_orders, factors
-from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term, as_model
+from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term, as_model, by_column
 from mbs_model.spec.value import with_fields
 
 # From the most knots that each axis may have, to a mesh.
@@ -46,11 +47,25 @@ class Placed(NamedTuple):
 
 def place(declaration: Declaration | Sum, x: Any, y: Any, weights: Any, offset: Any) -> Placed:
     """Read the columns that the terms need, place the meshes, and find the levels."""
-    is_lazy = _is_partitioned(declaration.loss, x, y, weights, offset)
+    noise, is_lazy = declaration.noise, _is_partitioned(declaration.loss, x, y, weights, offset)
+    if is_lazy and not isinstance(noise, str):
+        raise SpecError(f"{noise!r} needs the rows in memory. Call .compute() on x and y first.")
+    placed = _place(declaration, is_lazy, x, y, weights, offset)
+    if isinstance(noise, str):
+        return placed
+    assert isinstance(placed.rows, Data)
+    smooths = {basis.axes[: basis.dimension] for basis in placed.design.smooths.values()}
+    dependence = read_dependence(noise, Columns(x), placed.rows, smooths)
+    return placed._replace(rows=replace(placed.rows, dependence=dependence))
+
+
+def _place(
+    declaration: Declaration | Sum, is_lazy: bool, x: Any, y: Any, weights: Any, offset: Any
+) -> Placed:
     if isinstance(declaration, Declaration):
         if is_lazy and not (inputs.is_dask(x) or inputs.is_frame(x) or inputs.name_of(x)):
             x = np.atleast_1d(as_array(x, "x"))
-        reader = partial(read_all, declaration.dimension)
+        reader = partial(read_all, declaration.dimension, declaration.noise)
         return place_model(
             declaration, _read(reader, declaration.loss, is_lazy, x, y, weights, offset)
         )
@@ -94,8 +109,9 @@ def place_sum(
     bases, rules = list[TermBasis](), dict[int, MeshRule]()
     for number, (term, own) in enumerate(zip(declaration.terms, axes, strict=True)):
         if isinstance(term, Factor):
+            scale = 1.0 if term.by is None else _size(values().distinct(own[0]))
             bases.append(
-                FactorBasis(term.name, own, values().levels(own[0]), is_penalised=term.random)
+                FactorBasis(term.name, own, values().levels(own[-1]), 0.0, scale, term.random)
             )
         elif isinstance(term, Linear):
             distinct = values().distinct(own[0])
@@ -164,6 +180,21 @@ def with_lams_given(design: Design, is_given: Sequence[bool]) -> Design:
                     "a lam that is given. Fit without lam, and use fit.model; or give the scales."
                 )
             changed[number] = replace(basis, open_scales=())
+        elif basis.has_open_levels and is_given[number]:
+            changed[number] = replace(basis, level_lams=np.ones(basis.curves))
+    return design.with_bases(changed) if changed else design
+
+
+def with_level_lams(design: Design, lams: Array, levels: dict[int, Array]) -> Design:
+    """The design in which, at these ``lams``, some terms have those of ``levels``."""
+    changed = {}
+    for number, own in levels.items():
+        if len(own) != (basis := design.smooths[number]).curves:
+            raise SpecError(
+                f"lam of {basis.name!r} needs one number, or one for each of its {basis.curves} "
+                f"levels {basis.levels!s:.200}; got {len(own)}."
+            )
+        changed[number] = replace(basis, level_lams=own / lams[number] if own.any() else own + 1)
     return design.with_bases(changed) if changed else design
 
 
@@ -203,7 +234,10 @@ def _slots_of(term: Term, table: Columns) -> list[Slot]:
     position = table.header.position
     slots = [Slot(position(column), isinstance(term, Factor)) for column in term.columns]
     if isinstance(term, Smooth) and term.by is not None:
-        slots.append(Slot(position(term.by), table.is_categorical(position(term.by))))
+        by = position(by_column(term))
+        slots.append(Slot(by, isinstance(term.by, Factor) or table.is_categorical(by)))
+    elif isinstance(term, Factor) and term.by is not None:
+        slots.insert(0, Slot(position(term.by), False))
     return slots
 
 
@@ -246,8 +280,9 @@ def _smooth(
         levels = values().levels(axes[-1])
     elif term.by is not None:
         scale = _size(values().distinct(axes[-1]))
+        _check_multiplier(term, schema.slots[axes[-1]], schema)
     open_scales = _open_scales(alone.penalty)
-    if term.penalty is None and alone.dimension > 1:
+    if term.penalty is None and alone.dimension > 1 and term.shared:
         open_scales = (True,) * len(active_orders(alone.penalty))
     is_default = term.rescale is True and term.mesh is None and term.penalty is None
     return SmoothBasis(
@@ -259,7 +294,20 @@ def _smooth(
         mesh=mesh,
         is_local=term.rescale == "local" or is_default,
         open_scales=open_scales,
+        level_lams=None if term.shared else np.full(len(levels or ()), np.nan),
     )
+
+
+def _check_multiplier(term: Smooth, by: Slot, schema: Schema) -> None:
+    """For a ``by`` that holds numbers."""
+    remedy = f"For a curve for each level, give by=Factor({term.by!r})."
+    if not term.shared:
+        raise SpecError(f"shared=False needs levels, but {term.by!r} holds numbers. {remedy}")
+    if Slot(by.position, True) in schema.slots:
+        warn(
+            f"The column {term.by!r} holds numbers, so it multiplies the term {term.name!r}, "
+            f"though another term reads it as levels. {remedy}"
+        )
 
 
 def _within_budget(

@@ -1,5 +1,6 @@
 """New points, read as the training table was."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,25 @@ from mbs_model.errors import DataError
 from mbs_model.spec.numeric import as_floats
 
 
-def read_terms(design: Design, x: Any, only: int | None = None) -> list[list[Array]]:
+def read_terms(
+    design: Design,
+    x: Any,
+    only: int | None = None,
+    excluded: Collection[int] = (),
+    new_levels: dict[Any, int] | None = None,
+) -> list[list[Array]]:
     """Each term's columns as floats, or ``only`` one term's, which x may then hold alone.
 
-    A level is its number; -1 if a random factor has not seen it, and NaN if it is missing.
+    A level is its number; -1 if a random factor has not seen it, and NaN if it is missing. With
+    ``new_levels``, each that was not seen gets a negative number of its own, and is added there.
+    A term that is ``excluded`` gets no columns.
     """
-    table, header, found, names = Columns(x), design.schema.header, [], []
-    for basis in design.bases if only is None else [design.bases[only]]:
+    table, header, found, names = Columns(x), design.schema.header, list[list[Array]](), []
+    for number in range(len(design.bases)) if only is None else [only]:
+        if number in excluded:
+            found.append([])
+            continue
+        basis = design.bases[number]
         positions = None if only is None else _own_positions(design, basis, table)
         slots = [design.schema.slots[axis] for axis in basis.axes]
         positions = positions or [table.match(header, slot.position) for slot in slots]
@@ -31,7 +44,7 @@ def read_terms(design: Design, x: Any, only: int | None = None) -> list[list[Arr
         names += [header.label(slot.position) for slot, _ in pairs]
         found.append(
             [
-                _numbered(basis, table, at, names[-1])
+                _numbered(basis, table, at, header.label(slot.position), new_levels)
                 if slot.is_levels
                 else as_floats(table.numbers(at))
                 for slot, at in pairs
@@ -55,9 +68,15 @@ def _own_positions(design: Design, basis: TermBasis, table: Columns) -> list[int
     return None
 
 
-def _numbered(basis: TermBasis, table: Columns, position: int, name: str) -> Array:
+def _numbered(
+    basis: TermBasis, table: Columns, position: int, name: str, new: dict[Any, int] | None
+) -> Array:
     codes, levels, _ = table.coded(position)
-    numbers = np.array([*find_levels(basis.numbers, levels), np.nan])[codes]
+    found = find_levels(basis.numbers, levels)
+    if new is not None:
+        pairs = zip(found, levels, strict=True)
+        found = [at if at >= 0 else new.setdefault(level, -1 - len(new)) for at, level in pairs]
+    numbers = np.array([*found, np.nan])[codes]
     if not basis.is_random and (unseen := np.flatnonzero(numbers < 0)).size:
         other = ", or use Factor(..., random=True)" if isinstance(basis, FactorBasis) else ""
         raise DataError(

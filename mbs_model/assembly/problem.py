@@ -269,6 +269,10 @@ class Quadratic(BlockProblem):
             2 * (self.design @ x - (0.0 if about_zero else self.response))
         )
 
+    def gram_times(self, x: Array) -> Array:
+        """The Gram matrix times x, or times each of its columns."""
+        return self.design_transpose @ (self.design @ x)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "null"}  # holds an LU
 
@@ -308,6 +312,8 @@ class Quadratic(BlockProblem):
 
 class Rowwise(BlockProblem):
     """A loss other than squared. The design has a row for each observation of positive weight."""
+
+    order: Array | None = None  # the data's row for each of ours, if they were sorted
 
     def __init__(
         self,

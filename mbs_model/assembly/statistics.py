@@ -111,6 +111,8 @@ def require_response(data: Data, loss: Loss, least: float = Y_SIZE[0]) -> None:
     low, high = loss.y_range
     what = f"outside the range [{low:g}, {high:g}] of {loss!r}"
     remedy = "Recode y (classes as 0 and 1, counts or rates from 0 up), or choose another loss."
+    if low == np.finfo(float).tiny:
+        what, remedy = f"and {loss!r} needs it positive", "Tweedie() takes zeros too."
     data.require_between(-1, low, high, what, remedy)
     _require_squarable(data.summary, least)
 

@@ -133,6 +133,9 @@ class WindowAssembly(Assembly):
     def coordinates(self) -> Coordinates:  # type: ignore[override]
         return Coordinates.of_one_term(np.ones(self.problem.size), self.constraints[0])
 
+    def rows_on_x(self, rows: Data) -> Sparse:
+        return self.design.curve.rows(rows.whole().columns, (0,) * len(rows.columns))
+
     def values(self, x: Array) -> Values:
         values, shift = self.design.curve.lattice.values(x), self.problem.shift
         if not self.design.has_intercept:
@@ -148,6 +151,13 @@ class WindowAssembly(Assembly):
             else problem.proxy
         )
         return model, WindowSquares(model.roots, model.targets, model.rss, problem.shift)
+
+    def squares_at_nodes(self, number: int, curve: int, x: Array) -> tuple[Array, Array]:
+        model = self.problem.proxy
+        entries = x[self.design.curve.lattice.entries(np.arange(len(model.roots)))]
+        residuals = np.einsum("wij,wj->wi", model.roots, entries) - model.targets
+        is_seen = model.roots.any(axis=2)
+        return (residuals**2 * is_seen).sum(axis=1), is_seen.sum(axis=1)
 
     def held_out(self, gathered: Statistics | Data) -> HeldOut:
         test = self.design.problem_of(gathered, self.problem.shift)

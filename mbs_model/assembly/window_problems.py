@@ -105,7 +105,7 @@ class WindowRowwise(Rowwise):
         windows = np.arange(math.prod(term.stencil.counts) + 1)
         # The interior-point method sweeps the rows of a kinked loss hundreds of times.
         if not loss.is_smooth and len(y) >= RUN * len(windows):
-            order = np.argsort(window, kind="stable")
+            order = self.order = np.argsort(window, kind="stable")
             window, features = window[order], features.take(order, axis=1)
             y, weights = y[order], weights[order]
             offset = offset[order] if isinstance(offset, np.ndarray) else offset

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.bases import SmoothBasis, TermBasis
-from mbs_model.assembly.gram_design import GramAssembly, GramDesign
+from mbs_model.assembly.gram_design import GramAssembly
 from mbs_model.assembly.points import training_columns
 from mbs_model.data.rows import Data
 from mbs_model.errors import DataError
@@ -93,8 +92,8 @@ def _features(basis: TermBasis, column: Array, pairs: int) -> Array:
 
 def _squares_at(likelihood: Likelihood, rows: Data) -> _Squares:
     assembly, point = likelihood.assembly, likelihood.point
-    assert isinstance(assembly, GramAssembly) and isinstance(assembly.design, GramDesign)
-    design = sparse.vstack([part for part, _ in assembly.design.chunks(rows)], format="csr")
+    assert isinstance(assembly, GramAssembly)
+    design = assembly.design.matrix(rows)
     weights, eta = rows.counted_weights(), design @ assembly.standard(point.x)
     weights = weights / weights.sum()
     _, slope, curvature = likelihood.family.scoring(rows.counted(rows.y), eta, weights, len(eta))

@@ -20,6 +20,7 @@ from mbs_model.spec.constraints import Concave, Constraint, Convex
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.noise import Noise
 from mbs_model.spec.penalty import Penalty, Sobolev, ells, thin_plate
 
 # Nodes for each row, and the least and the most in all, before any refinement.
@@ -49,6 +50,7 @@ class MeshModels:
     rescale: bool
     solver: Method
     lam: float | None
+    noise: Noise
 
     @property
     def varies(self) -> bool:
@@ -163,7 +165,9 @@ class MeshModels:
 
         nodes = self._nodes(order, is_smooth)
         mesh = mesh_of(share_nodes(level_nodes(self.axes, nodes), max(order, k, 1) + 1, nodes))
-        options = {name: getattr(self, name) for name in ("interpolation", "rescale", "loss")}
+        options = {
+            name: getattr(self, name) for name in ("interpolation", "rescale", "loss", "noise")
+        }
         model = Model(mesh, penalty, k, constraints=self.constraints, **options)
         may_refine &= self._has_own_mesh and not self._is_slow
         return place_model(model, self.rows)._replace(

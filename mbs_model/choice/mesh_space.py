@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from mbs_model._types import Array
 from mbs_model.assembly.placing import design_of, remeshed
 from mbs_model.choice.axes import axis_dfs, share_nodes
 from mbs_model.choice.mesh_models import FULL_NODES, MeshModels
 from mbs_model.choice.procedure import Candidate
 from mbs_model.data.rows import Data
 from mbs_model.fitting import assemble
-from mbs_model.spec.loss import Squared
+from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.penalty import Penalty, ells
 from mbs_model.tuning.grid import lam_grid
 from mbs_model.tuning.meshes import LEAST_GROWTH
@@ -52,6 +53,13 @@ class MeshSpace:
             self, models=replace(self.models, order=1) if is_open else self.models
         ).default()
 
+    def response(self) -> tuple[Loss, Array, Array | None]:
+        return self.models.loss, self.models.rows.y, self.models.rows.weights
+
+    def with_weights(self, factor: float) -> "MeshSpace":
+        rows = replace(self.models.rows, weights=factor * np.asarray(self.models.rows.weights))
+        return replace(self, models=replace(self.models, rows=rows))
+
     def rounds(self) -> list[Callable[[Tuned], Iterator[Candidate]]]:
         if self.models.lam is not None or not self.models.varies:
             return []
@@ -72,10 +80,14 @@ class MeshSpace:
             settings = default.settings._replace(criterion="cv")
             placed = default.placed._replace(design=default.design, rules={})
             yield Candidate(placed, data, default.given, settings, odds=ODDS)
-        for order, ell in self.models.other_kinds(is_correlated=data.correlation is not None):
+        for order, ell in self.models.other_kinds(is_correlated=data.rows.dependence is not None):
             candidate = self._candidate(models, models.isotropic(order, ell), data)
             if ell == 1 and len(self.models.axes) > 1:
-                assembly = assemble(candidate.placed.design, data.rows, np.ones(1))
+                assembly = assemble(
+                    candidate.placed.design.declaring(loss=default.design.loss),
+                    data.rows,
+                    np.ones(1),
+                )
                 lams = lam_grid(assembly, 2)[-1] * ROUGH_MULTIPLES[:, None]
                 candidate = candidate._replace(settings=candidate.settings._replace(lams=lams))
             yield candidate
@@ -119,7 +131,7 @@ class MeshSpace:
         given = np.array([math.nan if self.models.lam is None else self.models.lam])
         if self.models.lam is not None:
             return Candidate(placed, TuningData(models.rows), given, self._settings("reml"))
-        data = data or TuningData.of(placed.design, models.rows, self.folds, self.seed)
+        data = data or TuningData.of(models.rows, self.folds, self.seed)
         is_ours = self.models.penalty is None and self.models.order != 0
         is_linear = self.models.is_quick and self.models.loss == Squared() and ells(penalty) == {2}
         criterion = "reml" if is_ours and is_linear else "cv"

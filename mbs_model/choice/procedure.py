@@ -5,8 +5,8 @@ replaces it if its gain in log likelihood is above the prior log odds against it
 one with the most to spare.
 
 The gain is that in the marginal likelihood, if the two models' can be compared. Otherwise it is
-measured on held-out rows. A candidate takes over what is known of the noise, and its own residuals
-are examined once it has won.
+measured on held-out rows. All share the default's noise and the parameter of its loss. If a winner
+has more terms, and so may show what those hid, its own noise is then examined.
 """
 
 import math
@@ -21,15 +21,19 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.placing import Placed
 from mbs_model.choice.warp import Warp
+from mbs_model.choice.weights import design_effect, has_open_scale, null_design_effect
+from mbs_model.data.rows import Data
 from mbs_model.errors import DataError
+from mbs_model.spec.loss import Loss
 from mbs_model.tuning.cross_validation import cross_validate
 from mbs_model.tuning.folds import split
 from mbs_model.tuning.likelihood import Guesses
 from mbs_model.tuning.rows import TuningData
 from mbs_model.tuning.search import Settings
-from mbs_model.tuning.tuned import Tuned, tune
+from mbs_model.tuning.tuned import Tuned, is_open_to_noise, tune
 
 ROUNDING = 1e-12  # of the variance of y; a smaller gain is none
+REWEIGHTINGS, SAME_SCALE = 5, 0.2  # the most, and the change in the log of a scale that ends them
 
 
 class Candidate(NamedTuple):
@@ -43,10 +47,14 @@ class Candidate(NamedTuple):
     odds: float = 0.0
     warp: Warp | None = None
 
-    def tuned(self, finds_correlation: bool = True) -> Tuned:
-        return tune(
-            self.placed, self.data, self.given, self.settings, self.guesses, finds_correlation
-        )
+    def tuned(self, like: Tuned | None = None) -> Tuned:
+        """``like`` is the model whose noise and loss it is to have."""
+        placed, data = self.placed, self.data
+        if like is not None:
+            placed = placed._replace(design=placed.design.declaring(loss=like.design.loss))
+        if like is not None and isinstance(data.rows, Data):
+            data = replace(data, rows=replace(data.rows, dependence=like.data.rows.dependence))
+        return tune(placed, data, self.given, self.settings, self.guesses, like is None)
 
 
 class SearchSpace(Protocol):
@@ -55,32 +63,50 @@ class SearchSpace(Protocol):
     def fallback(self) -> Candidate:
         """A default that leaves only the constant free, if the data do not determine the other."""
 
+    def response(self) -> tuple[Loss, Array, Array | None]:
+        """The loss, y, and any weights."""
+
+    def with_weights(self, factor: float) -> "SearchSpace":
+        """The same, with the weights multiplied."""
+
     def rounds(self) -> Iterable[Callable[[Tuned], Iterable[Candidate]]]:
         """Each makes candidates of the best model so far."""
 
 
 def choose(space: SearchSpace) -> tuple[Tuned, Warp | None]:
     """The chosen model with its lams, and the scale of x that it is a function of."""
-    try:
-        best = space.default().tuned()
-    except DataError:
-        best = space.fallback().tuned()
-    warp = None
+    if is_scaled := has_open_scale(*(start := space.response())):
+        space = space.with_weights(1 / null_design_effect(*start))
+    best, warp = _default(space), None
+    for _ in range(REWEIGHTINGS * is_scaled):
+        if abs(math.log(effect := design_effect(best))) < SAME_SCALE:
+            break
+        best = _default(space := space.with_weights(1 / effect))
     for candidates in space.rounds():
         if winner := _winner(best, candidates(best)):
-            best, candidate = winner
+            (best, candidate), terms = winner, len(best.given)
             warp = candidate.warp or warp
-            if not candidate.placed.rules and (correlation := best.correlation()):
-                data = replace(best.data, correlation=correlation)
-                best = candidate._replace(data=data, guesses=None).tuned()
+            is_open = len(best.given) > terms and is_open_to_noise(
+                best.design, best.data, best.given
+            )
+            if is_open and (rows := best.correlated_rows()):
+                like = replace(best, data=replace(best.data, rows=rows))
+                best = candidate._replace(guesses=None).tuned(like)
     return best, warp
+
+
+def _default(space: SearchSpace) -> Tuned:
+    try:
+        return space.default().tuned()
+    except DataError:
+        return space.fallback().tuned()
 
 
 def _winner(default: Tuned, candidates: Iterable[Candidate]) -> tuple[Tuned, Candidate] | None:
     winner, most, default_loss = None, 0.0, cache(partial(_held_out_loss, default))
     for candidate in candidates:
         with suppress(DataError):  # the data do not determine it
-            tuned, is_warped = candidate.tuned(finds_correlation=False), candidate.warp is not None
+            tuned, is_warped = candidate.tuned(default), candidate.warp is not None
             if not is_warped and _are_comparable(tuned, default):
                 gain = _log_likelihood(tuned) - _log_likelihood(default)
             else:
@@ -136,7 +162,7 @@ def _held_out_gain(
     standard error)^2. The second is less if the two models differ where the noise is large.
     """
     problem = tuned.search.fitter.problem
-    rounding, rows = ROUNDING * problem.proxy.spread**2, problem.count / tuned.data.inflation
+    rounding, rows = ROUNDING * problem.proxy.spread**2, problem.count / default.design_effect
     if not rounding < (fall := default_loss - loss) < math.inf:
         return 0.0
     if (gain := rows * fall / (2 * max(loss, rounding))) <= odds:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mbs_model._types import Array
 from mbs_model.additive import Additive
 from mbs_model.assembly.default_mesh import default_mesh
 from mbs_model.assembly.placing import place
@@ -24,8 +25,9 @@ from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.noise import Clusters, Column, Noise, grouping
 from mbs_model.spec.penalty import Sobolev
-from mbs_model.spec.terms import Column, Factor, Linear, Smooth, Sum, Term, as_model
+from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term, as_model
 from mbs_model.spec.value import with_fields
 from mbs_model.tuning.rows import TuningData
 from mbs_model.tuning.search import Settings
@@ -51,6 +53,7 @@ class TableSpace:
     interactions: int | None
     lam: Any
     solver: Method
+    noise: Noise
 
     def default(self) -> Candidate:
         return self._default
@@ -62,6 +65,12 @@ class TableSpace:
     def fallback(self) -> Candidate:
         """Columns of two values may separate the classes, or be too many. So they pay too."""
         return self._main(lambda column: Smooth(column, None, Sobolev(1, 2)))
+
+    def response(self) -> tuple[Loss, Array, Array | None]:
+        return self.loss, self.y, self.weights
+
+    def with_weights(self, factor: float) -> "TableSpace":
+        return replace(self, weights=factor * self.weights)
 
     def rounds(self) -> list[Callable[[Tuned], Iterator[Candidate]]]:
         return [self._with_interactions]
@@ -88,11 +97,12 @@ class TableSpace:
             rules[len(terms) + len(pairs)] = rule
             pairs.append(declared(mesh=rule([PAIR_KNOTS] * len(curves))))
         if pairs:
-            placed = place(Additive(*terms, *pairs, loss=self.loss), *self._arguments)
-            data = TuningData.of(placed.design, placed.rows)
+            placed = place(
+                Additive(*terms, *pairs, loss=self.loss, noise=self.noise), *self._arguments
+            )
             yield Candidate(
                 placed._replace(rules=rules),
-                replace(data, correlation=default.data.correlation),
+                TuningData.of(placed.rows),
                 np.append(default.given, [math.nan] * len(pairs)),
                 default.settings,
                 default.search.likelihood.guesses(),
@@ -104,7 +114,7 @@ class TableSpace:
         for at, basis in start.smooths.items():
             if self.terms is None and terms[at].mesh == basis.mesh:
                 terms[at] = with_fields(terms[at], mesh=None)
-        return Additive(*self._given, *terms[len(self._given) :], loss=self.loss)
+        return Additive(*self._given, *terms[len(self._given) :], loss=self.loss, noise=self.noise)
 
     @cached_property
     def _given(self) -> Sequence[Term]:
@@ -115,7 +125,9 @@ class TableSpace:
         return self.x, self.y, self.weights, None
 
     def _main(self, of_two_values: Callable[[Column], Term]) -> Candidate:
-        model = Additive(*self._given or self._terms(of_two_values), loss=self.loss)
+        model = Additive(
+            *self._given or self._terms(of_two_values), loss=self.loss, noise=self.noise
+        )
         placed = place(model, *self._arguments)
         if self.terms is None:
             curves = placed.design.smooths.items()
@@ -125,19 +137,22 @@ class TableSpace:
                 if basis.declaration.penalty == CURVE
             }
             placed = placed._replace(design=placed.design.with_bases(opened))
-        data = TuningData.of(placed.design, placed.rows)
+        data = TuningData.of(placed.rows)
         settings = Settings(self.solver, scores_all=False, shrinks=True)
         return Candidate(placed, data, read_lam(model, self.lam), settings)
 
     def _terms(self, of_two_values: Callable[[Column], Term]) -> list[Term]:
-        """A term for each column that varies."""
+        """A term for each column that varies, but for those that name clusters."""
         table = Columns(self.x)
         names, width = table.header
         slots = [Slot(position, table.is_categorical(position)) for position in range(width)]
         rows = Data.read(partial(read_slots, slots), table, *self._arguments[1:])
         values, terms = ColumnValues.of(rows), list[Term]()
         labels: Sequence[Column] = names if names and len(set(names)) == width else range(width)
+        clusters = grouping(self.noise) if isinstance(self.noise, Clusters) else ()
         for axis, label in enumerate(labels):
+            if axis in map(table.header.position, clusters):
+                continue
             if slots[axis].is_levels:
                 terms += [Factor(label, random=True)] * (len(values.levels(axis)) > 1)
             elif (count := len(values.distinct(axis))) == 2:

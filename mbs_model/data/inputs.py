@@ -1,6 +1,7 @@
 """Reading the arguments x, y and weights into columns, without copying them."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,12 +41,12 @@ def read_points(
     if x is None:
         raise DataError("x is None. Pass the predictors, a row for each point.")
     names: tuple[str, ...] | None
-    if is_frame(x):
+    if is_frame(x) or (isinstance(x, Mapping) and all(isinstance(key, str) for key in x)):
         table = Columns(x)
         names = table.header.names or ()
         picks = range(len(names)) if wanted is None else _positions(names, wanted)
         columns = [table.numbers(at) for at in picks]
-        shape = (len(x), len(columns))
+        shape = (len(columns[0]) if columns else 0, len(columns))
         names = names if len(set(names)) == len(names) else None
     else:
         array = np.atleast_1d(as_array(x, "x"))

@@ -47,6 +47,9 @@ class Source(Sample, Protocol):
     def labels(self) -> Labels: ...
     @property
     def summary(self) -> RowSummary: ...
+    @property
+    def dependence(self) -> Any: ...
+
     def lies_on(self, mesh: Mesh) -> bool: ...
 
     def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
@@ -55,7 +58,10 @@ class Source(Sample, Protocol):
 
 @dataclass(frozen=True)
 class Data:
-    """The user's columns, unconverted. ``groups`` numbers each row's fold."""
+    """The user's columns, unconverted. ``groups`` numbers each row's fold.
+
+    ``dependence`` is the `Dependence` among the rows of positive weight, unless there is none.
+    """
 
     columns: list[Array]
     y: Array
@@ -65,6 +71,7 @@ class Data:
     place: str = ""  # says in errors where these rows lie in a larger whole
     offset: Array | None = None
     levels: dict[int, Coded] = field(default_factory=dict)  # of the columns that hold codes
+    dependence: Any = None
 
     @classmethod
     def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any = None) -> Data:
@@ -85,7 +92,9 @@ class Data:
         return as_floats(column if self.weights is None else column[as_floats(self.weights) != 0])
 
     def without_zero_weights(self) -> Data:
-        return self.take(self.weights != 0) if self.summary.rows < len(self) else self
+        if self.summary.rows == len(self):
+            return self
+        return replace(self.take(self.weights != 0), dependence=self.dependence)
 
     def floats(self, axes: Iterable[int]) -> list[Array]:
         """These predictors as floats, on the rows of positive weight."""
@@ -126,6 +135,7 @@ class Data:
             weights=None if self.weights is None else self.weights[rows],
             groups=None if self.groups is None else self.groups[rows],
             offset=None if self.offset is None else self.offset[rows],
+            dependence=None,
         )
 
     def chunks(self, size: int | None = None) -> Iterator[Chunk]:
@@ -183,11 +193,11 @@ class Data:
                 found = np.empty((len(far), 3))
                 for column, out in zip((*columns, y), found, strict=True):
                     measure(column, out)
-                weight, total = float(len(y)), found[-1, 2]
+                weight, total, logs = float(len(y)), found[-1, 2], 0.0
                 if len(weights):
                     weight = weights.sum() if weights.min() > 0 else np.nan
-                    total = np.einsum("i,i", weights, y)
-                summary += RowSummary(len(y), weight, total, found[:, 0], found[:, 1])
+                    total, logs = np.einsum("i,i", weights, y), np.log(weights).sum()
+                summary += RowSummary(len(y), weight, total, found[:, 0], found[:, 1], logs)
         return summary
 
     def _refuse_bad_row(self) -> None:

@@ -11,6 +11,7 @@ from mbs_model.data.columns import Columns, Header
 from mbs_model.data.inputs import Labels
 from mbs_model.data.levels import Coded
 from mbs_model.errors import DataError
+from mbs_model.spec.noise import Noise, grouping, listed
 
 
 class Slot(NamedTuple):
@@ -48,8 +49,17 @@ class Predictors(NamedTuple):
 Reader = Callable[[Any], Predictors]
 
 
-def read_all(dimension: int, x: Any) -> Predictors:
-    """Every column of x, of which there must be ``dimension``, as numbers."""
+def read_all(dimension: int, noise: Noise, x: Any) -> Predictors:
+    """``dimension`` columns as numbers: all of x, less those that only the noise needs."""
+    if not isinstance(noise, str):
+        header = (table := Columns(x)).header
+        kept = list(range(header.width))
+        for column in (*grouping(noise), *listed(noise.column)):
+            if header.position(column) in kept and len(kept) > dimension:
+                kept.remove(header.position(column))
+        if len(kept) == dimension:
+            found = read_slots([Slot(position, False) for position in kept], table)
+            return found._replace(names=header.names and found.names)
     return Predictors(*inputs.read_points(x, dimension), {})
 
 

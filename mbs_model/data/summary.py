@@ -20,6 +20,7 @@ class RowSummary:
     y_sum: float
     low: Array  # of each predictor, and last of y
     high: Array
+    log_weight: float = 0.0  # the sum of the logs of the weights
 
     def __add__(self, other: RowSummary) -> RowSummary:
         return RowSummary(
@@ -28,6 +29,7 @@ class RowSummary:
             self.y_sum + other.y_sum,
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
+            self.log_weight + other.log_weight,
         )
 
     @property

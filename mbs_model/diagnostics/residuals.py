@@ -1,24 +1,17 @@
-"""What a fit's residuals say of one smooth term: that the noise is correlated, or the mesh coarse.
+"""A fit's residuals, and what they say of the mesh of one smooth term."""
 
-Tuning acts on these findings, and ``check`` reports them.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.bases import SmoothBasis
-from mbs_model.diagnostics.dependence import Dependence, find_dependence
 from mbs_model.diagnostics.resolution import Shortfall, find_shortfall
-from mbs_model.inference.families import Family
+from mbs_model.inference.family import Family, Working
 
 ROUNDING = 1e-9  # of y: residuals below it are no noise
 MOST_TIED = 0.5  # the share of y that may repeat another under a loss with a kink
-ROUGH = 12  # the df above which a term may be following the noise
-# Rows that tie in a column are a group, as a dose or a batch makes, and not neighbours in time.
-LEAST_DISTINCT = 0.5
 
 
 class Residuals:
@@ -35,42 +28,43 @@ class Residuals:
     ) -> None:
         self.family, self.columns, self.parts, self.eta = family, columns, parts, eta
         self.y, self.weights, self.fitted = y, weights, family.loss.mean(eta)
+        self._distinct: dict[int, int] = {}
 
     @cached_property
     def is_exact(self) -> bool:
         return bool(np.abs(self.y - self.fitted).max() <= ROUNDING * np.abs(self.y).max())
 
     @cached_property
+    def _model(self) -> Working:
+        return self.family.scoring(self.y, self.eta, self.weights / self.weights.sum(), len(self.y))
+
+    @cached_property
+    def on_eta(self) -> Array:
+        """The residuals of the working least squares."""
+        return -self._model.slope / self._model.curvature
+
+    @cached_property
+    def roots(self) -> Array:
+        """Those of its weights, which have a mean of 1."""
+        weights = self.weights * self._model.curvature
+        return np.sqrt(weights / weights.mean())
+
+    def distinct(self, axis: int, column: Array) -> int:
+        """The number of values in the column of this axis."""
+        if axis not in self._distinct:
+            self._distinct[axis] = len(np.unique(column))
+        return self._distinct[axis]
+
+    @cached_property
     def working(self) -> Array:
         """On the scale of y, but of mean zero about a right fit under any loss."""
         shares, count = self.weights / self.weights.sum(), len(self.y)
-        residuals = self.y - self.fitted
-        if not self.family.is_likelihood:
-            _, slope, curvature = self.family.scoring(self.y, self.eta, shares, count)
-            residuals = -slope / curvature
+        residuals = self.y - self.fitted if self.family.is_likelihood else self.on_eta
         return residuals * np.sqrt(shares * count)
 
     def signal(self, number: int) -> float:
         """The variance that a term gives to the fitted values."""
         return float(np.var(self.fitted - self.family.loss.mean(self.eta - self.parts[number])))
-
-    def dependence(
-        self, number: int, basis: SmoothBasis, df: Callable[[], float | None]
-    ) -> Dependence | None:
-        """Correlated noise along the term's columns."""
-        columns, residuals = self.columns[number][: basis.dimension], self.y - self.fitted
-        found = None if self.is_exact else find_dependence(columns, residuals)
-        if (
-            not found
-            and len(self.parts) > 1
-            and self.family.loss.of_residual
-            and (df() or 0) > ROUGH
-        ):
-            # A fine mesh eats correlated noise, which then shows only with the term put back.
-            found = find_dependence(columns, residuals + self.parts[number])
-        if found and len(np.unique(columns[0] + 1j * columns[-1])) >= LEAST_DISTINCT * len(self.y):
-            return found
-        return None
 
     def shortfall(self, number: int, basis: SmoothBasis) -> Shortfall | None:
         """A pattern that a finer mesh of the term would remove. Correlated noise makes one too."""

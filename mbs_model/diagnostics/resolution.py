@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.diagnostics.neighbours import PROBE_ROWS
 from mbs_model.spec.knots import BULK, Spread
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_floats
+from mbs_model.spec.penalty import factors
 
 # Standard deviations: a chance of 5e-4 for each of the few ways in which the cells are cut.
 SURE = 3.3
@@ -26,6 +28,7 @@ MOST_PARTS = 2**19
 BROAD_CELLS = 30  # in which to look for what a mesh of very narrow cells misses
 # A mesh is blind if the bulk of the values lie in so few cells, of so many, with so many to a cell.
 FEW_CELLS, MANY_CELLS, MANY_VALUES = 3, 6, 10
+SPARSE = 5  # nodes for each row, past which a row seldom has another in the cells about it
 SQUEEZED = 0.01  # second derivatives along that axis then weigh 1e8 times too much
 
 
@@ -156,3 +159,13 @@ def squeezed_axis(mesh: Mesh) -> tuple[int, float] | None:
     shares = np.array([Spread(knots).occupancy for knots in mesh.axes])
     is_squeezed = shares.min() < SQUEEZED * shares.max()
     return (int(shares.argmin()), float(shares.min())) if is_squeezed else None
+
+
+def has_cheap_spikes(basis: SmoothBasis, rows: int) -> bool:
+    """Whether the penalty does not bound a value at one point, and most nodes have no row.
+
+    By Sobolev's embedding it bounds one only if ell times its order exceeds the dimension.
+    """
+    terms, dimension = basis.declaration.penalty.terms, basis.dimension
+    is_weak = all(sum(q) <= 1 and t.ell <= dimension for t in terms for q in factors(t))
+    return dimension > 1 and is_weak and basis.nodes > SPARSE * rows

@@ -3,12 +3,14 @@
 With ell = 2 and a likelihood it is the fit's own posterior's: the dispersion times the inverse
 Hessian. Any other fit borrows that of a *reference*: the fit with ell = 2 and the same orders, at
 the lams that REML chooses. The squared distance between the two fits is added to the variance.
+For dependent rows the inverse Hessian becomes a `Sandwich`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +21,7 @@ from mbs_model.assembly.coordinates import Coordinates
 from mbs_model.assembly.design import Design, Values
 from mbs_model.errors import SpecError
 from mbs_model.inference.families import family_of
+from mbs_model.inference.meat import Meat
 from mbs_model.inference.penalties import Penalties
 from mbs_model.inference.posterior import (
     Dispersion,
@@ -27,9 +30,16 @@ from mbs_model.inference.posterior import (
     require_dispersion,
     residual_dispersion,
 )
-from mbs_model.inference.reml import Reml
+from mbs_model.inference.reml import Point, Reml
+from mbs_model.inference.sandwich import (
+    Sandwich,
+    SandwichReml,
+    design_effects,
+    fitted_rows,
+    relative,
+)
 from mbs_model.inference.sufficient import SufficientStatistics
-from mbs_model.linalg.base import BATCH_ENTRIES, FEW_ROWS, Factorisation, batches
+from mbs_model.linalg.base import BATCH_ENTRIES, FEW_ROWS, Covariance, batches
 from mbs_model.solvers.direct import least_squares, quadratic_weights
 
 RELIABLE = 0.5  # the share of the rows that a fit must leave free for its residuals to set a band
@@ -52,6 +62,21 @@ class Inference:
         arguments = statistics.squares, statistics.count, values, constraints, unpenalised
         self.assembly, self.coordinates, self.shift, self.misfit = design.restore(*arguments)
         self.model = self.assembly.problem.proxy
+        self._smoothers: dict[float | None, tuple[Reml, Point]] = {}
+
+    @cached_property
+    def meat(self) -> Meat | None:
+        """On the problem's x."""
+        meat, unknowns = self.statistics.meat, self.model.stacked.unknowns
+        return meat and meat.on(self.coordinates.kept, unknowns)
+
+    @property
+    def is_clustered(self) -> bool:
+        return bool(self.meat and self.meat.clusters)
+
+    @cached_property
+    def penalties(self) -> Penalties:
+        return Penalties(self.assembly)
 
     def dispersion(self, df: float | None) -> Dispersion | None:
         """The one that the family fixes, or that the residuals of a fit with this df give."""
@@ -59,9 +84,17 @@ class Inference:
             return Dispersion(1.0)
         if df is None or not self.family.is_likelihood:
             return None
-        return residual_dispersion(
-            self.statistics.precision * self.misfit, self.statistics.count, df
-        )
+        return self._from_residuals(self.misfit, df)
+
+    def _from_residuals(self, misfit: float, df: float) -> Dispersion | None:
+        squares, count = self.statistics.precision * misfit, self.statistics.count
+        if self.meat is None or self.meat.clusters:
+            return residual_dispersion(squares, count, df)
+        # Each df takes as many rows' worth of autoregressive noise as one of the smoother's does.
+        reml, point = self._smoother(None)
+        own = float(reml.dfs(point).sum() + self.penalties.free.sum())
+        found = residual_dispersion(squares, count, df * fitted_rows(point.factor, self.meat) / own)
+        return found and found._replace(df=max(found.df * self.meat.share, 1.0))
 
     def rows_of(self, number: int) -> Array:
         """The rows of z that are a term's."""
@@ -76,21 +109,45 @@ class Inference:
                 f"A band needs a matrix factor, and a mesh of shape {model.lattice.shape} is too "
                 "large for one. Use fewer knots."
             )
-        is_own = [*map(self._is_gaussian, self.design.bases, self.lams)]
-        lams = self.assembly.of_blocks(np.where(is_own, self.lams / statistics.unit, np.nan))
-        share = statistics.inflation / statistics.precision
-        if all(is_own):
-            weights = quadratic_weights(model.stacked, lams)
-            smoother = Smoother(weights, model.system().factor(weights))
+        if not (is_own := all(map(self._is_gaussian, self.design.bases, self.lams))) and dispersion:
+            is_sure = dispersion.value and (
+                dispersion.df >= RELIABLE * statistics.count or self.meat
+            )
+            dispersion = dispersion if is_sure else None
+        share, mean = statistics.format_2_factor / statistics.precision, None
+        if is_own:
+            weights, lam = quadratic_weights(model.stacked, self._lams), self._lams
+            factor = model.system().factor(weights)
         else:
-            if dispersion and (dispersion.df < RELIABLE * statistics.count or not dispersion.value):
-                dispersion = None
-            smoother, own = self._reference(lams, share * dispersion.value if dispersion else None)
-            dispersion = dispersion or own
+            is_known = dispersion and not (self.meat and self.design.loss.has_dispersion)
+            reml, point = self._smoother(
+                share * dispersion.value if dispersion and is_known else None
+            )
+            weights, lam, factor = point.weights, point.lam, point.factor
+            mean = least_squares(model, factor, weights).x
+            if dispersion is None or df is None:
+                df = float(reml.dfs(point).sum() + self.penalties.free.sum())
+            dispersion = dispersion or self._from_residuals(model.misfit(mean), df)
         dispersion = require_dispersion(dispersion)
+        variance, covariance = share * dispersion.value, cast(Covariance, factor)
         if self.family.has_link:  # the theory is asymptotic, whether or not the dispersion is known
             dispersion = Dispersion(dispersion.value)
-        return Posteriors(Posterior(model, smoother, dispersion, share * dispersion.value), self)
+        if self.meat is not None:
+            meat = relative(self.meat, variance, statistics.count, df or 0.0)
+            effects = design_effects(model, self.penalties, meat, lam)
+            covariance = Sandwich(model, factor, meat, effects)
+            dispersion = dispersion._replace(
+                df=meat.clusters - 1 if meat.clusters else dispersion.df
+            )
+        return Posteriors(
+            Posterior(model, Smoother(weights, covariance, mean), dispersion, variance), self
+        )
+
+    @cached_property
+    def _lams(self) -> Array:
+        """Each block's, in the units of the model; NaN where a reference stands in for its term."""
+        is_own = [*map(self._is_gaussian, self.design.bases, self.lams)]
+        return self.assembly.of_blocks(np.where(is_own, self.lams / self.statistics.unit, np.nan))
 
     def _is_gaussian(self, basis: TermBasis, lam: float) -> bool:
         """Whether the term is the mode of a posterior that is normal, or that Laplace makes so."""
@@ -100,18 +157,19 @@ class Inference:
             return False
         return self.family.is_likelihood
 
-    def _reference(self, lams: Array, variance: float | None) -> tuple[Smoother, Dispersion | None]:
-        """The fit with REML's choice for each lam that is NaN; and its dispersion, if unknown."""
-        model, statistics, penalties = self.model, self.statistics, Penalties(self.assembly)
-        reml = Reml(model, penalties, variance, statistics.count / statistics.inflation)
-        with np.errstate(all="ignore"):
-            point = reml.maximise(lams)
-        x, dispersion = least_squares(model, point.factor, point.weights).x, None
-        if variance is None:
-            df = float(reml.dfs(point).sum() + penalties.free.sum())
-            squares = statistics.precision * model.misfit(x)
-            dispersion = residual_dispersion(squares, statistics.count, df)
-        return Smoother(point.weights, point.factor, x), dispersion
+    def _smoother(self, variance: float | None) -> tuple[Reml, Point]:
+        """The fit with ell = 2, with REML's choice for each lam that is NaN."""
+        if variance not in self._smoothers:
+            statistics, meat = self.statistics, self.meat
+            count = statistics.count / statistics.format_2_factor
+            arguments = self.model, self.penalties, variance, count
+            if meat is None or not np.isnan(self._lams).any():
+                reml = Reml(*arguments)
+            else:
+                reml = SandwichReml(lambda _: meat, *arguments)
+            with np.errstate(all="ignore"):
+                self._smoothers[variance] = reml, reml.maximise(self._lams)
+        return self._smoothers[variance]
 
 
 class Posteriors:
@@ -123,7 +181,6 @@ class Posteriors:
     @cached_property
     def _on_coefficients(self) -> Posterior:
         own = self.on_x
-        assert isinstance(own.factor, Factorisation)
         mean = None if own.reference is None else self.coordinates.place(own.reference)
         smoother = Smoother(own.weights, _Constrained(own.factor, self.coordinates), mean)
         return Posterior(own.model, smoother, own.dispersion, own.variance)
@@ -142,18 +199,22 @@ class Posteriors:
         return sparse.csr_array(rows[:, self.coordinates.kept]), self.on_x, shift
 
 
-class _Constrained:
+class _Constrained(Covariance):
     """The covariance of the coefficients, given a factor on the problem's x.
 
     Centring a term makes each of its coefficients depend on all the others. That part has low
     rank, and is kept apart, so that rows stay sparse.
     """
 
-    def __init__(self, factor: Factorisation, coordinates: Coordinates) -> None:
+    def __init__(self, factor: Covariance, coordinates: Coordinates) -> None:
         self.factor, self.coordinates = factor, coordinates
         constraints = coordinates.constraints[:, coordinates.kept].toarray().T
         self.solved = factor.solve_many(constraints)
         self.within = constraints.T @ self.solved
+
+    def solve_many(self, rights: Array) -> Array:
+        pulled = self.coordinates.pull(sparse.csr_array(rights.T))
+        return self.coordinates.place(self.factor.solve_many(pulled.toarray().T))
 
     def variances(self, rows: Sparse) -> Array:
         own, moved = rows[:, self.coordinates.kept], (rows @ self.coordinates.directions).toarray()

@@ -2,6 +2,7 @@
 
 A penalty with another ell is stood in for by the squares of the same differences. A block is one
 part, unless it has open scales: then each of those is a part, and its fixed scales are one more.
+Levels whose lams are open are a part each.
 """
 
 from __future__ import annotations
@@ -55,6 +56,10 @@ class Penalties:
         For each part: its block and its `Range`.
     free, ranks : ndarray
         For each block: the dimensions of its null space, and of the rest.
+    own_ranks : ndarray
+        For each part: its rank, or 0 if others penalise the same coefficients.
+    levels : dict
+        By the number of a term whose levels have open lams, their parts.
     """
 
     def __init__(self, assembly: Assembly) -> None:
@@ -64,6 +69,7 @@ class Penalties:
         lengths = np.diff(starts := problem.starts)
         self.weights, self.parts = np.empty(starts[-1]), np.repeat(np.arange(count), lengths)
         self.shared: dict[int, Shared] = {}  # by the number of the term
+        self.levels: dict[int, Array] = {}
         blocks, ranges = list(range(count)), [np.zeros(4)] * count
         for number, (basis, block) in enumerate(
             zip(assembly.design.bases, assembly.blocks, strict=True)
@@ -71,11 +77,12 @@ class Penalties:
             if not lengths[block]:
                 continue
             if not isinstance(basis, SmoothBasis):
-                self.weights[starts[block] : starts[block + 1]] = 1
+                self.weights[starts[block] : starts[block + 1]] = basis.scale**-2.0
                 ranges[block] = _range_of_effects(basis)
                 continue
             squared, rows = basis.quadratic(), starts[block] + basis.places
-            self.weights[rows] = squared.curve.block.scales**2 / basis.scale**2
+            squares = squared.curve.block.scales**2 / basis.scale**2
+            self.weights[rows] = np.outer(squared.level_factors, squares)
             each, places = _ranges_of_operators(squared), _places(basis)
             parts = np.append(block, len(blocks) + np.arange(places.max()))
             ranges[block], *others = (_joined(each[places == at]) for at in range(len(parts)))
@@ -84,7 +91,15 @@ class Penalties:
                 counts = [own.stop - own.start for _, own in squared.curve.lattice.operators]
                 self.parts[rows] = parts[groups := np.repeat(places, counts)]
                 self.shared[number] = Shared(block, parts, places, rows, Prior(squared, groups))
+            elif basis.has_open_levels:
+                self.levels[number] = np.append(block, len(blocks) + np.arange(basis.curves - 1))
+                self.parts[rows] = self.levels[number][:, None]
+                blocks += [block] * (basis.curves - 1)
+                ranges += [ranges[block]] * (basis.curves - 1)
         self.blocks, self.ranges = np.array(blocks), Range(*np.transpose(ranges))
+        self.own_ranks = self.ranks[self.blocks] * ~self.is_shared
+        for parts in self.levels.values():
+            self.own_ranks[parts] = self.ranks[parts[0]] // len(parts)
 
     @cached_property
     def is_shared(self) -> Array:
@@ -117,8 +132,9 @@ def _joined(ranges: Array) -> Array:
 
 
 def _range_of_effects(basis: TermBasis) -> Array:
-    even, margin = -math.log(basis.size), math.log(MARGIN)
-    return np.array([even - margin, even, margin, 2 * math.log(STRIDE)])
+    unit, margin = 2 * math.log(basis.scale), math.log(MARGIN)
+    even = unit - math.log(basis.size)
+    return np.array([even - margin, even, unit + margin, 2 * math.log(STRIDE)])
 
 
 def _ranges_of_operators(basis: SmoothBasis) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.problem import Quadratic
 from mbs_model.errors import SpecError
+from mbs_model.linalg.base import Covariance
 
 LEAST_RESIDUAL_DF = 0.5
 # Draws for a simultaneous band. 1000 give its width to 1.5%; small problems afford more.
@@ -37,7 +38,7 @@ class Dispersion(NamedTuple):
         return 2 * stdtr(self.df, -np.abs(multiples))
 
 
-def residual_dispersion(squares: float, count: int, df: float) -> Dispersion | None:
+def residual_dispersion(squares: float, count: float, df: float) -> Dispersion | None:
     """The estimate from a weighted residual sum of squares, if the fit leaves any freedom."""
     left = count - df
     return Dispersion(max(squares, 0.0) / left, left) if left >= LEAST_RESIDUAL_DF else None
@@ -50,13 +51,6 @@ def require_dispersion(dispersion: Dispersion | None) -> Dispersion:
             "there is no band. Raise lam, or add rows."
         )
     return dispersion
-
-
-class Covariance(Protocol):
-    """What is read of a `Factorisation`."""
-
-    def variances(self, rows: Sparse) -> Array: ...
-    def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array: ...
 
 
 class Smoother(NamedTuple):
@@ -82,6 +76,11 @@ class Posterior:
         if self.reference is not None:
             variances += (rows @ self.reference - fitted) ** 2
         return np.sqrt(variances)
+
+    def covariance(self, rows: Sparse, fitted: Array) -> Array:
+        """The whole matrix, whose diagonal `errors` gives."""
+        apart = np.zeros(len(fitted)) if self.reference is None else rows @ self.reference - fitted
+        return self.variance * self.factor.between(rows) + np.outer(apart, apart)
 
     def simultaneous_quantile(self, rows: Sparse, tail: float, bound: bool = False) -> float:
         """The multiple of their standard errors that any of rows @ x exceeds with this chance.

@@ -72,6 +72,10 @@ class Reml:
         Whether the ratios of one block's lams have the `scale_prior`.
     """
 
+    # The design effect of each block, and their mean. These are for independent rows.
+    effects: Array | float = 1.0
+    effect = 1.0
+
     def __init__(
         self,
         model: Quadratic,
@@ -89,7 +93,7 @@ class Reml:
             others = np.count_nonzero(ranks) - 1
             self.residual_df = max(self.residual_df - others, LEAST_LEFT * self.residual_df)
         self._gradient = model.gradient(np.zeros(model.stacked.unknowns))
-        self._ranks = ranks[blocks] * ~penalties.is_shared
+        self._ranks = penalties.own_ranks
         self._limits = np.exp(
             [penalties.ranges.rough - BEYOND[0], penalties.ranges.smooth + BEYOND[1]]
         )
@@ -127,13 +131,14 @@ class Reml:
 
     def _dfs(self, point: Point) -> Array:
         penalties, dfs = self.penalties, np.zeros(len(point.lam))
-        if (self._ranks > 0).any():
+        if (self._ranks[~penalties.is_shared] > 0).any():
             traces = self.system.traces(point.weights, factor=point.factor)
             dfs[: len(traces)] = traces - penalties.free
-        if penalties.shared:
+        if penalties.is_shared.any():
             groups = np.where(penalties.is_shared, np.cumsum(penalties.is_shared) - 1, -1)
             arguments = point.factor, point.weights, self.model.differences, groups[penalties.parts]
-            dfs[penalties.is_shared] = -self.system.penalty_traces(*arguments)
+            traces = self.system.penalty_traces(*arguments)
+            dfs[penalties.is_shared] = self._ranks[penalties.is_shared] - traces
         for shared in penalties.shared.values():
             dfs[shared.parts] += (
                 len(shared.rows) * shared.prior.factor(point.lam[shared.parts]).traces()
@@ -241,7 +246,7 @@ class Reml:
             (pulls, penalties.parts, np.arange(count + 1)), (count, len(sizes))
         )
         sides = (self.model.differences.T @ duals).toarray()[:, moving]
-        information = np.diag(sizes * ~penalties.is_shared)
+        information = np.diag(sizes * (self._ranks > 0))
         for shared in penalties.shared.values():
             factor = shared.prior.factor(point.lam[shared.parts])
             is_own = shared.prior.groups[:, None] == np.arange(len(shared.parts))
@@ -250,7 +255,7 @@ class Reml:
             )
             unit = point.lam[shared.parts[0]] / shared.prior.basis.scale**2 * point.variance
             information[np.ix_(shared.parts, shared.parts)] = products / unit
-        information += np.diag(penalties.is_shared * DAMPING * np.abs(slopes))
+        information += np.diag((self._ranks == 0) * DAMPING * np.abs(slopes))
         information = (information + 2 * self._prior)[np.ix_(moving, moving)]
         information -= sides.T @ point.factor.solve_many(sides) / point.variance
         own, slopes = sizes[moving], slopes[moving]

@@ -15,7 +15,8 @@ examples/benchmarks/band_coverage.py measures each departure at the limits that 
 import math
 from collections.abc import Sequence
 
-from mbs_model.inference.families import Family, Gaussian, family_of
+from mbs_model.inference.families import family_of
+from mbs_model.inference.family import Family, Gaussian
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.loss import Loss
 from mbs_model.spec.penalty import ells, is_grouped

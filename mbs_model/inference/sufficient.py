@@ -1,13 +1,16 @@
 """A fit's sufficient statistics: all that it remembers of its rows, however many they were."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly, Squares
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
+from mbs_model.data.rows import Data
 from mbs_model.inference.families import family_of
+from mbs_model.inference.linearisation import working_unit
+from mbs_model.inference.meat import Meat, WorkingRows
 
 OWN_CONSTRAINTS = "a fit under constraints of your own"
 FAR = 80.0  # a constant this far from the first guess gives no mean that a float can tell from 0
@@ -30,8 +33,12 @@ class SufficientStatistics:
         The sum of their weights. That of a row is the dispersion over its variance.
     unit : float
         The loss over their mean square. A lam is divided by it to be theirs.
-    inflation : float
-        How many rows tell as much as an independent one.
+    meat : Meat or None
+        For dependent rows, on the standardised coefficients.
+    log_likelihood, log_weight : float or None
+        Under squared loss the first follows from the second, the sum of the logs of the weights.
+    format_2_factor : float
+        What multiplies every variance of a fit to dependent rows that was saved in format 2.
     """
 
     count: int
@@ -41,7 +48,10 @@ class SufficientStatistics:
     precision: float = 0.0
     unit: float = 1.0
     refusal: str | None = None
-    inflation: float = 1.0
+    meat: Meat | None = None
+    log_likelihood: float | None = None
+    log_weight: float | None = None
+    format_2_factor: float = 1.0
 
 
 def summarise(
@@ -49,16 +59,23 @@ def summarise(
 ) -> tuple[SufficientStatistics, Quadratic | None]:
     """The statistics of the fit x, and their least squares as a problem if there are any."""
     problem, family = assembly.problem, family_of(assembly.problem.loss)
-    if not isinstance(problem, Rowwise):
-        model, squares = assembly.squares(None)
-        return SufficientStatistics(
-            problem.count, null_loss, None, squares, problem.total_weight
-        ), model
-    if isinstance(working := family.for_bands(problem, problem.eta(x)), str):
-        return SufficientStatistics(problem.count, null_loss, loss, refusal=working), None
+    statistics, working = SufficientStatistics(problem.count, null_loss, None), None
+    if isinstance(problem, Rowwise):
+        weights, total = problem.weights * problem.total_weight, loss * problem.total_weight
+        log_likelihood = family.log_likelihood(problem.response, weights, total)
+        statistics = replace(statistics, loss=loss, log_likelihood=log_likelihood)
+        if isinstance(found := family.for_bands(problem, problem.eta(x)), str):
+            return replace(statistics, refusal=found), None
+        working = found
     model, squares = assembly.squares(working)
-    weights = family.precision(problem, model.total_weight), model.total_weight
-    return SufficientStatistics(problem.count, null_loss, loss, squares, *weights), model
+    unit, meat = working_unit(problem, model), None
+    if isinstance(rows := assembly.rows, Data):
+        own = WorkingRows(assembly, working, assembly.design.matrix(rows))
+        meat = own.meat(assembly.rows_on_x(rows) @ x).compact()
+    found_too = {"squares": squares, "meat": meat, "log_weight": assembly.log_weight}
+    return replace(
+        statistics, precision=family.precision(problem, unit), unit=unit, **found_too
+    ), model
 
 
 def constant_loss(problem: BlockProblem) -> float:

@@ -53,8 +53,51 @@ class Step(NamedTuple):
     residual: Array | None = None
 
 
-class Factorisation(ABC):
-    """A system with its weights fixed.
+class Covariance(ABC):
+    """A symmetric matrix that is known by its products."""
+
+    @abstractmethod
+    def solve_many(self, rights: Array) -> Array:
+        """The matrix times each column."""
+
+    def variances(self, rows: Sparse) -> Array:
+        """The diagonal of rows @ the matrix @ rows.T."""
+        count, unknowns = rows.shape
+        read, variances = np.unique(rows.indices), np.zeros(count)
+        if count <= len(read):
+            for part in batches(count, unknowns):
+                rights = rows[part].toarray().T
+                variances[part] = np.einsum("ij,ij->j", rights, self.solve_many(rights))
+            return variances
+        by_column, identity = rows.tocsc(), sparse.eye_array(unknowns, format="csc")
+        for part in batches(len(read), max(count, unknowns)):
+            inverse = self.solve_many(identity[:, read[part]].toarray())
+            variances += by_column[:, read[part]].multiply(rows @ inverse).sum(axis=1)
+        return variances
+
+    def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
+        """``count`` columns rows @ x, for normal x of this covariance. H is root.T @ root."""
+        if rows.shape[0] <= min(count, FEW_ROWS):  # a solve for each row, not for each draw
+            covariance = self.between(rows)
+            sizes = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny ** 0.5))[:, None]
+            squares, axes = np.linalg.eigh(covariance / sizes / sizes.T)
+            noise = rng.standard_normal((len(sizes), count))
+            return sizes * axes * np.sqrt(np.maximum(squares, 0)) @ noise
+        parts = batches(count, max(root.shape))
+        return np.hstack([rows @ self.drawn(root, part.stop - part.start, rng) for part in parts])
+
+    def between(self, rows: Sparse) -> Array:
+        """rows @ the matrix @ rows.T."""
+        parts = batches(*rows.shape)
+        return np.hstack([rows @ self.solve_many(rows[part].toarray().T) for part in parts])
+
+    def drawn(self, root: Sparse, count: int, rng: np.random.Generator) -> Array:
+        """`draws` of all of x."""
+        return self.solve_many(root.T @ rng.standard_normal((root.shape[0], count)))
+
+
+class Factorisation(Covariance):
+    """A system with its weights fixed. As a covariance, it is the inverse of H.
 
     H is the matrix of its quadratic form, on the coefficients with which x begins. Its inverse is
     taken to all of x through the links. Only `solve` and `log_determinant` are required; the rest
@@ -83,36 +126,6 @@ class Factorisation(ABC):
             here = (which >= part.start) & (which < part.stop)
             entries[here] = self.solve_many(units)[rows[here], which[here] - part.start]
         return entries
-
-    def variances(self, rows: Sparse) -> Array:
-        """The diagonal of rows @ inverse(H) @ rows.T."""
-        count, unknowns = rows.shape
-        read, variances = np.unique(rows.indices), np.zeros(count)
-        if count <= len(read):
-            for part in batches(count, unknowns):
-                rights = rows[part].toarray().T
-                variances[part] = np.einsum("ij,ij->j", rights, self.solve_many(rights))
-            return variances
-        by_column, identity = rows.tocsc(), sparse.eye_array(unknowns, format="csc")
-        for part in batches(len(read), max(count, unknowns)):
-            inverse = self.solve_many(identity[:, read[part]].toarray())
-            variances += by_column[:, read[part]].multiply(rows @ inverse).sum(axis=1)
-        return variances
-
-    def draws(self, rows: Sparse, root: Sparse, count: int, rng: np.random.Generator) -> Array:
-        """``count`` columns rows @ x, for normal x whose precision is H = root.T @ root."""
-        if rows.shape[0] <= min(count, FEW_ROWS):  # a solve for each row, not for each draw
-            parts = batches(*rows.shape)
-            covariance = np.hstack(
-                [rows @ self.solve_many(rows[part].toarray().T) for part in parts]
-            )
-            sizes = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny ** 0.5))[:, None]
-            squares, axes = np.linalg.eigh(covariance / sizes / sizes.T)
-            noise = rng.standard_normal((len(sizes), count))
-            return sizes * axes * np.sqrt(np.maximum(squares, 0)) @ noise
-        parts = batches(count, max(root.shape))
-        noises = (rng.standard_normal((root.shape[0], part.stop - part.start)) for part in parts)
-        return np.hstack([rows @ self.solve_many(root.T @ noise) for noise in noises])
 
 
 def batches(count: int, length: int) -> list[slice]:

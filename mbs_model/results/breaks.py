@@ -11,11 +11,15 @@ from mbs_model.spec.penalty import active_orders
 
 
 class Breaks(NamedTuple):
-    """Rows of a curve's stacked differences: for each, its order and its row within that order."""
+    """Rows of a curve's ``stacked`` differences, each with its order and its row within that.
+
+    Those of order 0 are left out, unless the penalty has no others.
+    """
 
     axis: AxisDifferences
     orders: Array
     rows: Array
+    stacked: Array
 
     @classmethod
     def of(cls, basis: SmoothBasis, support: Array) -> "Breaks":
@@ -24,7 +28,9 @@ class Breaks(NamedTuple):
         starts = np.cumsum([0, *map(axis.rows, orders.tolist())])
         which = np.searchsorted(starts, support, side="right") - 1
         known = which < len(orders)
-        return cls(axis, orders[which[known]], support[known] - starts[which[known]])
+        known[known] = orders[which[known]] >= orders.any()
+        which, support = which[known], support[known]
+        return cls(axis, orders[which], support - starts[which], support)
 
     def _centres(self) -> Array:
         """The median of the knots that each row reads."""

@@ -1,13 +1,15 @@
 """The change points of a fit's curves."""
 
+from functools import partial
+
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.errors import SpecError
-from mbs_model.inference.changes import Segmentation
+from mbs_model.inference.changes import Noise, Segmentation
+from mbs_model.inference.sandwich import Sandwich
 from mbs_model.results.breaks import Breaks
 from mbs_model.results.estimate import Estimate
-from mbs_model.spec.penalty import active_orders
 
 
 def change_points(estimate: Estimate, number: int) -> list[Array]:
@@ -18,18 +20,33 @@ def change_points(estimate: Estimate, number: int) -> list[Array]:
             "changes() needs breakpoints, which only a curve with ell=1 has. Fit Sobolev(1) for "
             "changes of level, or Sobolev(2) for changes of slope."
         )
-    (order,), *others = active_orders(basis.declaration.penalty)
     inference = estimate.inference
-    model, inflation = inference.model, inference.statistics.inflation
-    for places, curve in zip(inference.rows_of(number)[basis.places], curves, strict=True):
+    model, meat, df = inference.model, None, max(inference.model.count - 2.0, 1.0)
+    if inference.meat is not None:
+        posterior = estimate.posteriors.on_x
+        assert isinstance(posterior.factor, Sandwich)
+        meat, df = posterior.factor.meat, posterior.dispersion.df
+    # Beside differences, the values themselves mark no change, and are left free.
+    every = Breaks.of(basis, np.arange(basis.places.shape[1]))
+    counted, orders = every.stacked, np.unique(every.orders)
+    for at, (places, curve) in enumerate(
+        zip(inference.rows_of(number)[basis.places], curves, strict=True)
+    ):
         assert curve.support is not None
-        weights, spent = np.zeros(len(places)), float(model.null.dimension)
+        weights, spent = np.zeros(model.stacked.rows), float(model.null.dimension)
+        support = np.flatnonzero(np.isin(counted, curve.support))
         if len(places) < model.stacked.rows:  # the other penalties stay, as squares
-            weights = estimate.posteriors.on_x.weights
-            spent = (estimate.df or spent) - len(curve.support)
-        segmentation = Segmentation(
-            model, places, weights, spent, lambda: estimate.posteriors.on_x.variance, inflation
+            weights = estimate.posteriors.on_x.weights.copy()
+            spent = (estimate.df or spent) - len(support)
+        weights[places] = model.system().extremes()[0][places]
+        noise = Noise(
+            lambda: estimate.posteriors.on_x.variance,
+            partial(inference.assembly.squares_at_nodes, number, at),
+            meat,
+            df,
+            inference.statistics.format_2_factor,
         )
-        rows, sizes = segmentation.changes(curve.support, are_kinks=order > 1 and not others)
-        found.append(Breaks.of(basis, rows).merged(sizes))
+        segmentation = Segmentation(model, places[counted], weights, spent, noise)
+        rows, sizes = segmentation.changes(support, are_kinks=len(orders) == 1 and orders[0] > 1)
+        found.append(Breaks.of(basis, counted[rows]).merged(sizes))
     return found

@@ -9,14 +9,16 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.diagnostics import neighbours
+from mbs_model.diagnostics.dispersion import overdispersion
 from mbs_model.diagnostics.residuals import Residuals
+from mbs_model.diagnostics.series import find_correlation
 from mbs_model.errors import DataError
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import eta_values, residuals_of
 from mbs_model.results.plots import residuals as plots
 from mbs_model.results.prediction import read_offset
 from mbs_model.results.report import Report, Section
-from mbs_model.spec.loss import Loss, Poisson, Squared
+from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.numeric import as_floats
 
 # A finding must be both sure and large enough to matter. Clean data then give one in under 2% of
@@ -25,7 +27,6 @@ RARE = 1e-3
 SURE = NormalDist().inv_cdf(1 - RARE)
 CORRELATED = 0.1  # at lag one, this makes bands a tenth too narrow
 UNEVEN = 2.0  # the spread of the noisiest third of the rows over that of the quietest
-OVERDISPERSED = 1.25
 FAR_OUT = 6.0  # robust standard deviations; normal noise has no such row in 10^8
 OVERFIT = 0.5  # df over rows; past it most of the noise is in the fit
 FEWEST_ROWS = 8  # of a group of rows that is to say anything
@@ -39,7 +40,7 @@ class Check(Report):
     ----------
     fitted, residuals : ndarray
         For each row of positive weight: the prediction, and y less that, times the root of the
-        weight. Under `Logistic` or `Poisson`, Pearson's residuals.
+        weight. Under a link, Pearson's residuals.
     serial_correlation : float
         The correlation of each residual with that of its neighbour in x. With several terms, the
         largest.
@@ -89,14 +90,20 @@ class Check(Report):
                 "The chosen lam is the lowest that was tried. The signal may be finer than the "
                 "mesh, or the rows may not be independent. Use more knots, or give lam."
             )
-        if _matters(self.row_correlation, len(y)) and not _matters(self.serial_correlation, len(y)):
+        is_plain = isinstance(design.declaration.noise, str)
+        if (
+            is_plain
+            and _matters(self.row_correlation, len(y))
+            and not _matters(self.serial_correlation, len(y))
+        ):
             self.warnings.append(
                 f"Residuals of successive rows are correlated ({self.row_correlation:.2f}), so "
-                "bands are too narrow. If the rows are in order of time or group, add that as a "
-                "predictor; if they are sorted by y, ignore this."
+                "bands are too narrow. If the rows are in order of time or group, declare "
+                "noise=AR1(column) or Clusters(column); if they are sorted by y, ignore this."
             )
         if not is_overfit:  # or the residuals are not the noise
-            self._look_at_spread(design.loss, scores, rows.weights)
+            self.warnings += filter(None, [overdispersion(rows, used / len(y))])
+            self._look_at_spread(design.loss, scores)
         facts = [
             ("rows", len(y)),
             ("root mean square", float(np.sqrt(np.mean(self.residuals**2)))),
@@ -115,7 +122,9 @@ class Check(Report):
         basis, is_named = estimate.design.smooths[number], len(estimate.design.smooths) > 1
         first, second = _neighbours(list(rows.columns[number][: basis.dimension]))
         near, where = _correlation(scores[first], scores[second]), f" in {basis.name}" * is_named
-        dependence = rows.dependence(number, basis, lambda: estimate.term_df(number))
+        if not isinstance(estimate.design.declaration.noise, str):  # the fit allows for patterns
+            return near, False
+        dependence = find_correlation(estimate.design, [number], lambda _: rows)
         is_coarse = not dependence and rows.shortfall(number, basis) is not None
         if is_coarse:
             self.warnings.append(
@@ -125,8 +134,7 @@ class Check(Report):
         elif dependence:
             self.warnings.append(
                 f"Neighbouring residuals{where} are correlated ({near:.2f}), as they are when the "
-                f"noise is: about {dependence.inflation:.2g} rows tell as much as one. Bands allow "
-                "for that only if the summary says so."
+                "noise is, and bands take the rows to be independent. Declare noise=AR1(column)."
             )
         elif _matters(near, len(first)):
             self.warnings.append(
@@ -136,18 +144,8 @@ class Check(Report):
             )
         return near, is_coarse
 
-    def _look_at_spread(self, loss: Loss, scores: Array, weights: Array) -> None:
+    def _look_at_spread(self, loss: Loss, scores: Array) -> None:
         count, squares = len(scores), scores**2
-        if loss == Poisson():
-            # The square of a Pearson residual has a variance of 2 + 1 / mean, and is skewed: count
-            # the rows by what they tell.
-            told = 1 / (2 + 1 / np.maximum(weights * self.fitted, 1e-300))
-            excess = np.average(squares, weights=told) - 1
-            if excess > max(OVERDISPERSED - 1, (SURE + 0.5) / math.sqrt(told.sum())):
-                self.warnings.append(
-                    f"The counts vary {excess + 1:.3g} times as much as Poisson counts do, so "
-                    "bands are too narrow. Use Poisson(overdispersed=True)."
-                )
         if loss != Squared() or count < 3 * FEWEST_ROWS or not np.median(squares):
             return
         keys = [self.fitted, *(column for _, columns in self._along for column in columns)]

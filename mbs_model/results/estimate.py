@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,11 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbs_model._types import Array, Sparse
+from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.assembly.design import Design, Values
 from mbs_model.data.inputs import Labels
 from mbs_model.errors import SpecError
 from mbs_model.inference.covariance import Inference, Posteriors
-from mbs_model.inference.families import Family, family_of
+from mbs_model.inference.families import family_of
+from mbs_model.inference.family import Family
 from mbs_model.inference.scope import out_of_scope
 from mbs_model.inference.sufficient import OWN_CONSTRAINTS, SufficientStatistics
 from mbs_model.results.function import Function
@@ -95,6 +98,13 @@ class Estimate:
             return float(basis.size - self.constraints[number].shape[0])
         return None if self.dfs is None else float(self.dfs[number])
 
+    def term_lam(self, number: int) -> Any:
+        """As the user gives it: None, a number, or one for each level."""
+        basis, lam = self.design.bases[number], float(self.lams[number])
+        if isinstance(basis, SmoothBasis) and basis.level_lams is not None:
+            return lam * basis.level_lams
+        return lam if basis.is_penalised else None
+
     @cached_property
     def functions(self) -> dict[int, list[Function]]:
         """The curves of each `Smooth`: one for each level of ``by``, or only one."""
@@ -165,10 +175,17 @@ class Estimate:
         self.require_band()
         return Estimates(values, *self.posteriors.of(self.design.standardised(rows)), **more)
 
-    def as_tuned(self, lam_at_end: str | None, inflation: float) -> Estimate:
-        """The fit with what the search for lam found out."""
-        statistics = self.statistics and replace(self.statistics, inflation=inflation)
-        return replace(self, lam_at_end=lam_at_end, statistics=statistics)
+    @property
+    def aic(self) -> float | None:
+        statistics, df = self.statistics, self.df
+        if statistics is None or df is None:
+            return None
+        log_likelihood, count = statistics.log_likelihood, statistics.count
+        if statistics.loss is None and statistics.log_weight is not None:
+            variance = statistics.precision * self.inference.misfit / count
+            log_variance = math.log(2 * math.pi * variance) if variance > 0 else -math.inf
+            log_likelihood = (statistics.log_weight - count * (log_variance + 1)) / 2
+        return None if log_likelihood is None else 2 * (df - log_likelihood)
 
     def under_own_constraints(self) -> Estimate:
         """What is left of a fit that met constraints of the user's own: no df, and no band."""

@@ -1,9 +1,11 @@
 """A fit's terms and their sum at new points: as numbers, and as estimates with a posterior.
 
 Points come as each term's columns, in the form that `read_terms` gives. A derivative of the sum is
-given by `Orders`, and one of a single `Smooth` by a multi-index on its mesh.
+given by `Orders`, and one of a single `Smooth` by a multi-index on its mesh. A term that is
+excluded from the sum has no columns.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +14,11 @@ from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.assembly.aliasing import unit_rows
-from mbs_model.assembly.bases import LinearBasis, SmoothBasis
+from mbs_model.assembly.bases import FactorBasis, LinearBasis, SmoothBasis, is_centred
 from mbs_model.diagnostics.residuals import Residuals
+from mbs_model.errors import SpecError
+from mbs_model.inference.sandwich import Sandwich
+from mbs_model.inference.significance import TermTest, wald_p_value
 from mbs_model.linalg.base import batches
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.intervals import Estimates
@@ -46,26 +51,48 @@ def term_values(
         return smooth_values(estimate, number, columns, extrapolate)
     if isinstance(basis, LinearBasis):
         return own[0] * columns[0]
-    return np.append(own, [np.nan, 0.0])[np.nan_to_num(columns[0], nan=-2).astype(np.int64)]
+    effects = np.append(own, [np.nan, 0.0])[
+        np.nan_to_num(columns[-1].clip(min=-1), nan=-2).astype(np.int64)
+    ]
+    return effects * columns[0] if len(columns) > 1 else effects
 
 
 def eta_values(
     estimate: Estimate, columns: Sequence[Columns], orders: Orders, extrapolate: str
 ) -> Array:
     """Eta less the offset, or a derivative of it. It is NaN wherever a term is."""
-    eta = np.full(len(columns[0][0]), estimate.values.intercept)
-    for number, own in enumerate(columns):
+    eta = np.full(count_of(columns), estimate.values.intercept)
+    for number, own, _ in _summands(estimate, columns, {}):
         eta += term_values(estimate, number, own, extrapolate)
     if not orders:
         return eta
     eta = np.where(np.isnan(eta), np.nan, 0.0)
-    for number, basis in enumerate(estimate.design.bases):
-        if isinstance(basis, SmoothBasis):
-            for times, own, derivative in _product_rule(basis, columns[number], orders):
-                eta += times * smooth_values(estimate, number, own, extrapolate, derivative)
-        elif isinstance(basis, LinearBasis) and orders == {basis.axes[0]: 1}:
-            eta += estimate.values.terms[number][0]
+    for number, own, (times, derivative) in _summands(estimate, columns, orders):
+        if number in estimate.functions:
+            eta += times * smooth_values(estimate, number, own, extrapolate, derivative)
+        else:
+            eta += term_values(estimate, number, own)
     return eta
+
+
+def count_of(columns: Sequence[Columns]) -> int:
+    return len(next(own for own in columns if own)[0])
+
+
+def _summands(
+    estimate: Estimate, columns: Sequence[Columns], orders: Orders
+) -> Iterator[tuple[int, Columns, tuple[int, MultiIndex]]]:
+    """A derivative of eta as a sum: of terms at some columns, each with a multiple and an order."""
+    for number, (basis, own) in enumerate(zip(estimate.design.bases, columns, strict=True)):
+        if not own:
+            continue
+        if isinstance(basis, SmoothBasis):
+            for times, some, derivative in _product_rule(basis, own, orders):
+                yield number, some, (times, derivative)
+        elif not orders:
+            yield number, own, (1, ())
+        elif orders == {basis.axes[0]: 1}:  # a slope, for all rows or by level
+            yield number, [np.ones(len(own[0])), *own[1:]], (1, ())
 
 
 def residuals_of(
@@ -97,8 +124,8 @@ def smooth_estimates(
     estimate.require_band()
     predictor = estimate.functions[number][0].predictor(derivative, extrapolate)
     values = smooth_values(estimate, number, columns, extrapolate, derivative)
-    rows = _smooth_rows(estimate, number, columns, extrapolate, predictor.derivative)
-    more = _unseen_variance(estimate, number, columns, extrapolate, predictor.derivative)
+    arguments = estimate, number, columns, extrapolate, predictor.derivative
+    rows, more = _term_rows(*arguments), _prior_variance(estimate, number, _unseen_rows(*arguments))
     is_scaled = predictor.basis.levels is None and len(columns) > predictor.dimension
     return estimate.estimates(
         values, rows, more=more, **({} if is_scaled else {"limits": predictor.limits()})
@@ -109,26 +136,65 @@ def eta_estimates(
     estimate: Estimate, columns: Sequence[Columns], orders: Orders, extrapolate: str
 ) -> Estimates:
     """Of `eta_values`."""
-    estimate.require_band()
-    design, count = estimate.design, len(columns[0][0])
-    size, more = estimate.posteriors.coordinates.size, np.zeros(count)
-    rows, limits = unit_rows(np.zeros(count, int), size) * float(not orders), (-np.inf, np.inf)
-    for number, (basis, own) in enumerate(zip(design.bases, columns, strict=True)):
-        if isinstance(basis, SmoothBasis):
-            for times, some, derivative in _product_rule(basis, own, orders):
-                rows += times * _smooth_rows(estimate, number, some, extrapolate, derivative)
-                more += _unseen_variance(estimate, number, some, extrapolate, derivative)
-                if len(design.bases) == 1 and not basis.has_by:
-                    limits = estimate.functions[0][0].predictor(derivative, extrapolate).limits()
-        elif not orders:
-            rows += design.band_rows(number, [_finite(own[0])])
-            more += _unseen_variance(estimate, number, own, extrapolate, ())
-        elif isinstance(basis, LinearBasis) and orders == {basis.axes[0]: 1}:
-            rows += design.band_rows(number, [np.ones(count)])
-    values = eta_values(estimate, columns, orders, extrapolate)
+    rows = _eta_rows(estimate, columns, orders, extrapolate)
+    values, limits = eta_values(estimate, columns, orders, extrapolate), (-np.inf, np.inf)
+    more = np.zeros(len(values))
+    for number, own, (_, derivative) in _summands(estimate, columns, orders):
+        more += _prior_variance(
+            estimate, number, _unseen_rows(estimate, number, own, extrapolate, derivative)
+        )
+        if len(columns) == 1 and is_centred(estimate.design.bases[0]):
+            limits = estimate.functions[0][0].predictor(derivative, extrapolate).limits()
     return estimate.estimates(
         np.where(np.isfinite(values), values, np.nan), rows, limits=limits, more=more
     )
+
+
+def contrast_estimates(
+    estimate: Estimate, first: Sequence[Columns], second: Sequence[Columns], extrapolate: str
+) -> Estimates:
+    """Of eta at the first points less eta at the second. A new level has one number in both."""
+    rows = [_eta_rows(estimate, own, {}, extrapolate) for own in (first, second)]
+    values = np.subtract(*(eta_values(estimate, own, {}, extrapolate) for own in (first, second)))
+    more = np.zeros(len(values))
+    for number, pair in enumerate(zip(first, second, strict=True)):
+        if pair[0] and estimate.design.bases[number].levels is not None:
+            zero = (0,) * (len(pair[0]) - 1)
+            own, other = (_unseen_rows(estimate, number, c, extrapolate, zero) for c in pair)
+            shared = sparse.diags_array(1.0 * (pair[0][-1] == pair[1][-1])) @ other
+            more += sum(
+                _prior_variance(estimate, number, r) for r in (own - shared, other - shared)
+            )
+    values = np.where(np.isfinite(values), values, np.nan)
+    return estimate.estimates(values, rows[0] - rows[1], more=more)
+
+
+def _eta_rows(
+    estimate: Estimate, columns: Sequence[Columns], orders: Orders, extrapolate: str
+) -> Sparse:
+    estimate.require_band()
+    size = estimate.posteriors.coordinates.size
+    rows = unit_rows(np.zeros(count_of(columns), int), size) * float(not orders)
+    for number, own, (times, derivative) in _summands(estimate, columns, orders):
+        rows += times * _term_rows(estimate, number, own, extrapolate, derivative)
+    return rows
+
+
+def p_value(estimate: Estimate, number: int) -> float | None:
+    """Of the hypothesis that a term is zero; None where no honest test is known."""
+    basis = estimate.design.bases[number]
+    if isinstance(basis, SmoothBasis) and (basis.declaration.constraints or basis.ells - {1, 2}):
+        return None
+    try:
+        estimate.require_band()
+        inference, posterior = estimate.inference, estimate.posteriors.on_x
+    except SpecError:
+        return None
+    if basis.is_penalised:
+        return TermTest(inference, posterior, number).p_value()
+    values, rows, posterior, shift, *_ = coefficient_estimates(estimate, number)
+    covariance = posterior.covariance(rows, values - shift)
+    return wald_p_value(values, covariance, posterior.dispersion.df, inference.is_clustered)
 
 
 def _finite(column: Array) -> Array:
@@ -149,9 +215,11 @@ def _product_rule(
             yield times, own, derivative
 
 
-def _smooth_rows(
+def _term_rows(
     estimate: Estimate, number: int, columns: Columns, extrapolate: str, derivative: MultiIndex
 ) -> Sparse:
+    if number not in estimate.functions:
+        return estimate.design.band_rows(number, [*map(_finite, columns)])
     predictor = estimate.functions[number][0].predictor(derivative, extrapolate)
     predictor.require_varying()
     if not len(columns[0]):
@@ -163,34 +231,45 @@ def _smooth_rows(
     )
 
 
-def _unseen_variance(
+def _unseen_rows(
     estimate: Estimate, number: int, columns: Columns, extrapolate: str, derivative: MultiIndex
-) -> Array | float:
-    """At a new level, a random effect or a random curve is a draw from its prior."""
+) -> Sparse:
+    """The rows at a new level, on the coefficients of one level. All others are zero."""
     basis = estimate.design.bases[number]
+    size = basis.size // len(basis.levels or [None])
     if basis.levels is None or not (is_new := columns[-1] < 0).any():
-        return 0.0
+        return sparse.csr_array((len(columns[0]), size))
+    rows = _term_rows(estimate, number, [*columns[:-1], 0.0 * is_new], extrapolate, derivative)
+    rows = rows[:, estimate.design.layout.parts[number]][:, :size]
+    return sparse.csr_array(sparse.diags_array(1.0 * is_new) @ rows)
+
+
+def _prior_variance(estimate: Estimate, number: int, rows: Sparse) -> Array:
+    """Of `_unseen_rows`. At a new level, a random effect or curve is a draw from its prior."""
+    variances, new = np.zeros(rows.shape[0]), np.flatnonzero(abs(rows).sum(axis=1))
+    if not len(new):
+        return variances
     from scipy.sparse.linalg import splu
 
     inference, posterior = estimate.inference, estimate.posteriors.on_x
-    block, size = (
-        inference.model.blocks[inference.assembly.blocks[number]],
-        basis.size // len(basis.levels),
-    )
-    if not block.rows:  # with lam = 0 it could be anything
-        return np.where(is_new, np.inf, 0.0)
-    at_first = [*(column[is_new] for column in columns[:-1]), np.zeros(is_new.sum())]
-    if isinstance(basis, SmoothBasis):
-        rows = _smooth_rows(estimate, number, at_first, extrapolate, derivative)
-    else:
-        rows = estimate.design.band_rows(number, at_first)
-    rows, own = rows[:, estimate.design.layout.parts[number]][:, :size], block.differences[:, :size]
-    prior = splu(
-        sparse.csc_array(
-            own.T @ sparse.diags_array(posterior.weights[inference.rows_of(number)]) @ own
-        )
-    )
+    block = inference.assembly.blocks[number]
+    if not len(places := inference.rows_of(number)):  # with lam = 0 it could be anything
+        variances[new] = np.inf
+        return variances
+    own = inference.model.blocks[block].differences[:, : rows.shape[1]]
+    prior = splu(sparse.csc_array(own.T @ sparse.diags_array(posterior.weights[places]) @ own))
+    rows = rows[new] / estimate.design.bases[number].scale
     dense = (rows[part].toarray().T for part in batches(*rows.shape))
-    variances = np.zeros(len(is_new))
-    variances[is_new] = np.concatenate([(some * prior.solve(some)).sum(0) for some in dense])
-    return posterior.variance * variances
+    variances[new] = np.concatenate([(some * prior.solve(some)).sum(0) for some in dense])
+    effect = posterior.factor.effects[block] if isinstance(posterior.factor, Sandwich) else 1.0
+    return effect * posterior.variance * variances
+
+
+def random_sd(estimate: Estimate, number: int) -> float | None:
+    """The standard deviation of the effects or slopes of a random factor."""
+    if not isinstance(basis := estimate.design.bases[number], FactorBasis) or not basis.is_random:
+        return None
+    try:
+        return math.sqrt(_prior_variance(estimate, number, sparse.csr_array([[1.0]]))[0])
+    except SpecError:  # there is no band
+        return None

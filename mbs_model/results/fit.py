@@ -8,7 +8,8 @@ import numpy as np
 from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.data import inputs
-from mbs_model.results.base import Result
+from mbs_model.results.base import Result, excluded_terms
+from mbs_model.results.breaks import Breaks
 from mbs_model.results.changes import change_points
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import Orders
@@ -30,7 +31,8 @@ class Fit(Result):
     def _function(self) -> Function:
         return self._estimate.functions[0][0]
 
-    def _columns(self, x: Any) -> list[list[Array]]:
+    def _columns(self, x: Any, exclude: Any = (), new: Any = None) -> list[list[Array]]:
+        excluded_terms(self._estimate, exclude)  # refuses any
         function = self._function
         columns, _ = inputs.read_points(x, function.basis.dimension, function.labels.names)
         return [[*map(as_floats, columns)]]
@@ -176,7 +178,7 @@ class Fit(Result):
         if self.gap is not None and math.isfinite(self.gap):
             facts.append(f"gap={self.gap:.1e}")
         if support is not None:
-            facts.append(f"{len(support)} breakpoints")
+            facts.append(f"{len(Breaks.of(self._function.basis, support).rows)} breakpoints")
         return (
             f"<Fit of {declaration.penalty!r}, k={declaration.k}, "
             f"on {' x '.join(map(str, self.mesh.shape))} knots\n  {', '.join(facts)}\n"

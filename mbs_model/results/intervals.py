@@ -6,7 +6,7 @@ import numpy as np
 
 from mbs_model._types import Array, Sparse
 from mbs_model.errors import SpecError
-from mbs_model.inference.families import Family
+from mbs_model.inference.family import Family
 from mbs_model.inference.posterior import Posterior
 from mbs_model.results.prediction import read_offset
 from mbs_model.spec import checks
@@ -23,6 +23,15 @@ class Interval(NamedTuple):
         An end for each point.
     """
 
+    lower: Any
+    upper: Any
+
+
+class Contrast(NamedTuple):
+    """Differences in η, with their standard errors and the ends of their intervals."""
+
+    estimate: Any
+    standard_error: Any
     lower: Any
     upper: Any
 

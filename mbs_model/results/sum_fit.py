@@ -9,7 +9,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.points import read_terms
 from mbs_model.data import inputs
 from mbs_model.errors import SpecError, interruptible
-from mbs_model.results.base import Result
+from mbs_model.results.base import Result, excluded_terms
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import Orders, eta_values, term_values
 from mbs_model.results.fit import Fit
@@ -27,8 +27,10 @@ class AdditiveFit(Result):
 
     _estimate: Estimate
 
-    def _columns(self, x: Any) -> list[list[Array]]:
-        return read_terms(self._estimate.design, x)
+    def _columns(self, x: Any, exclude: Any = (), new: Any = None) -> list[list[Array]]:
+        return read_terms(
+            self._estimate.design, x, None, excluded_terms(self._estimate, exclude), new
+        )
 
     def _orders(self, derivative: Any, link: Any) -> Orders:
         return read_orders(self._estimate.design, derivative, link)
@@ -44,8 +46,8 @@ class AdditiveFit(Result):
         return self._estimate.values.intercept
 
     @property
-    def lams(self) -> dict[str, float]:
-        """The λ of each penalised term, by name."""
+    def lams(self) -> dict[str, Any]:
+        """The λ of each penalised term, by name: an array where each level has its own."""
         return {term.name: term.lam for term in self.terms if term.lam is not None}
 
     @interruptible
@@ -68,6 +70,7 @@ class AdditiveFit(Result):
         link: bool = False,
         *,
         offset: Any = None,
+        exclude: Any = (),
     ) -> Any:
         """Evaluate the fit.
 
@@ -85,6 +88,9 @@ class AdditiveFit(Result):
             Under `Logistic` or `Poisson`, give η in place of the mean.
         offset : array_like of shape (n,), or float, optional
             Added to η. It is 0 by default, whatever the fit was given.
+        exclude : str or int, or a list of them
+            Terms to leave out, whose columns are then not needed. Without the random terms, it is
+            the curve of the population.
 
         Returns
         -------
@@ -102,8 +108,8 @@ class AdditiveFit(Result):
                     "With Dask x, offset is one number. Add others to predict(link=True)."
                 )
             options = {"derivative": derivative, "extrapolate": extrapolate, "link": link}
-            return map_points(partial(self.predict, offset=offset, **options), x)
-        eta = eta_values(self._estimate, self._columns(x), orders, extrapolate)
+            return map_points(partial(self.predict, offset=offset, exclude=exclude, **options), x)
+        eta = eta_values(self._estimate, self._columns(x, exclude), orders, extrapolate)
         eta += 0.0 if orders else read_offset(offset, len(eta))
         return like(x, eta if link else loss.mean(eta))
 

@@ -3,14 +3,14 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mbs_model.assembly.aliasing import aliased_count
+from mbs_model.assembly.aliasing import aliased_count, has_reference
 from mbs_model.errors import SpecError
 from mbs_model.results.estimate import Estimate
-from mbs_model.results.evaluation import coefficient_estimates
+from mbs_model.results.evaluation import coefficient_estimates, p_value, random_sd
 from mbs_model.results.report import Report, Section
 
 LEAST_P = 1e-16  # a smaller p-value says no more, and may underflow
@@ -29,7 +29,16 @@ class Smoothness(NamedTuple):
     """One penalised term of a summary."""
 
     df: float | None
-    lam: float
+    lam: Any
+    p_value: float | None = None
+    sd: float | None = None
+
+
+class FactorTest(NamedTuple):
+    """One fixed factor of a summary."""
+
+    df: float | None
+    p_value: float | None
 
 
 class Summary(Report):
@@ -40,10 +49,12 @@ class Summary(Report):
     coefficients : dict
         By name, each coefficient's ``estimate``, ``standard_error``, ``statistic`` and ``p_value``.
     smooths : dict
-        By name, each penalised term's ``df`` and ``lam``.
+        By name, each penalised term's ``df``, ``lam``, ``p_value`` and ``sd``.
+    factors : dict
+        By name, the ``df`` and ``p_value`` of each fixed factor as a whole.
     n : int or None
         The number of rows of positive weight.
-    dispersion : float or None
+    dispersion, aic : float or None
     deviance_explained : float or None
         The share of the best constant's loss that the fit removes; for squared loss, R².
     notes : list of str
@@ -62,10 +73,19 @@ class Summary(Report):
     ) -> None:
         self.coefficients, self.smooths, self.n = coefficients, smooths, n
         self.dispersion, self.deviance_explained = fit.dispersion, deviance_explained
+        self.aic, noise = fit.aic, fit.design.declaration.noise
+        self.factors = {
+            basis.name: FactorTest(fit.term_df(at), p_value(fit, at))
+            for at, basis in enumerate(fit.design.bases)
+            if basis.levels is not None and not basis.is_penalised
+        }
+        has_sd = any(row.sd is not None for row in smooths.values())
         facts = [
             ("n", n),
             ("df", fit.df),
             ("dispersion", self.dispersion),
+            ("AIC", None if self.aic is None else f"{self.aic:.1f}"),
+            ("noise", None if isinstance(noise, str) else repr(noise)),
             (
                 "deviance explained",
                 None if deviance_explained is None else f"{deviance_explained:.1%}",
@@ -77,7 +97,17 @@ class Summary(Report):
                 ("coefficient", "estimate", "std. error", statistic, "p-value"),
                 [(name, *row[:3], _p_value(row.p_value)) for name, row in coefficients.items()],
             ),
-            Section(("smooth", "df", "λ"), [(name, *row) for name, row in smooths.items()]),
+            Section(
+                ("factor", "df", "p-value"),
+                [(name, df, _p_value(p)) for name, (df, p) in self.factors.items()],
+            ),
+            Section(
+                ("smooth", "df", "λ", "p-value", *["sd"] * has_sd),
+                [
+                    (name, df, _lam(lam), _p_value(p), *[sd] * has_sd)
+                    for name, (df, lam, p, sd) in smooths.items()
+                ],
+            ),
             Section((), [fact for fact in facts if fact[1] is not None]),
         ]
         super().__init__(title, tables, notes)
@@ -89,20 +119,24 @@ def summarise(estimate: Estimate) -> Summary:
     if statistics is not None:
         loss = estimate.inference.misfit if statistics.loss is None else statistics.loss
         count, share = statistics.count, 1 - loss / (statistics.null_loss or math.nan)
-        if statistics.inflation > 1 and not reason:
-            notes.append(
-                f"The rows are not independent: {statistics.inflation:.2g} of them tell as much as "
-                "one. Standard errors allow for that."
-            )
-    for basis, constraints in zip(design.bases, estimate.constraints, strict=True):
-        if lost := aliased_count(basis, constraints):
+        if (statistics.meat or statistics.format_2_factor > 1) and not reason:
+            clusters = statistics.meat and statistics.meat.clusters
+            where = f", but lie in {clusters} clusters" if clusters else ""
+            notes.append(f"The rows are not independent{where}. Errors and tests allow for that.")
+    for number, basis in enumerate(design.bases):
+        if lost := aliased_count(design.layout, number, estimate.constraints[number]):
             notes.append(
                 f"{basis.name} gives up {lost} unpenalised direction{'s' * (lost > 1)} that "
                 "earlier terms span."
             )
     coefficients, statistic = _wald_tests(estimate) if design.has_intercept else ({}, "t")
     smooths = {
-        design.bases[at].name: Smoothness(estimate.term_df(at), float(estimate.lams[at]))
+        design.bases[at].name: Smoothness(
+            estimate.term_df(at),
+            estimate.term_lam(at),
+            p_value(estimate, at),
+            random_sd(estimate, at),
+        )
         for at in design.penalised
     }
     kind, response = (
@@ -121,8 +155,11 @@ def _wald_tests(estimate: Estimate) -> tuple[dict[str, Coefficient], str]:
     terms: dict[int | None, list[str | None]] = {None: ["intercept"]}
     for number, basis in enumerate(estimate.design.bases):
         if not basis.is_penalised:
-            levels = [f"{basis.name}[{level}]" for level in (basis.levels or ())[1:]]
-            terms[number] = [basis.name] if basis.levels is None else [None, *levels]
+            terms[number] = [f"{basis.name}[{level}]" for level in basis.levels or ()] or [
+                basis.name
+            ]
+            if has_reference(basis):
+                terms[number][0] = None
     tests, statistic = dict[str, Coefficient](), "t"
     for at, names in terms.items():
         values = np.array([estimate.values.intercept]) if at is None else estimate.values.terms[at]
@@ -137,6 +174,10 @@ def _wald_tests(estimate: Estimate) -> tuple[dict[str, Coefficient], str]:
             if name is not None:
                 tests[name + "'" * (name in tests)] = Coefficient(*row)
     return tests, statistic
+
+
+def _lam(lam: Any) -> Any:
+    return f"{lam.min():.2g} to {lam.max():.2g}" if np.ndim(lam) else lam
 
 
 def _p_value(p: float | None) -> float | str | None:

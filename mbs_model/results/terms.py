@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from mbs_model._progress import announced
@@ -14,7 +14,13 @@ from mbs_model.data import inputs
 from mbs_model.errors import SpecError, interruptible
 from mbs_model.results.changes import change_points
 from mbs_model.results.estimate import Estimate
-from mbs_model.results.evaluation import coefficient_estimates, smooth_estimates, smooth_values
+from mbs_model.results.evaluation import (
+    coefficient_estimates,
+    p_value,
+    random_sd,
+    smooth_estimates,
+    smooth_values,
+)
 from mbs_model.results.intervals import Band, Estimates, Interval
 from mbs_model.results.prediction import like, require_in_memory
 from mbs_model.spec.mesh import Mesh
@@ -38,9 +44,22 @@ class TermFit:
         return self._estimate.term_df(self._number)
 
     @property
-    def lam(self) -> float | None:
-        """The weight of its penalty; None if it has none."""
-        return float(self._estimate.lams[self._number]) if self._basis.is_penalised else None
+    def lam(self) -> Any:
+        """The weight of its penalty, or with ``shared=False`` each level's; None if it has none."""
+        return self._estimate.term_lam(self._number)
+
+    @cached_property
+    def p_value(self) -> float | None:
+        """Of the hypothesis that the whole term is zero; None where no honest test is known.
+
+        There is none under constraints, for an ℓ other than 1 or 2, or where there is no band.
+        """
+        return p_value(self._estimate, self._number)
+
+    @property
+    def sd(self) -> float | None:
+        """For a random `Factor`, the standard deviation of its effects or slopes; else None."""
+        return random_sd(self._estimate, self._number)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._estimate.design.declaration.terms[self._number]!r}>"  # type: ignore[union-attr]
@@ -49,7 +68,7 @@ class TermFit:
 class _Coefficients(TermFit):
     @property
     def coefficients(self) -> Array:
-        """A `Linear`'s one coefficient, per unit of its column; or the effect of each level."""
+        """A `Linear`'s one coefficient, per unit of its column; or each level's effect or slope."""
         return self._estimate.values.terms[self._number]
 
     @property

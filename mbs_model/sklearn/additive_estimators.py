@@ -31,7 +31,9 @@ from mbs_model.sklearn.estimator import EXTRAPOLATIONS
 from mbs_model.sklearn.extrapolation import predict_cautiously
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
-from mbs_model.spec.loss import Logistic, Loss, Squared
+from mbs_model.spec.likelihoods import Logistic
+from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.noise import read_noise
 
 
 class _AdditiveEstimator(BaseEstimator):
@@ -41,6 +43,7 @@ class _AdditiveEstimator(BaseEstimator):
     lam: Any
     solver: Any
     extrapolate: str
+    noise: Any
 
     def _table(self, X: Any, reset: bool) -> Any:
         """A frame stays as it is; anything else becomes an array, by scikit-learn's rules."""
@@ -78,7 +81,9 @@ class _AdditiveEstimator(BaseEstimator):
             most = None if self.terms is None else 0
         else:
             most = checks.integer(most, "interactions, unless 'auto',", 0)
-        space = TableSpace(X, y, weights, loss, self.terms, most, self.lam, solver)
+        space = TableSpace(
+            X, y, weights, loss, self.terms, most, self.lam, solver, read_noise(self.noise)
+        )
         fit = AdditiveFit(choose(space)[0].fit())
         return space.declared(fit.model), fit
 
@@ -108,6 +113,8 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
     extrapolate : {"auto", "constant", "linear", "nan", "raise"}
         Beyond the data, ``"auto"`` continues each curve as `MeshRegressor` does, and holds
         surfaces and terms with ``by`` constant. The others are as in ``Fit.predict``.
+    noise : {"auto", "independent"}, AR1 or Clusters
+        As in `Model`. The column of `Clusters` gets no term, unless ``terms`` gives it one.
 
     Attributes
     ----------
@@ -133,7 +140,9 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         lam: Any = None,
         solver: Any = "auto",
         extrapolate: str = "auto",
+        noise: Any = "auto",
     ) -> None:
+        self.noise = noise
         self.terms, self.interactions, self.loss = terms, interactions, loss
         self.lam, self.solver, self.extrapolate = lam, solver, extrapolate
 
@@ -156,7 +165,7 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
 
     Parameters
     ----------
-    terms, interactions, lam, solver, extrapolate
+    terms, interactions, lam, solver, extrapolate, noise
         As in `AdditiveRegressor`.
 
     Attributes
@@ -178,7 +187,9 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         lam: Any = None,
         solver: Any = "auto",
         extrapolate: str = "auto",
+        noise: Any = "auto",
     ) -> None:
+        self.noise = noise
         self.terms, self.interactions, self.lam, self.solver = terms, interactions, lam, solver
         self.extrapolate = extrapolate
 

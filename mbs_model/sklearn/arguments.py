@@ -1,6 +1,6 @@
 """From scikit-learn's conventions for X, cv and flat parameters to the core's."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ from mbs_model.data.inputs import Labels
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks, containers
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.noise import Clusters, Noise, grouping
 from mbs_model.spec.numeric import as_array, as_floats
 
 
@@ -29,8 +30,22 @@ def as_data_error() -> Iterator[None]:
         raise DataError(str(error)) from error
 
 
-def read_table(estimator: Any, X: Any, reset: bool) -> tuple[Array, Labels]:
-    """X as floats, with dates in days, after scikit-learn's checks of its shape and names."""
+def set_aside(noise: Noise, X: Any) -> list[int]:
+    """The columns that only the noise reads: those of clusters, and text that names series."""
+    if not grouping(noise):
+        return []
+    table = Columns(X)
+    positions = map(table.header.position, grouping(noise))
+    return [at for at in positions if isinstance(noise, Clusters) or table.is_categorical(at)]
+
+
+def read_table(
+    estimator: Any, X: Any, reset: bool, aside: Collection[int] = ()
+) -> tuple[Array, Labels]:
+    """X as floats, with dates in days, after scikit-learn's checks of its shape and names.
+
+    A frame's columns that are set ``aside`` become zeros.
+    """
     dates: tuple[bool, ...]
     names, table, dates = None, X, ()
     if inputs.is_frame(X) and len(X.columns) and not inputs.is_dask(X):
@@ -39,7 +54,8 @@ def read_table(estimator: Any, X: Any, reset: bool) -> tuple[Array, Labels]:
         with as_data_error():
             validate_data(estimator, X, reset=reset, skip_check_array=True)
         columns = [
-            _numbers(frame.raw(at), f"Column {name!r} of X") for at, name in enumerate(names)
+            np.zeros(len(X)) if at in aside else _numbers(frame.raw(at), f"Column {name!r} of X")
+            for at, name in enumerate(names)
         ]
         table = np.column_stack([as_floats(column) for column in columns])
         dates = tuple(column.dtype.kind == "M" for column in columns)

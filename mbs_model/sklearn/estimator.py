@@ -15,13 +15,15 @@ from mbs_model.choice.features import screen
 from mbs_model.choice.mesh_models import MeshModels
 from mbs_model.choice.mesh_space import MeshSpace
 from mbs_model.choice.procedure import choose
+from mbs_model.data.columns import Columns
+from mbs_model.data.dependence import read_dependence
 from mbs_model.data.inputs import Labels, name_of
 from mbs_model.data.rows import Data
 from mbs_model.errors import DataError, SpecError, interruptible, warn
 from mbs_model.results import prediction
 from mbs_model.results.base import estimate_of
 from mbs_model.results.fit import Fit
-from mbs_model.sklearn.arguments import as_data_error, read_axes, read_folds, read_table
+from mbs_model.sklearn.arguments import as_data_error, read_axes, read_folds, read_table, set_aside
 from mbs_model.sklearn.extrapolation import predict_cautiously
 from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
@@ -29,6 +31,7 @@ from mbs_model.spec.constraints import Constraint
 from mbs_model.spec.declaration import expect
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.noise import AR1, Clusters, read_noise
 from mbs_model.spec.penalty import Penalty, Sobolev
 from mbs_model.tuning.criteria import CRITERIA
 
@@ -77,6 +80,8 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         Shuffles the folds.
     n_jobs : int, optional
         How many folds to run at once.
+    noise : {"auto", "independent"}, AR1 or Clusters
+        As in `Model`. The column of `Clusters`, and text in ``by``, are no predictors.
 
     Attributes
     ----------
@@ -125,6 +130,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         extrapolate: str = "auto",
         random_state: Any = 0,
         n_jobs: int | None = None,
+        noise: Any = "auto",
     ) -> None:
         self.mesh_size = mesh_size
         self.order = order
@@ -145,6 +151,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         self.extrapolate = extrapolate
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.noise = noise
 
     @announced("choosing a model")
     @interruptible
@@ -159,7 +166,8 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         sample_weight : array_like, of shape (n,), optional
             Only their ratios matter. Rows of weight zero are left out.
         """
-        x, labels = read_table(self, X, reset=True)
+        self._aside = set_aside(noise := read_noise(self.noise), X)
+        x, labels = read_table(self, X, True, self._aside)
         labels = replace(labels, response=name_of(y))
         with as_data_error():
             x, y = check_X_y(x, y, y_numeric=True, estimator=self)
@@ -173,6 +181,9 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         varying = self._features(x, y, weights, axes)
         features = varying or [0]
         space = self._space(axes, features, y, weights, labels, has_shape=bool(varying))
+        if not isinstance(noise, str):
+            rows = _with_dependence(space.models.rows, noise, X, kept)
+            space = replace(space, models=replace(space.models, rows=rows))
         if varying and self.lam is None:
             cv = space.usual_folds if self.cv is None else self.cv
             folds, seed = read_folds(cv, x[:, features], y, kept, self.random_state)
@@ -186,7 +197,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
         check_is_fitted(self, "fit_")
-        x = read_table(self, X, reset=False)[0][:, self.features_]
+        x = read_table(self, X, False, self._aside)[0][:, self.features_]
         x = x if self.warp_ is None else self.warp_(x)
         extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         if extrapolate == "auto":
@@ -226,7 +237,9 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         expect(self.penalty, Penalty, "penalty", "Sobolev(2)")
         if self.order is not None or self.ell is not None:
             raise SpecError("penalty fixes order and ell. Give either it or them.")
-        if (dimension := len(self.penalty.terms[0].orders[0])) != self.n_features_in_:
+        if (dimension := len(self.penalty.terms[0].orders[0])) != self.n_features_in_ - len(
+            self._aside
+        ):
             raise SpecError(
                 f"penalty is for {dimension} predictor(s), but X has {self.n_features_in_} "
                 "column(s). Give each multi-index one order per column."
@@ -235,8 +248,8 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
     def _features(self, x: Array, y: Array, weights: Array, axes: list[Axis]) -> list[int]:
         """The columns to use: those that vary, and of too many the most useful."""
         if self.penalty is not None or isinstance(self.interpolation, Basis):
-            return list(range(len(axes)))
-        varying = [at for at, axis in enumerate(axes) if np.ptp(axis.values)]
+            return [at for at in range(len(axes)) if at not in self._aside]
+        varying = [at for at, a in enumerate(axes) if np.ptp(a.values) and at not in self._aside]
         named = {shape.axis for shape in self._shapes if hasattr(shape, "axis")}
         required = [at for at in varying if at in named or axes[at].periodic]
         if len(varying) <= max(self.max_features, len(required)):
@@ -276,10 +289,19 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
             loss=self._loss,
             constraints=shapes,
             solver=as_solver(self.solver),
+            noise=read_noise(self.noise),
             lam=None if self.lam is None else checks.real(self.lam, "lam", 0),
             **{name: getattr(self, name) for name in names},
         )
         return MeshSpace(models, self.criterion, self.n_jobs)
+
+
+def _with_dependence(rows: Data, noise: AR1 | Clusters, X: Any, kept: Array) -> Data:
+    """``kept`` marks these rows among those of X."""
+    places = np.cumsum(kept) - 1
+    whole = replace(rows.take(places), weights=kept * np.asarray(rows.weights)[places])
+    smooths = [tuple(range(len(rows.columns)))]
+    return replace(rows, dependence=read_dependence(noise, Columns(X), whole, smooths))
 
 
 def _some(labels: Labels, columns: list[int]) -> Labels:

@@ -14,7 +14,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
 from mbs_model.errors import MbsError
 from mbs_model.linalg.base import Factorisation, Step, System, Weights, weigh
-from mbs_model.spec.loss import is_exponential
+from mbs_model.spec.likelihoods import is_exponential
 
 # The share of the objective that sets how far the duals may move. A small share makes stiff
 # systems; a large one costs only the square of a residual that is already tiny.

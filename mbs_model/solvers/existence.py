@@ -8,7 +8,7 @@ from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import DataError, SolverError
 from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.linalg.null import NullFit
-from mbs_model.spec.loss import is_exponential
+from mbs_model.spec.likelihoods import is_exponential
 
 RECOVERED = 1e-4  # how nearly least squares must return the coefficients that made its data
 FIRST_ROWS = 400  # most data show on so few rows that they cannot be separated

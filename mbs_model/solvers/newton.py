@@ -14,7 +14,7 @@ from mbs_model.solvers.base import LOOSEST, MethodSolution
 from mbs_model.solvers.certificate import Duals, gap_by_repair
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import null_duals
-from mbs_model.spec.loss import is_exponential
+from mbs_model.spec.likelihoods import is_exponential
 
 MAX_STEPS = 200
 SHORTEST = 1e-14  # step

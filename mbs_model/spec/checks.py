@@ -80,3 +80,13 @@ def nodes(shape: Collection[int]) -> None:
             f"A mesh of shape {tuple(shape)} has {math.prod(shape):,} nodes; the limit is "
             f"2**24 = {MAX_NODES:,}. Use fewer knots, as in Mesh.regular(size)."
         )
+
+
+def column(value: Any) -> str | int:
+    if isinstance(value, str):
+        return str(value)
+    if is_integer(value) and value >= 0:
+        return int(value)
+    raise SpecError(
+        f"A column is a name, or a position from 0 up; got {value!r:.60}. The data go to fit."
+    )

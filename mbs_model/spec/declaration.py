@@ -11,6 +11,7 @@ from mbs_model.spec.constraints import Constraint, Inequalities
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh, mesh_source, periodic_axes
+from mbs_model.spec.noise import AUTO, Noise, read_noise
 from mbs_model.spec.penalty import Penalty, ells
 from mbs_model.spec.value import Formula, Value, set_fields
 
@@ -25,6 +26,7 @@ class Declaration(Value, Formula):
     rescale: bool
     loss: Loss
     constraints: tuple[Constraint, ...]
+    noise: Noise
 
     def __init__(
         self,
@@ -35,6 +37,7 @@ class Declaration(Value, Formula):
         rescale: bool,
         loss: Loss,
         constraints: Constraint | Iterable[Constraint],
+        noise: Noise = AUTO,
     ) -> None:
         expect(mesh, Mesh, "mesh", "Mesh.regular(100)")
         expect(penalty, Penalty, "penalty", "Sobolev(2)")
@@ -56,6 +59,7 @@ class Declaration(Value, Formula):
             rescale=checks.flag(rescale, "rescale"),
             loss=loss,
             constraints=listed,
+            noise=read_noise(noise),
         )
         self._check_parts()
 
@@ -101,13 +105,13 @@ class Declaration(Value, Formula):
 
     def _key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.loss
-        return *parts, frozenset(self.constraints)
+        return *parts, frozenset(self.constraints), self.noise
 
     def __repr__(self) -> str:
         defaults = {"interpolation": "auto", "rescale": False, "loss": Squared(), "constraints": ()}
         options = "".join(
             f", {name}={getattr(self, name)!r}"
-            for name, default in defaults.items()
+            for name, default in (defaults | {"noise": AUTO}).items()
             if getattr(self, name) != default
         )
         return f"Model({mesh_source(self.mesh)}, {self.penalty!r}, k={self.k}{options})"

@@ -66,6 +66,14 @@ class Loss(Formula, ABC):
         """What ``predict`` gives for η. By default, η."""
         return eta
 
+    def variance(self, mean: Array) -> Array | None:
+        """The variance of a y with this mean, at a dispersion of 1. By default None: unknown.
+
+        Give it if the loss is a multiple of a negative log (quasi-)likelihood. The fit then has a
+        dispersion, bands and tests.
+        """
+        return None
+
     def atom(self, y: Array, eta: Any) -> Any:
         """Your loss as a CVXPY expression with an entry per row. Only ``compile`` needs it."""
         return None
@@ -314,110 +322,6 @@ class Huber(BuiltInLoss):
         return rf"\mathrm{{huber}}_{{{latex_number(self.delta)}}}(y - \eta)"
 
 
-class _Likelihood(BuiltInLoss):
-    """A negative log-likelihood in its natural parameter."""
-
-    of_residual, has_dispersion = False, False
-    # Where y is at an end of its range the best constant is infinite; this stands in for it.
-    _FAR = 40.0
-
-    def slope_range(self, y: Array) -> tuple[Any, Any]:
-        return self.y_range[0] - y, self.y_range[1] - y
-
-    def fenchel_young(self, y: Array, eta: Array, slope: Array) -> Array:
-        return self.value(np.clip(y + slope, *self.y_range), eta)
-
-
 def is_piecewise_quadratic(loss: Loss) -> bool:
     """Whether the loss keeps the problem a quadratic programme."""
     return isinstance(loss, BuiltInLoss) and loss.of_residual
-
-
-def is_exponential(loss: Loss) -> bool:
-    """Whether the curvature is always positive, but dies away as the mean nears a limit."""
-    return isinstance(loss, _Likelihood)
-
-
-def _x_log_x(x: Array) -> Array:
-    return x * np.log(x + (x == 0))
-
-
-@dataclass(frozen=True)
-class Logistic(_Likelihood):
-    """log(1 + exp(η)) - yη, for classes or proportions in [0, 1]. η is the log odds."""
-
-    y_range = (0.0, 1.0)
-
-    def value(self, y: Array, eta: Array) -> Array:
-        value = np.log1p(np.exp(-np.abs(eta)))
-        value += ((eta > 0) - y) * eta
-        return value - self.saturated(y) if np.any((y > 0) & (y < 1)) else value
-
-    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        rarer = np.exp(-np.abs(eta))
-        rarer /= 1 + rarer
-        slope = np.subtract(~np.signbit(eta), y, dtype=float)
-        slope -= np.copysign(rarer, eta)
-        return slope, rarer * (1 - rarer)
-
-    def best_constant(self, y: Array, weights: Array) -> float:
-        ones, zeros = np.maximum([weights @ y, weights @ (1 - y)], np.exp(-self._FAR))
-        return float(np.log(ones / zeros))
-
-    def saturated(self, y: Array) -> Array:
-        return -_x_log_x(y) - _x_log_x(1 - y)
-
-    def mean(self, eta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return 1 / (1 + np.exp(-eta))
-
-    def _latex(self) -> str:
-        return r"\log(1 + e^\eta) - y \eta"
-
-
-@dataclass(frozen=True)
-class Poisson(_Likelihood):
-    """exp(η) - yη, for counts, or for rates with the exposure as weight. η is the log mean.
-
-    Parameters
-    ----------
-    overdispersed : bool
-        Take the variance to be a multiple of the mean, estimated by Pearson's statistic. The fit
-        at a given λ is the same; bands, p-values and the choice of λ allow for the multiple.
-    """
-
-    overdispersed: bool = False
-    y_range = (0.0, np.inf)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "overdispersed", checks.flag(self.overdispersed, "overdispersed"))
-
-    @property
-    def has_dispersion(self) -> bool:  # type: ignore[override]
-        return self.overdispersed
-
-    def __repr__(self) -> str:
-        return "Poisson(overdispersed=True)" if self.overdispersed else "Poisson()"
-
-    def value(self, y: Array, eta: Array) -> Array:
-        positive = y + (y == 0)
-        miss = eta - np.log(positive)
-        with np.errstate(over="ignore"):
-            return np.where(y > 0, positive * (np.expm1(miss) - miss), np.exp(eta))
-
-    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        mean = self.mean(eta)
-        return mean - y, mean
-
-    def best_constant(self, y: Array, weights: Array) -> float:
-        return float(np.log(weights @ y)) if y.any() else -self._FAR
-
-    def saturated(self, y: Array) -> Array:
-        return y - _x_log_x(y)
-
-    def mean(self, eta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(eta)
-
-    def _latex(self) -> str:
-        return r"e^\eta - y \eta"

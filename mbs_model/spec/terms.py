@@ -1,5 +1,7 @@
 """The terms of an additive model, and their sum."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -11,10 +13,9 @@ from mbs_model.spec.declaration import Declaration, expect, warn_of_high_k
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.noise import AUTO, Column, Noise, read_noise
 from mbs_model.spec.penalty import Penalty, Sobolev, thin_plate
 from mbs_model.spec.value import Formula, Value, set_fields
-
-Column = str | int
 
 MAX_TERMS = 500
 
@@ -27,14 +28,19 @@ class Term(Value, Formula):
     is_penalised: bool
 
     def _declare(self, columns: Iterable[Any], name: Any) -> None:
-        checked = tuple(_column(column) for column in columns)
+        checked = tuple(checks.column(column) for column in columns)
         if name is not None and not (isinstance(name, str) and name):
             raise SpecError(f"The name of a term must be text; got {name!r:.60}.")
-        set_fields(self, columns=checked, name=name or _joined(checked))
+        set_fields(self, columns=checked)
+        set_fields(self, name=name or self._usual_name)
+
+    @property
+    def _usual_name(self) -> str:
+        return ":".join(map(str, self.columns))
 
     def _show(self, *arguments: str) -> str:
         columns = self.columns[0] if len(self.columns) == 1 else list(self.columns)
-        name = [] if self.name == _joined(self.columns) else [f"name={self.name!r}"]
+        name = [] if self.name == self._usual_name else [f"name={self.name!r}"]
         return f"{type(self).__name__}({', '.join([repr(columns), *arguments, *name])})"
 
 
@@ -57,9 +63,12 @@ class Smooth(Term):
         As in `Model`. With ``"local"`` a derivative also counts for less where the knots are
         close, so that the bulk of a skewed column is not oversmoothed. That is what True means
         when both ``mesh`` and ``penalty`` are left out.
-    by : str or int, optional
+    by : str, int or Factor, optional
         A numeric column multiplies the term. Text, categories or booleans give a curve for each
-        level, all with one λ.
+        level, and so does ``Factor(column)``, whatever the column holds. Beside a `Factor` of that
+        column, each curve has mean zero over all the training rows.
+    shared : bool
+        If false, each level of ``by`` has a λ of its own.
     name : str, optional
         By default the columns, joined by ``":"``.
 
@@ -80,7 +89,8 @@ class Smooth(Term):
     interpolation: str | Basis
     rescale: bool | str
     constraints: tuple[Constraint, ...]
-    by: Column | None
+    by: Column | Factor | None
+    shared: bool
     is_penalised = True
 
     def __init__(
@@ -93,7 +103,8 @@ class Smooth(Term):
         interpolation: str | Basis = "auto",
         rescale: bool | str = True,
         constraints: Constraint | Iterable[Constraint] = (),
-        by: Column | None = None,
+        by: Column | Factor | None = None,
+        shared: bool = True,
         name: str | None = None,
     ) -> None:
         self._declare(columns if checks.is_sequence(columns) else [columns], name)
@@ -122,20 +133,28 @@ class Smooth(Term):
             )
         warn_of_high_k(alone)
         set_fields(self, k=None if k is None else alone.k)
-        set_fields(self, constraints=alone.constraints, by=None if by is None else _column(by))
+        set_fields(self, constraints=alone.constraints, shared=checks.flag(shared, "shared"))
+        if isinstance(by, Factor) and by != Factor(by.column):
+            raise SpecError(f"by takes a plain Factor({by.column!r}); got {by!r}.")
+        set_fields(self, by=by if by is None or isinstance(by, Factor) else checks.column(by))
+        if not self.shared and by is None:
+            raise SpecError("shared=False gives each level of by a lam of its own. Give by.")
+        if not self.shared and any(term.scales == AUTO for term in alone.penalty.terms):
+            raise SpecError('scales="auto" is for all levels at once. Drop it, or shared=False.')
 
     def _key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.by
-        return "smooth", self.columns, self.name, *parts, frozenset(self.constraints)
+        return "smooth", self.columns, self.name, self.shared, *parts, frozenset(self.constraints)
 
     def __repr__(self) -> str:
         defaults = dict.fromkeys(["mesh", "penalty", "k"])
         others = {"interpolation": "auto", "rescale": True, "constraints": (), "by": None}
+        others |= {"shared": True}
         pairs = ((name, getattr(self, name), usual) for name, usual in (defaults | others).items())
         return self._show(*(f"{name}={value!r}" for name, value, usual in pairs if value != usual))
 
     def _latex(self) -> str:
-        by = "" if self.by is None else rf" \mid {_text(self.by)}"
+        by = "" if self.by is None else rf" \mid {_text(by_column(self))}"
         return f"f({', '.join(map(_text, self.columns))}{by})"
 
 
@@ -188,7 +207,10 @@ class Factor(Term):
         that was not seen in training is an error. If true, the penalty is the sum of squares of
         all the effects, and an unseen level has effect 0.
     name : str, optional
-        By default the column.
+        By default the column, or ``"column:by"``.
+    by : str or int, optional
+        A numeric column. Each level then has a slope in it, in place of an effect, and none is
+        held at 0. Random slopes are independent of every other term.
 
     Attributes
     ----------
@@ -199,9 +221,20 @@ class Factor(Term):
     """
 
     random: bool
+    by: Column | None
 
-    def __init__(self, column: Column, random: bool = False, name: str | None = None) -> None:
+    def __init__(
+        self,
+        column: Column,
+        random: bool = False,
+        name: str | None = None,
+        *,
+        by: Column | None = None,
+    ) -> None:
+        set_fields(self, by=None if by is None else checks.column(by))
         self._declare([column], name)
+        if self.by == self.column:
+            raise SpecError(f"The slopes of the levels of {column!r} need another column as by.")
         set_fields(self, random=checks.flag(random, "random"), is_penalised=bool(random))
 
     @property
@@ -209,13 +242,19 @@ class Factor(Term):
         return self.columns[0]
 
     def _key(self) -> Hashable:
-        return "factor", self.columns, self.name, self.random
+        return "factor", self.columns, self.name, self.random, self.by
 
     def __repr__(self) -> str:
-        return self._show(*(["random=True"] if self.random else []))
+        by = [] if self.by is None else [f"by={self.by!r}"]
+        return self._show(*["random=True"] * self.random, *by)
+
+    @property
+    def _usual_name(self) -> str:
+        return super()._usual_name + ("" if self.by is None else f":{self.by}")
 
     def _latex(self) -> str:
-        return ("b" if self.random else r"\alpha") + f"_{{{_text(self.column)}}}"
+        by = "" if self.by is None else rf" \, {_text(self.by)}"
+        return ("b" if self.random else r"\alpha") + f"_{{{_text(self.column)}}}{by}"
 
 
 class Sum(Value, Formula):
@@ -223,8 +262,9 @@ class Sum(Value, Formula):
 
     terms: tuple[Term, ...]
     loss: Loss
+    noise: Noise
 
-    def __init__(self, terms: tuple[Any, ...], loss: Loss) -> None:
+    def __init__(self, terms: tuple[Any, ...], loss: Loss, noise: Noise = AUTO) -> None:
         if len(terms) == 1 and isinstance(terms[0], list | tuple):
             terms = tuple(terms[0])
         if not 0 < len(terms) <= MAX_TERMS:
@@ -240,14 +280,15 @@ class Sum(Value, Formula):
         name, count = Counter(term.name for term in terms).most_common(1)[0]
         if count > 1:
             raise SpecError(f"{count} terms are called {name!r}. Tell them apart with name=.")
-        set_fields(self, terms=terms, loss=loss)
+        set_fields(self, terms=terms, loss=loss, noise=read_noise(noise))
 
     def _key(self) -> Hashable:
-        return "additive", self.terms, self.loss
+        return "additive", self.terms, self.loss, self.noise
 
     def __repr__(self) -> str:
         loss = [] if self.loss == Squared() else [f"loss={self.loss!r}"]
-        return f"Additive({', '.join([*map(repr, self.terms), *loss])})"
+        noise = [] if self.noise == AUTO else [f"noise={self.noise!r}"]
+        return f"Additive({', '.join([*map(repr, self.terms), *loss, *noise])})"
 
     def _latex(self) -> str:
         penalty = r" + \sum_j \lambda_j P_j" if any(t.is_penalised for t in self.terms) else ""
@@ -267,18 +308,9 @@ def as_model(term: Smooth, mesh: Mesh) -> Declaration:
     return Declaration(mesh, penalty, *options)
 
 
-def _column(column: Any) -> Column:
-    if isinstance(column, str):
-        return str(column)
-    if checks.is_integer(column) and column >= 0:
-        return int(column)
-    raise SpecError(
-        f"A column is a name, or a position from 0 up; got {column!r:.60}. The data go to fit."
-    )
-
-
-def _joined(columns: tuple[Column, ...]) -> str:
-    return ":".join(map(str, columns))
+def by_column(term: Smooth) -> Column:
+    assert term.by is not None
+    return term.by.column if isinstance(term.by, Factor) else term.by
 
 
 def _text(column: Column) -> str:

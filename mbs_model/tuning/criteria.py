@@ -35,8 +35,8 @@ def require_df(problem: BlockProblem, criterion: str) -> None:
         )
 
 
-def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array) -> Scores:
-    """GCV or BIC. Under dependent noise, ``inflation`` rows count as one."""
+def penalised_loss(fitter: Fitter, criterion: str, effect: float, lams: Array) -> Scores:
+    """GCV or BIC. ``effect`` is the design effect: so many dependent rows count as one."""
     assembly, problem, failures = fitter.assembly, fitter.problem, 0
     losses, dfs, dispersions = np.ones((3, len(lams)))
     has_link = family_of(problem.loss).has_link
@@ -47,7 +47,7 @@ def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array
         losses[at], failures = problem.misfit(solution.x), failures + (not solution.reached)
         if criterion == "bic" and has_link and problem.loss.has_dispersion:
             dispersions[at] = pearson_dispersion(problem, solution.x, problem.count - dfs[at])
-    count = problem.count / inflation
+    count = problem.count / effect
     is_trusted = dfs <= MOST_DF[criterion] * count
     is_trusted[smoothest_first(lams)[0]] = True
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -57,7 +57,7 @@ def penalised_loss(fitter: Fitter, criterion: str, inflation: float, lams: Array
     if has_link:
         # One dispersion for every lam, or a poor fit would excuse itself; GCV needs none.
         dispersion = max(dispersions[gcv.argmin()], NEGLIGIBLE)
-        misfits = 2 * problem.total_weight * losses / (inflation * dispersion)
+        misfits = 2 * problem.total_weight * losses / (effect * dispersion)
     else:
         misfits = count * np.log(np.maximum(losses, NEGLIGIBLE * problem.floor))
     return Scores(np.where(is_trusted, misfits + dfs * math.log(count), np.inf), None, failures)

@@ -9,14 +9,11 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Design, Gathered, Grouped
+from mbs_model.data.dependence import Dependence
 from mbs_model.data.folds import Folds, deal, given_splits, labelled_folds
 from mbs_model.data.rows import Data
-from mbs_model.diagnostics.dependence import Dependence
 from mbs_model.tuning.rows import TuningData
 
-# Rows in a block along a line, and in a patch of a plane, for each unit of inflation. From
-# simulations with autoregressive noise, and with exponential fields.
-BLOCK, PATCH = 6.0, 20.0
 # A far row lies this many times the span of the inner values beyond them: five standard
 # deviations from the mean of a Gaussian.
 FENCE, OUTER = 1.5, 0.1
@@ -76,8 +73,8 @@ def _dealt(data: TuningData, reserves_far: bool) -> Folds:
     rows = data.rows
     assert isinstance(rows, Data)
     numeric = [axis for axis in range(len(rows.columns)) if axis not in rows.levels]
-    dependence, axes, _ = data.correlation or (None, numeric or [0], ())
-    return automatic_folds(rows.floats(axes), data.folds, data.seed, dependence, reserves_far)
+    columns = rows.floats(numeric or [0])
+    return automatic_folds(columns, data.folds, data.seed, rows.dependence, reserves_far)
 
 
 def automatic_folds(
@@ -93,11 +90,8 @@ def automatic_folds(
         return Folds(deal(rows, rows, generator), rows)
     if dependence is None:
         groups = deal(rows, count, generator)
-    else:  # blocks so long that few of their rows have a near neighbour outside
-        per_inflation = BLOCK if len(dependence.axes) == 1 else PATCH
-        length = max(min(round(per_inflation * dependence.inflation), rows // (2 * count)), 1)
-        groups, places = np.empty(rows, np.int32), np.arange(rows) + generator.integers(length)
-        groups[dependence.order(columns)] = places // length % count
+    else:
+        groups = dependence.folds(count, generator)
     far = far_rows(columns) if reserves_far else None
     if far is not None:
         groups[far] = count

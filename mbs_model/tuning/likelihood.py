@@ -4,23 +4,33 @@ A loss that is not squared is stood in for by a sequence of weighted least squar
 REML takes a few steps (performance iteration; Gu, 1992). A penalty P whose ell is not 2 then takes
 the lam at which ell * lam * P = 2 * variance * df. At ell = 2 that is REML's own equation, and at
 ell = 1 that of a Laplace prior. Constraints are left out of the choice.
+
+A Laplace prior cannot be both nearly always zero and sometimes huge, as spikes are. So ell = 1 on
+the values alone takes the threshold of Birgé and Massart (2001): sqrt(2 log(e m / df)) standard
+errors, for m values.
 """
 
+import copy
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from mbs_model._types import Array
+from mbs_model._types import Array, Sparse
 from mbs_model.assembly.design import Assembly
 from mbs_model.assembly.norms import power
 from mbs_model.assembly.problem import Quadratic, Rowwise
+from mbs_model.data.dependence import Serial
 from mbs_model.errors import SpecError
 from mbs_model.fitting import Fitter
 from mbs_model.inference.families import family_of, pearson_dispersion
+from mbs_model.inference.family import Working
 from mbs_model.inference.linearisation import Linearisation, working_model, working_unit
+from mbs_model.inference.meat import WorkingRows
 from mbs_model.inference.penalties import Penalties
-from mbs_model.inference.reml import VANISHED, Point, Reml
+from mbs_model.inference.reml import LIMIT, VANISHED, Point, Reml
+from mbs_model.inference.sandwich import SandwichReml
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.tuning.criteria import Scores
@@ -28,6 +38,8 @@ from mbs_model.tuning.criteria import Scores
 MAX_MODELS = 40
 STEPS_PER_MODEL = 2  # of REML, before the quadratic model is made anew
 STILL = 1e-3  # the change of eta, in standard deviations of y, at which the models have settled
+NEAR = 0.1  # and at which they are near enough to estimate the loss's parameter from
+STEADY = 0.01  # the change in the log weights at which that has settled
 ROUNDS = 12  # of the fixed point, each a fit
 AGREED = 0.15  # in the log of lam. The df of ell = 1 are whole numbers, so closer is noise.
 ROUGH = 1e-8  # the excess of those fits: enough to tell which differences are zero
@@ -38,12 +50,12 @@ Guesses = dict[str, Array]
 
 
 class Likelihood:
-    """REML on one problem, in which ``inflation`` rows count as one. ``shrinks`` is `Reml`'s.
+    """REML on one problem. ``shrinks`` is `Reml`'s; ``estimates`` leaves the loss's parameter open.
 
     Every ``lams`` has one for each term, and NaN where that is to be chosen.
     """
 
-    def __init__(self, assembly: Assembly, inflation: float = 1.0, shrinks: bool = False) -> None:
+    def __init__(self, assembly: Assembly, shrinks: bool = False, estimates: bool = False) -> None:
         problem = self.problem = assembly.problem
         if not problem.is_factorable:
             raise SpecError(
@@ -55,8 +67,14 @@ class Likelihood:
             Penalties(assembly),
             family_of(problem.loss),
         )
-        self.inflation, self.count, self.shrinks = inflation, problem.count / inflation, shrinks
+        self.count, self.shrinks, self.estimates = problem.count, shrinks, estimates
         self.is_square = np.array([block.ells <= {2} for block in problem.blocks])
+        self.is_spikes = np.zeros(len(problem.blocks), bool)
+        for number, basis in assembly.design.smooths.items():
+            is_spikes = basis.ells == {1} and not any(basis.declaration.penalty.reach)
+            self.is_spikes[assembly.blocks[number]] = (
+                is_spikes and not self.is_square[assembly.blocks[number]]
+            )
         self._fitter = Fitter(assembly, Auto())
         self._fitter.require_solvable()
 
@@ -69,11 +87,11 @@ class Likelihood:
         return {basis.name: lam[self.penalties.blocks == block] for basis, block in pairs}
 
     def scales(self) -> dict[int, Array]:
-        """For each term with open scales: each multi-index's lam over the term's, when squared."""
-        lam, shared = self.point.lam, self.penalties.shared
+        """For each open term: each multi-index's or level's lam over the term's, when squared."""
+        lam, shared, levels = self.point.lam, self.penalties.shared, self.penalties.levels
         return {
             at: (lam[own.parts] / lam[own.block])[own.of_operators] for at, own in shared.items()
-        }
+        } | {at: lam[parts] / lam[parts[0]] for at, parts in levels.items()}
 
     def choose(self, lams: Array, guesses: Guesses) -> Array:
         """The lams, with every NaN filled in. No scale may be open."""
@@ -81,9 +99,8 @@ class Likelihood:
         lam, is_open = self.maximise(lams, guesses), np.isnan(given)
         with np.errstate(all="ignore"):
             if not self.is_square.all():
-                balanced = self._balanced(
-                    self.point.z, self.reml.dfs(self.point), self.point.variance * self.unit
-                )
+                variance = self.point.variance / self.reml.effect * self.unit
+                balanced = self._balanced(self.point.z, self.reml.dfs(self.point), variance)
                 lam = self._fixed_point(
                     np.where(is_open, np.where(self.is_square, lam, balanced), given), is_open
                 )
@@ -99,6 +116,10 @@ class Likelihood:
         """Each part's lam with every penalty squared. It sets ``reml``, ``point`` and ``unit``."""
         problem, blocks = self.problem, self.penalties.blocks
         given = np.where(self.is_square, self.assembly.of_blocks(lams), np.nan)[blocks]
+        # The squares of spikes would be one more white noise, so they are held at zero.
+        given = np.where(
+            self.is_spikes[blocks], LIMIT * np.exp(self.penalties.ranges.smooth), given
+        )
         start = np.full(len(blocks), np.nan)
         for basis, block in zip(self.assembly.design.bases, self.assembly.blocks, strict=True):
             start[blocks == block] = guesses.get(basis.name, np.nan)
@@ -106,7 +127,7 @@ class Likelihood:
             if isinstance(problem, Rowwise):
                 self._iterate(problem, given, start)
             else:
-                self.reml, self.unit = self._reml(problem.proxy, None), 1.0
+                self.reml, self.unit = self._reml(problem.proxy, None, None), 1.0
                 self.point = self.reml.maximise(given, start)
         return np.where(np.isnan(given), self.point.lam * self.unit, given)
 
@@ -131,6 +152,7 @@ class Likelihood:
     def is_proper(self) -> bool:
         """Whether it is the model's own likelihood, and not a stand-in's."""
         is_quasi = self.family.has_link and self.problem.loss.has_dispersion
+        is_quasi |= self.assembly.rows is not None
         is_normal = self.is_square.all() and not self.problem.constrained
         return bool(is_normal and self.family.is_likelihood and not is_quasi)
 
@@ -169,31 +191,46 @@ class Likelihood:
     def _is_laplace(self) -> bool:
         return self.family.has_link and bool(self.is_square.all()) and not self.problem.constrained
 
-    def _reml(self, model: Quadratic, variance: float | None) -> Reml:
-        return Reml(model, self.penalties, variance, self.count, self.shrinks)
+    @cached_property
+    def _rows_on_x(self) -> Sparse:
+        assert self.assembly.rows is not None
+        return self.assembly.rows_on_x(self.assembly.rows)
 
-    def _model(self, x: Array, df: float) -> tuple[Quadratic, float | None]:
-        """The quadratic model about x, and the variance of its response if that is known."""
+    def _reml(self, model: Quadratic, variance: float | None, working: Working | None) -> Reml:
+        arguments = model, self.penalties, variance, self.count, self.shrinks
+        if self.assembly.rows is None:
+            return Reml(*arguments)
+        rows = WorkingRows(self.assembly, working, self._rows_on_x)
+        return SandwichReml(lambda x: rows.meat(rows.matrix @ x), *arguments)
+
+    def _model(self, x: Array, df: float) -> tuple[Quadratic, float | None, Working | None]:
+        """The quadratic model about x, the variance of its response if known, and its rows."""
         problem = self.problem
         if not isinstance(problem, Rowwise):
-            return problem.proxy, None
+            return problem.proxy, None, None
         rows = problem.response, problem.eta(x), problem.weights
-        model = problem.quadratic(*self.family.scoring(*rows, self.count))
+        model = problem.quadratic(*(working := self.family.scoring(*rows, self.count)))
         if not self.family.has_link:
-            return model, None
-        dispersion = self.inflation
+            return model, None, working
+        dispersion = 1.0
         if problem.loss.has_dispersion:
-            dispersion = max(
-                pearson_dispersion(problem, x, self.count - df), 1e-12 * problem.total_weight
-            )
-        return model, dispersion / self.family.precision(problem, model.total_weight)
+            least = 1e-12 * problem.total_weight * min(model.total_weight, 1.0)
+            dispersion = max(pearson_dispersion(problem, x, self._left(df)), least)
+        return model, dispersion / self.family.precision(problem, model.total_weight), working
+
+    def _left(self, df: float) -> float:
+        """The residual df of a fit. Each of its own takes more from autoregressive noise."""
+        rows = self.assembly.rows
+        if df <= 1 or rows is None or not isinstance(rows.dependence, Serial):
+            return max(self.count - df, 1.0)
+        return max(self.count - df * self.reml.effect, (self.count - df) / 2, 1.0)
 
     def _iterate(self, problem: Rowwise, given: Array, lam: Array) -> None:
         x, z, df = problem.level_fit(), np.zeros(problem.stacked.rows), 1.0
         is_warm = not np.isnan(lam[np.isnan(given)]).any()
         for number in range(MAX_MODELS):
-            model, variance = self._model(x, df)
-            self.reml, unit = self._reml(model, variance), model.total_weight
+            model, variance, working = self._model(x, df)
+            self.reml, unit = self._reml(model, variance, working), model.total_weight
             # The first model is about a constant, and would only lead a good guess astray.
             steps = 0 if is_warm and not number else STEPS_PER_MODEL
             point = self.point = self.reml.maximise(given / unit, lam / unit, steps)
@@ -208,8 +245,19 @@ class Likelihood:
             change = (
                 step @ model.gradient(step, about_zero=True) / (2 * point.variance * self.count)
             )
+            if self.estimates and (change < NEAR**2 or number % 4 == 3):
+                moved = max(moved, AGREED * self._estimate_parameter(x, df) / STEADY)
             if change < STILL**2 and moved < AGREED and steps:
                 break
+
+    def _estimate_parameter(self, x: Array, df: float) -> float:
+        """Update the loss. The result is the mean change in the logs of the weights."""
+        problem = self.problem = copy.copy(self.problem)
+        y, eta = problem.response, problem.eta(x)
+        before = self.family.newton(y, eta).curvature
+        problem.loss = self.family.estimated(y, eta, problem.weights * problem.total_weight, df)
+        self.family = family_of(problem.loss)
+        return float(np.abs(np.log(self.family.newton(y, eta).curvature / before)).mean())
 
     def _length(self, x: Array, z: Array, point: Point) -> float:
         """The share of the way to ``point`` that lowers the objective."""
@@ -230,7 +278,8 @@ class Likelihood:
         model, variance = working_model(self.problem, solution.x), self.point.variance * self.unit
         blocks = self.penalties.blocks  # the parts of a block keep their ratios
         lam = lam[blocks] * self.point.lam / self.point.lam[blocks]
-        determinants = self._reml(model, variance).at(lam / model.total_weight).determinants
+        reml = Reml(model, self.penalties, variance, self.count, self.shrinks)
+        determinants = reml.at(lam / model.total_weight).determinants
         return solution.objective / variance + determinants + self._free_term(model.total_weight)
 
     def _polished(self, lam: Array, is_open: Array) -> Array:
@@ -257,7 +306,15 @@ class Likelihood:
         sizes = np.zeros(len(dfs))
         for norm in self.problem.norms:
             sizes[norm.block] += power(norm.ell) * norm.value(z[norm.rows])
-        return np.asarray(np.clip(2 * variance * dfs / sizes, 1e-300, 1e300))
+        variances = variance * self.reml.effects * np.ones(len(dfs))
+        lam = 2 * variances * dfs / sizes
+        for block in np.flatnonzero(self.is_spikes):
+            own = self.problem.blocks[block]
+            count = min(own.size, self.count)
+            squared = 2 * math.log(math.e * count / np.clip(dfs[block], 1, count))
+            lam[block] = 2 * math.sqrt(squared * variances[block] * self.unit / count)
+            lam[block] /= np.median(own.scales)
+        return np.asarray(lam.clip(1e-300, 1e300))
 
     def _fixed_point(self, lam: Array, is_open: Array) -> Array:
         problem, free = self.problem, self.penalties.free
@@ -266,13 +323,17 @@ class Likelihood:
         for _ in range(ROUNDS):
             request = MethodRequest(solution, ROUGH, needs_gap=False)
             solution = self._fitter.solve(lam[self.assembly.blocks], request)
-            model, variance = self._model(solution.x, df)
+            model, variance, _ = self._model(solution.x, df)
             dfs = replace(Linearisation.at(problem, lam, solution, model), slacks=None).dfs
             dfs, df = dfs - free, float(dfs.sum())
             if variance is None:
-                variance = max(model.misfit(solution.x), model.rounding) / max(self.count - df, 1.0)
+                variance = max(model.misfit(solution.x), model.rounding) / self._left(df)
             balanced = self._balanced(solution.z, dfs, variance * working_unit(problem, model))
-            steps = np.where(is_open & (dfs > VANISHED), np.log(balanced / lam).clip(-3, 3), 0.0)
+            steps = np.where(
+                is_open & ((dfs > VANISHED) | self.is_spikes),
+                np.log(balanced / lam).clip(-3, 3),
+                0.0,
+            )
             damping[steps * last < 0] /= 2
             lam, last = lam * np.exp(damping * steps), steps
             if np.abs(damping * steps).max() < AGREED:

@@ -29,7 +29,7 @@ def refined(placed: Placed, data: TuningData, shortfalls: dict[int, Shortfall]) 
     """The design with more knots on each axis that falls short; None if none can be afforded."""
     design, bases = placed.design, list(placed.design.bases)
     for number, shortfall in shortfalls.items():
-        basis, rows = design.smooths[number], data.rows.summary.rows / data.inflation
+        basis, rows = design.smooths[number], data.rows.summary.rows
         kind, sizes = min(basis.dimension, 3) - 1, np.array(basis.mesh.shape, float)
         most = min(MOST_NODES[kind], max(rows / basis.curves, MOST_NODES[-1] * bool(kind)))
         sizes[list(shortfall.axes)] *= min(GROWTH, most / basis.nodes) ** (1 / len(shortfall.axes))
@@ -76,6 +76,12 @@ def warn_of_placing(basis: SmoothBasis, rows: Source, wording: Wording, is_ours:
         )
     if is_ours or not isinstance(rows, Data):
         return False
+    if resolution.has_cheap_spikes(basis, rows.summary.rows):
+        warn(
+            "Under first derivatives alone, a spike at one row costs ever less as the cells of a "
+            f"surface shrink. On {basis.nodes:,} nodes for {rows.summary.rows:,} rows, the fit may "
+            "be spikes on a flat ground. Use fewer knots, or a penalty of order 2."
+        )
     if where := resolution.blindness(basis.mesh, rows.floats(basis.axes[: basis.dimension])):
         warn(
             f"The mesh cannot see the data: {where}, so the fit is too smooth there at any lam. "
@@ -105,6 +111,6 @@ def warn_of_residuals(
             warn(
                 f"{wording.subject} misses most of what neighbouring rows have in common. If that "
                 f"is signal, the mesh of {' x '.join(map(str, mesh.shape))} knots is too coarse "
-                f"for it. {wording.remedy}. If it is correlated noise, give folds that are long "
-                "blocks."
+                f"for it. {wording.remedy}. If it is correlated noise, declare it with "
+                "noise=AR1(column)."
             )

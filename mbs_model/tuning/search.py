@@ -1,7 +1,7 @@
 """The one search over lam, for any criterion and any number of terms.
 
-REML first fills in any open scales. With several penalised terms it then sets the ratios of their
-lams, and the criterion picks a common factor. A single smooth has a grid of its own.
+REML first fills in whatever else is open. With several penalised terms it then sets the ratios of
+their lams, and the criterion picks a common factor. A single smooth has a grid of its own.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.design import Assembly, Design, Gathered
+from mbs_model.assembly.design import Assembly, Design
 from mbs_model.assembly.norms import power
 from mbs_model.assembly.placing import with_lams_given
+from mbs_model.data.dependence import Serial
 from mbs_model.errors import ConvergenceWarning, SpecError, warn
-from mbs_model.fitting import Fitter, assemble
+from mbs_model.fitting import Fitter
 from mbs_model.solvers.method import Method
+from mbs_model.spec.lams import open_lams
 from mbs_model.tuning import criteria
+from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.cross_validation import cross_validate
 from mbs_model.tuning.folds import Splits, split
@@ -97,6 +100,15 @@ class Search:
             return self.likelihood.end() if self.likelihood else None
         return {high: "smooth", low: "rough"}.get(self.factors[place])
 
+    def design_effect(self) -> float:
+        """How many of the rows tell as much of the penalised terms as an independent one."""
+        if (assembly := self.fitter.assembly).rows is None:
+            return 1.0
+        if (likelihood := self.likelihood) is None:
+            likelihood = Likelihood(assembly)
+            likelihood.maximise(open_lams(assembly.design.declaration), {})
+        return likelihood.reml.effect
+
     def warn_of_failures(self) -> None:
         if self.scores.failures:
             warn(
@@ -124,8 +136,8 @@ def search(
     is_listed = np.zeros(len(given), bool) if listed is None else ~np.isnan(listed).all(axis=0)
     design = with_lams_given(design, (~np.isnan(given) | is_listed).tolist())
     splits = split(design, data) if criterion == "cv" else None
-    assembly, of_scales = assemble_with_scales(
-        design, data, given, settings.shrinks, guesses, splits and splits.whole
+    assembly, of_scales = assemble_completed(
+        design, data.rows, given, settings.shrinks, guesses, splits and splits.whole
     )
     if splits and type(assembly.design) is not type(design):
         splits = split(assembly.design, data)
@@ -135,7 +147,7 @@ def search(
     is_own = listed is None and has_own_grid(assembly.design)
     needs_reml = not is_own if listed is None else np.isnan(listed).any()
     if np.isnan(given).any() and (criterion == "reml" or needs_reml):
-        likelihood, chosen = _likeliest(assembly, data, given, of_scales, guesses or {})
+        likelihood, chosen = _likeliest(assembly, given, of_scales, guesses or {})
     last = of_scales or likelihood
     found = Search(
         fitter,
@@ -149,7 +161,7 @@ def search(
     )
     if criterion == "reml" and not settings.scores_all:
         return found
-    score = _scorer(found, data, settings, is_own)
+    score = _scorer(found, settings, is_own)
     if listed is not None:
         lams, penalised = np.where(np.isnan(listed), chosen, listed), assembly.design.penalised
         return _scored(
@@ -166,62 +178,22 @@ def search(
     return found
 
 
-def assemble_with_scales(
-    design: Design,
-    data: TuningData,
-    given: Array,
-    shrinks: bool = False,
-    guesses: Guesses | None = None,
-    gathered: Gathered = None,
-) -> tuple[Assembly, Likelihood | None]:
-    """The problem with every open scale filled in by REML; and that REML, if it was run."""
-    gathered = design.gather(data.rows) if gathered is None else gathered
-    assembly = assemble(design, data.rows, given, gathered)
-    is_open = {at: b for at, b in assembly.design.smooths.items() if b.open_scales}
-    if not is_open:
-        return assembly, None
-    likelihood = Likelihood(assembly, data.inflation, shrinks)
-    likelihood.maximise(given, guesses or {})
-    scales = likelihood.scales()  # a lone open scale has no ratio to choose
-    filled = {at: basis.with_scales(scales.get(at, [1.0])) for at, basis in is_open.items()}
-    gathered = gathered if type(assembly.design) is type(design) else None
-    scaled = assemble(assembly.design.with_bases(filled), data.rows, given, gathered)
-    scaled.solvable.update(assembly.solvable)  # scales do not change what is free
-    return scaled, likelihood
-
-
 def _likeliest(
-    assembly: Assembly,
-    data: TuningData,
-    given: Array,
-    of_scales: Likelihood | None,
-    guesses: Guesses,
+    assembly: Assembly, given: Array, of_scales: Likelihood | None, guesses: Guesses
 ) -> tuple[Likelihood, Array]:
-    """Only the terms along which the noise is correlated have fewer rows to go on."""
     if of_scales and of_scales.is_square.all() and len(assembly.design.penalised) > 1:
-        likelihood, lams = of_scales, of_scales.chosen(given)
-    else:
-        likelihood = Likelihood(assembly, data.inflation)
-        guesses = of_scales.guesses() if of_scales else guesses
-        lams = likelihood.choose(given, {name: own[:1] for name, own in guesses.items()})
-    held = given.copy()
-    if data.correlation:
-        held[list(data.correlation.terms)] = lams[list(data.correlation.terms)]
-        if np.isnan(held).any():
-            likelihood = Likelihood(assembly)
-            lams = likelihood.choose(held, {})
-    return likelihood, lams
+        return of_scales, of_scales.chosen(given)
+    likelihood, guesses = Likelihood(assembly), of_scales.guesses() if of_scales else guesses
+    return likelihood, likelihood.choose(given, {name: own[:1] for name, own in guesses.items()})
 
 
-def _scorer(
-    found: Search, data: TuningData, settings: Settings, is_own: bool
-) -> Callable[[Array], Scores]:
+def _scorer(found: Search, settings: Settings, is_own: bool) -> Callable[[Array], Scores]:
     fitter, likelihood, solver = found.fitter, found.likelihood, settings.solver
     if found.splits is not None:
         arguments = fitter.assembly.design, found.splits.folds, solver, settings.n_jobs
         return partial(cross_validate, *arguments, may_skip=is_own)
     if settings.criterion != "reml":
-        return partial(criteria.penalised_loss, fitter, settings.criterion, data.inflation)
+        return partial(criteria.penalised_loss, fitter, settings.criterion, found.design_effect())
     if likelihood is None:  # no term has a penalty
         return lambda lams: Scores(np.zeros(len(lams)), None, 0)
     if settings.listed is not None and not likelihood.is_square.all():
@@ -275,7 +247,7 @@ def _on_own_grid(
         result = _with_scores(found, rows(grid), grid, scores)
     values, errors, *counts = result.scores
     visited = ~np.isnan(values)
-    if criterion == "cv" and data.correlation:
+    if criterion == "cv" and isinstance(data.rows.dependence, Serial):
         # A rough fit crosses a held-out block by chance, so scores past a clear rise are erratic.
         excess = values - fitter.problem.saturated
         visited &= np.cumsum(excess > CLEAR_RISE * np.fmin.accumulate(excess)) <= 1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -12,19 +12,26 @@ from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.assembly.design import Design
 from mbs_model.assembly.placing import Placed
 from mbs_model.assembly.points import training_columns
+from mbs_model.data.dependence import Grouped, Serial, combined
 from mbs_model.data.rows import Data, Source
+from mbs_model.diagnostics.dispersion import overdispersion
 from mbs_model.diagnostics.neighbours import PROBE_ROWS, window
 from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.diagnostics.resolution import Shortfall
-from mbs_model.fitting import Fitter, assemble
+from mbs_model.diagnostics.series import find_correlation
+from mbs_model.errors import warn
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import residuals_of
+from mbs_model.spec.noise import AUTO
 from mbs_model.tuning import meshes
+from mbs_model.tuning.adoption import adopted_clusters, adopted_series, warn_of_adoption
+from mbs_model.tuning.autocorrelation import autocorrelation, with_rho
 from mbs_model.tuning.likelihood import Guesses
-from mbs_model.tuning.rows import Correlation, TuningData
+from mbs_model.tuning.rows import TuningData
 from mbs_model.tuning.search import Search, Settings, search
 
 REFINEMENTS = 5  # of a mesh, at most
+FINER = 4.0  # the fall in the REML score for which a mesh is refined under correlated noise
 UNSEEN = 0.2  # the share of the noise above which what a mesh missed may be a whole cycle
 FULL = 0.95  # the df for each coefficient of a term that is hardly smoothed
 SPREAD_ROWS = 2**15  # from all over a long table, in which to test a mesh that can be refined
@@ -36,31 +43,55 @@ def tune(
     given: Array,
     settings: Settings,
     guesses: Guesses | None = None,
-    finds_correlation: bool = True,
+    may_adopt: bool = True,
 ) -> Tuned:
     """``given`` has each term's lam, or NaN where that is to be chosen.
 
-    Correlated noise looks like a coarse mesh. So it is always sought if a mesh can be refined, and
-    otherwise if ``finds_correlation``.
+    ``may_adopt`` lets the noise be examined, if it is "auto" and no model of it is at hand.
     """
-    design, rules = placed.design, placed.rules
-    for left in range(REFINEMENTS, -1, -1):
-        found = search(design, data, given, settings, guesses)
-        tuned = Tuned(placed._replace(design=design), data, given, settings, found)
-        if (finds_correlation or rules) and (correlation := tuned.correlation()):
-            data = replace(data, correlation=correlation)
-            tuned = replace(tuned, data=data, search=search(design, data, given, settings))
+    design, rules, rows = placed.design, placed.rules, data.rows
+    may_adopt &= is_open_to_noise(design, data, given)
+    if may_adopt and isinstance(rows, Data) and (clusters := adopted_clusters(rows)):
+        rows, may_adopt = replace(rows, dependence=clusters), False
+
+    def searched(guesses: Guesses | None) -> Tuned:
+        own = replace(data, rows=rows)
+        found = search(design, own, given, settings, guesses)
+        return Tuned(placed._replace(design=design), own, given, settings, found)
+
+    rows = with_rho(design, rows)
+    tuned = searched(guesses)
+    if may_adopt and (correlated := tuned.correlated_rows()):
+        rows = correlated
+        tuned = searched(None)
+    for _ in range(REFINEMENTS):
         short = {
             at: lack for at in tuned.open if at in rules and (lack := tuned.reason_to_refine(at))
         }
-        if not left or (finer := meshes.refined(tuned.placed, data, short)) is None:
+        if (finer := meshes.refined(tuned.placed, data, short)) is None:
             break
+        if isinstance(serial := rows.dependence, Serial):
+            # Correlated noise always leaves a pattern in the cells, so the likelihood decides.
+            assert isinstance(rows, Data)
+            is_open = serial.is_adopted or design.declaration.noise.rho is None  # type: ignore[union-attr]
+            own = serial.with_rho(None) if is_open else serial
+            before, after = autocorrelation(design, rows, serial), autocorrelation(finer, rows, own)
+            if before.score - after.score < FINER:
+                break
+            rows = replace(rows, dependence=after.serial)
         # A pattern that the last mesh could not see may need a lam far from the last.
         design, guesses = finer, dict(tuned.search.guesses or {})
         for number, (missed, noise, _) in short.items():
             if missed > UNSEEN * noise:
                 guesses.pop(design.bases[number].name, None)
+        tuned = searched(guesses)
     return tuned
+
+
+def is_open_to_noise(design: Design, data: TuningData, given: Array) -> bool:
+    """Whether a model of the noise may yet be adopted."""
+    is_auto = design.declaration.noise == AUTO and data.rows.dependence is None
+    return is_auto and data.is_examined and bool(np.isnan(given).any())
 
 
 @dataclass(frozen=True)
@@ -96,6 +127,15 @@ class Tuned:
         smooths = self.design.smooths.items() if isinstance(self.data.rows, Data) else ()
         return {number: basis for number, basis in smooths if is_open[number]}
 
+    @cached_property
+    def design_effect(self) -> float:
+        return self.search.design_effect()
+
+    @property
+    def spent(self) -> float:
+        """The df of the terms, for each row."""
+        return sum(map(self.term_df, range(len(self.given)))) / self.data.rows.summary.rows
+
     def term_df(self, number: int) -> float:
         """About how many df a term spends; 0 if that is not known. REML has often found it."""
         likelihood = self.search.likelihood
@@ -103,56 +143,42 @@ class Tuned:
             return likelihood.term_df(number)
         return self.estimate.term_df(number) or 0.0
 
-    def fitter(self) -> Fitter:
-        """That of the user's own rows."""
-        if self.data.copies == 1:
-            return self.search.fitter
-        return Fitter(assemble(self.design, self.placed.rows, self.given), self.settings.solver)
-
     def fit(self) -> Estimate:
         """The first of `fits`, at the lams that were chosen."""
         return self.fits([self.search.best])[0]
 
     def fits(self, places: list[int]) -> list[Estimate]:
-        """The fits to the user's rows at these rows of lams. It issues every warning."""
-        found, fitter = self.search, self.fitter()
-        is_known = {at: at == found.best and fitter is found.fitter for at in places}
+        """The fits at these rows of lams. It issues every warning."""
+        found, fitter = self.search, self.search.fitter
         fits = {
             at: self.estimate
-            if known
+            if at == found.best
             else fitter.estimate(found.lams[at], fitter.solve(found.lams[at]))
-            for at, known in is_known.items()
+            for at in places
         }
         found.warn_of_failures()
         fitter.warn_of(list(fits.values()))
-        self.warn_of_meshes()
-        inflation = self.data.inflation * self.data.copies
-        return [fits[at].as_tuned(found.end_of(at), inflation) for at in places]
+        self.warn_of_data()
+        return [replace(fits[at], lam_at_end=found.end_of(at)) for at in places]
 
-    def correlation(self) -> Correlation | None:
-        """Correlated noise that the other predictors hid until now."""
-        if self.data.correlation or not self.data.is_examined or len(self.design.schema.slots) == 1:
-            return None
-        found = {
-            number: dependence
-            for number, basis in self.design.smooths.items()
-            if np.isnan(self.given[number])
-            if (
-                dependence := self._near(number).dependence(
-                    number, basis, partial(self.term_df, number)
-                )
-            )
-        }
-        if not found:
-            return None
-        basis = self.design.smooths[most := max(found, key=lambda at: found[at].inflation)]
-        return Correlation(found[most], basis.axes[: basis.dimension], tuple(found))
+    def correlated_rows(self) -> Data | None:
+        """The rows with autoregressive noise, if the evidence for that is clear."""
+        numbers = [at for at in self.design.smooths if np.isnan(self.given[at])]
+        lines = find_correlation(self.design, numbers, self._near)
+        serial = lines and adopted_series(self.placed.design, self._rows, lines)
+        return replace(self._rows, dependence=serial) if serial else None
 
     def shortfall(self, number: int) -> Shortfall | None:
         """What a finer mesh of this term would gain, unless something else explains the pattern."""
         if number not in self._shortfalls:
-            basis, found, correlation = self.design.smooths[number], None, self.data.correlation
-            if not (basis.declaration.constraints or (correlation and number in correlation.terms)):
+            basis, found, grouped = self.design.smooths[number], None, self._rows.dependence
+            if basis.declaration.constraints:
+                pass
+            elif isinstance(grouped, Grouped):  # rows of one cluster at one x count once
+                places = combined([grouped.labels, *self._rows.floats(basis.axes)], len(self._rows))
+                firsts = np.unique(places, return_index=True)[1]
+                found = self._residuals(self._rows.take(firsts)).shortfall(number, basis)
+            else:
                 found = self.residuals.shortfall(number, basis)
                 near = self._near(number)
                 if near is not self.residuals and (local := near.shortfall(number, basis)):
@@ -171,16 +197,21 @@ class Tuned:
         is_full = self.term_df(number) > FULL * basis.size
         return Shortfall(0.0, 0.0, tuple(range(basis.dimension))) if is_full else None
 
-    def warn_of_meshes(self) -> None:
-        """Warn of each mesh that forbids a good fit."""
+    def warn_of_data(self) -> None:
+        """Warn of a noise that was adopted, of overdispersion, and of meshes that forbid a fit."""
         rows = self.data.rows
+        warn_of_adoption(rows.dependence)
+        is_plain = self.estimate.family.has_link and rows.dependence is None
+        if is_plain and np.isnan(self.given).any() and overdispersion(self.residuals):
+            warn(str(overdispersion(self.residuals, self.spent)))
         for number, basis in self.design.smooths.items():
             wording = meshes.Wording.of(self.design, number, self.placed.remedy)
             if not np.isnan(self.given[number]) or meshes.warn_of_placing(
                 basis, rows, wording, number in self.placed.rules
             ):
                 continue
-            if self.data.is_examined and number in self.open:
+            is_serial = isinstance(rows.dependence, Serial)
+            if self.data.is_examined and number in self.open and not is_serial:
                 meshes.warn_of_residuals(
                     basis, number, self.residuals, self.shortfall(number), wording
                 )

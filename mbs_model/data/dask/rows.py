@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -38,6 +38,8 @@ class Partitioned:
     reader: Reader
     labels: Labels
     grouping: Grouping | None = None
+    summaries: list[RowSummary] = field(default_factory=list)  # that came with other passes
+    dependence = None
 
     @classmethod
     def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any) -> Partitioned:
@@ -57,10 +59,12 @@ class Partitioned:
 
     @property
     def summary(self) -> RowSummary:
-        return self._overview[0]
+        return self.summaries[0] if self.summaries else self._overview[0]
 
     def add_up(self, job: Callable[[Data], tuple[Any, ...]]) -> tuple[Any, ...]:
-        return self._reduce(job, _add_each)
+        sums: tuple[Any, ...] = self._reduce(job, _add_each)
+        self.summaries.extend(own for own in sums if isinstance(own, RowSummary) and own.rows)
+        return sums
 
     def with_folds(self, folds: Any, seed: int) -> tuple[Partitioned, int]:
         """These rows with a fold for each, from a count or from labels, and the number of folds."""

@@ -17,12 +17,13 @@ from mbs_model.assembly.statistics import MAX_ENTRIES
 from mbs_model.assembly.window_design import WindowDesign, WindowSquares
 from mbs_model.data.columns import Header
 from mbs_model.data.schema import Schema, Slot
+from mbs_model.inference.meat import Meat
 from mbs_model.inference.sufficient import SufficientStatistics
 from mbs_model.linalg.bordered.gram import Gram
 from mbs_model.results.estimate import Estimate, Outcome
 from mbs_model.results.files.archive import Archive
 from mbs_model.results.files.fields import optional, read_labels, read_number, read_part, read_text
-from mbs_model.results.files.format import CONSTRAINTS, LOSSES, TERMS
+from mbs_model.results.files.format import CONSTRAINTS, LOSSES, NOISES, TERMS
 from mbs_model.results.files.levels import read_level
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
@@ -100,12 +101,17 @@ def _design(archive: Archive, header: Fields, model: Any, additive: Any) -> Desi
     is_alone = is_model or (header["statistics"] or {}).get("form") == "windows"
     if is_alone and not (len(bases) == 1 and is_centred(bases[0])):
         raise ValueError("it should have one term, on a mesh")
+    noise = (
+        header["noise"] if isinstance(header["noise"], str) else read_part(header["noise"], NOISES)
+    )
     with warnings.catch_warnings(action="ignore"):  # of a high k, which its author has heard
         if is_model:
             own = bases[0].declaration  # type: ignore[attr-defined]
-            declaration = model(own.mesh, own.penalty, own.k, loss=loss, **_options(own))
+            declaration = model(
+                own.mesh, own.penalty, own.k, loss=loss, noise=noise, **_options(own)
+            )
         else:
-            declaration = additive(*map(_declared, header["terms"], bases), loss=loss)
+            declaration = additive(*map(_declared, header["terms"], bases), loss=loss, noise=noise)
     return (WindowDesign if is_alone else GramDesign)(declaration, schema, bases)
 
 
@@ -118,9 +124,11 @@ def _declared(fields: Fields, basis: TermBasis) -> Term:
     if isinstance(basis, SmoothBasis):
         own = basis.declaration
         options: Fields = _options(own) | ({"rescale": "local"} if basis.is_local else {})
-        return Smooth(columns, own.mesh, own.penalty, own.k, by=fields["by"], name=name, **options)
+        by = Factor(fields["by"]) if checks.flag(fields["by_factor"], "by_factor") else fields["by"]
+        options |= {"by": by, "shared": basis.level_lams is None, "name": name}
+        return Smooth(columns, own.mesh, own.penalty, own.k, **options)
     if isinstance(basis, FactorBasis):
-        return Factor(columns[0], basis.is_penalised, name)
+        return Factor(columns[0], basis.is_penalised, name, by=fields["by"])
     return Linear(columns[0], name)
 
 
@@ -139,7 +147,7 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
     if kind == "Linear":
         return LinearBasis(name, axes, None, centre, scale)
     if kind == "Factor":
-        return FactorBasis(name, axes, levels, is_penalised=fields["lam"] is not None)
+        return FactorBasis(name, axes, levels, 0.0, scale, fields["lam"] is not None)
     mesh, model = _mesh(archive, fields["mesh"], prefix), fields["model"]
     if len(mesh.axes) != count:
         raise ValueError(f"the mesh of {name!r} does not match its columns")
@@ -153,8 +161,19 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
     is_local = model["rescale"] == "local"
     options = model["k"], model["interpolation"], is_local or model["rescale"], loss, shapes
     declaration = Declaration(mesh, penalty, *options)
+    if (level_lams := fields["level_lams"]) is not None:
+        level_lams = np.array([checks.real(lam, "A lam", 0, strict=True) for lam in level_lams])
+        if len(level_lams) != len(levels or ()):
+            raise ValueError(f"the lams of {name!r} do not match its levels")
     return SmoothBasis(
-        name, axes, levels, scale=scale, declaration=declaration, mesh=mesh, is_local=is_local
+        name,
+        axes,
+        levels,
+        scale=scale,
+        declaration=declaration,
+        mesh=mesh,
+        is_local=is_local,
+        level_lams=level_lams,
     )
 
 
@@ -195,7 +214,25 @@ def _statistics(archive: Archive, fields: Fields, design: Design) -> SufficientS
         checks.real(fields["precision"], "precision", 0, strict=squares is not None),
         checks.real(fields["unit"], "unit", 0, strict=True),
         refusal,
-        checks.real(fields["inflation"], "inflation", 0, strict=True),
+        fields["meat"] and _meat(archive, fields["meat"], design.layout),
+        optional(read_number, fields, "log_likelihood"),
+        optional(read_number, fields, "log_weight"),
+        checks.real(fields["format_2_factor"], "format_2_factor", 0, strict=True),
+    )
+
+
+def _meat(archive: Archive, fields: Fields, layout: Layout) -> Meat:
+    rows, whitening = checks.integer(fields["rows"], "rows", 1, MAX_ENTRIES), None
+    root = archive.sparse("meat", (rows, layout.size), MAX_ENTRIES)[:, np.argsort(layout.places)]
+    if checks.flag(fields["is_whitened"], "is_whitened"):
+        whitening = archive.sparse("whitening", (rows, rows), MAX_ENTRIES)
+        if sparse.triu(whitening, 1).nnz or not whitening.diagonal().all():
+            raise ValueError("its whitening is not lower triangular")
+    if (clusters := checks.integer(fields["clusters"], "clusters", 0)) == 1:
+        raise ValueError("it has only one cluster")
+    share = checks.real(fields["share"], "share", 0, strict=True)
+    return Meat(
+        root.toarray() if 2 * root.nnz > rows * layout.size else root, whitening, clusters, share
     )
 
 

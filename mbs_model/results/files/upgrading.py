@@ -25,6 +25,7 @@ from mbs_model.spec import checks
 from mbs_model.spec.loss import Squared
 
 ROUNDING = 1e-12  # of a sum of products, as a share of the sum of their sizes
+SINCE_FORMAT_2 = {"by_factor": False, "level_lams": None}  # the fields that a term has gained
 
 
 def upgrade(archive: Archive, header: Fields, version: int) -> Fields:
@@ -34,7 +35,12 @@ def upgrade(archive: Archive, header: Fields, version: int) -> Fields:
         for term in header["model"]["penalty"]:
             term["isotropic"] = False
         header["evidence"] = None
-    return (_additive if header.get("kind") == "additive" else _model)(archive, header)
+    header = (_additive if header.get("kind") == "additive" else _model)(archive, header)
+    if (statistics := header["statistics"]) is not None:
+        # Weights that add up to the count may still differ, so the likelihood is not known.
+        statistics |= dict.fromkeys(["meat", "log_likelihood", "log_weight"])
+        statistics["format_2_factor"] = statistics["inflation"]
+    return header | {"noise": "auto"}
 
 
 def _model(archive: Archive, header: Fields) -> Fields:
@@ -44,6 +50,7 @@ def _model(archive: Archive, header: Fields) -> Fields:
     term |= {name: fit[name] for name in ("lam", "df", "has_support")}
     term |= {"kind": "Smooth", "name": ":".join(names or ["x"]), "columns": axes, "axes": axes}
     term |= {"by": None, "levels": None, "centre": 0.0, "scale": 1.0, "constraints": 0}
+    term |= SINCE_FORMAT_2
     renamed = "values", "support", *(f"axis_{axis}" for axis in axes)
     archive.upgrades |= {f"term_0_{name}": name for name in renamed} | {"intercept": np.zeros(())}
     archive.upgrades |= sparse_arrays("term_0_constraints", sparse.csr_array((0, 1)))
@@ -58,7 +65,7 @@ def _model(archive: Archive, header: Fields) -> Fields:
 def _additive(archive: Archive, header: Fields) -> Fields:
     terms, slots, made = header["terms"], header["table"]["slots"], archive.upgrades
     for term in terms:
-        term |= {"axes": [*map(slots.index, term["slots"])], "by": term.get("by")}
+        term |= {"axes": [*map(slots.index, term["slots"])], "by": term.get("by")} | SINCE_FORMAT_2
     layout = Layout(read_bases(archive, header, read_schema(header), Squared()))
     size, blocks = layout.size, 1 + np.argsort(layout.order)
     coefficients, kept = (

@@ -14,10 +14,10 @@ from mbs_model.assembly.gram_design import GramSquares
 from mbs_model.errors import SpecError
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.files.archive import sparse_arrays, write
-from mbs_model.results.files.format import CONSTRAINTS, FORMAT, LOSSES, VERSION, path_name
+from mbs_model.results.files.format import CONSTRAINTS, FORMAT, LOSSES, NOISES, VERSION, path_name
 from mbs_model.results.files.levels import write_level
 from mbs_model.spec.interpolation import Basis
-from mbs_model.spec.terms import Sum
+from mbs_model.spec.terms import Factor, Sum
 
 Fields = dict[str, Any]
 Arrays = dict[str, Array]
@@ -29,6 +29,7 @@ def save(estimate: Estimate, path: Any) -> None:
     header = {
         "kind": "Additive" if design.has_intercept else "Model",
         "loss": _part(design.loss),
+        "noise": noise if isinstance(noise := design.declaration.noise, str) else _part(noise),
         "table": design.schema.header._asdict() | {"slots": design.schema.slots},
         "labels": dataclasses.asdict(design.schema.labels),
         "terms": [_term(estimate, number, arrays) for number in range(len(design.bases))],
@@ -54,7 +55,8 @@ def _term(estimate: Estimate, number: int, arrays: Arrays) -> Fields:
         "kind": "Factor" if isinstance(basis, FactorBasis) else "Linear",
         "name": basis.name,
         "columns": term.columns if term else basis.axes,
-        "by": getattr(term, "by", None),
+        "by": by.column if isinstance(by := getattr(term, "by", None), Factor) else by,
+        "by_factor": isinstance(by, Factor),
         "axes": basis.axes,
         "levels": basis.levels and [*map(write_level, basis.levels)],
         "centre": float(basis.centre),
@@ -68,6 +70,7 @@ def _term(estimate: Estimate, number: int, arrays: Arrays) -> Fields:
         arrays |= {f"{prefix}axis_{axis}": knots for axis, knots in enumerate(basis.mesh.axes)}
         mesh = {"shape": basis.mesh.shape, "periods": basis.mesh.periods}
         fields |= {"kind": "Smooth", "mesh": mesh, "model": _model(basis)}
+        fields["level_lams"] = None if basis.level_lams is None else basis.level_lams.tolist()
     return fields
 
 
@@ -98,9 +101,29 @@ def _model(basis: SmoothBasis) -> Fields:
 def _statistics(estimate: Estimate, arrays: Arrays) -> Fields | None:
     if (statistics := estimate.statistics) is None:
         return None
-    names, squares = ("null_loss", "loss", "precision", "unit", "inflation"), statistics.squares
+    names = [
+        "null_loss",
+        "loss",
+        "precision",
+        "unit",
+        "log_likelihood",
+        "log_weight",
+        "format_2_factor",
+    ]
+    squares, meat = statistics.squares, statistics.meat
     fields: Fields = {name: _number(getattr(statistics, name)) for name in names}
     fields |= {"count": int(statistics.count), "refusal": statistics.refusal, "form": None}
+    fields["meat"] = meat and {
+        "rows": meat.root.shape[0],
+        "clusters": meat.clusters,
+        "share": meat.share,
+        "is_whitened": meat.whitening is not None,
+    }
+    if meat is not None:
+        arrays |= sparse_arrays(
+            "meat", sparse.csr_array(meat.root[:, estimate.design.layout.places])
+        )
+        arrays |= {} if meat.whitening is None else sparse_arrays("whitening", meat.whitening)
     if isinstance(squares, GramSquares):
         moments, places = squares.moments, estimate.design.layout.places
         arrays |= sparse_arrays("gram", sparse.triu(moments.gram.to_sparse()[places][:, places]))
@@ -113,7 +136,7 @@ def _statistics(estimate: Estimate, arrays: Arrays) -> Fields | None:
 
 
 def _part(part: Any) -> Fields:
-    if type(part) not in (*LOSSES, *CONSTRAINTS):
+    if type(part) not in (*LOSSES, *CONSTRAINTS, *NOISES):
         raise SpecError(f"{part!r} is not built in, so a file cannot name it. Pickle the fit.")
     return {"name": type(part).__name__, **dataclasses.asdict(part)}
 

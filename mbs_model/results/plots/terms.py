@@ -149,10 +149,10 @@ def _linear(ax: Any, term: Term, data: Partial | None, band: float | None, style
 
 
 def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style: Any) -> None:
-    count, name = len(term.own), _column_name(term, 0)
+    count, name = len(term.own), _column_name(term, -1)
     is_named = count <= MOST_LABELS
     places = np.arange(count) if is_named else np.argsort(np.argsort(term.own))
-    if data and data.residuals is not None:
+    if data and data.residuals is not None and not term.basis.has_slopes:
         seen, residuals = data.take(data.columns[0] >= 0), data.residuals[data.columns[0] >= 0]
         jitter = np.random.default_rng(0).uniform(-JITTER, JITTER, len(seen.columns[0]))
         canvas.scatter(ax, places[seen.columns[0].astype(int)] + jitter, residuals)
@@ -168,7 +168,10 @@ def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style
         ax.set_xticks(places, labels, **(upright if count > MOST_SLANTED else slant))
         ax.set_xlim(-0.5, count - 0.5)
     name = name if is_named else f"{name}, by rank"
-    ax.set(xlabel=literal(name), ylabel=literal(f"effect of {term.name}"))
+    label = (
+        f"slope in {_column_name(term, 0)}" if term.basis.has_slopes else f"effect of {term.name}"
+    )
+    ax.set(xlabel=literal(name), ylabel=literal(label))
 
 
 DRAWINGS: dict[type, Any] = {SmoothBasis: _smooth, LinearBasis: _linear, FactorBasis: _factor}

@@ -1,19 +1,20 @@
 """Losses as CVXPY expressions, scaled for a general solver."""
 
+import math
 from functools import singledispatch
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
+from mbs_model.spec.likelihoods import Gamma, Logistic, NegativeBinomial, Poisson, Tweedie
 from mbs_model.spec.loss import (
     Absolute,
     BuiltInLoss,
     Huber,
-    Logistic,
     Loss,
-    Poisson,
     Quantile,
     Squared,
 )
@@ -70,6 +71,31 @@ def _logistic(loss: Logistic, rows: Rows) -> tuple[Any, list[Any]]:
 def _poisson(loss: Poisson, rows: Rows) -> tuple[Any, list[Any]]:
     change, means = rows.unit * rows.change, rows.weights * loss.mean(rows.start)
     return means @ cp.exp(change) - (rows.weights * rows.y) @ change, []
+
+
+@loss_atom.register
+def _gamma(loss: Gamma, rows: Rows) -> tuple[Any, list[Any]]:
+    change, ratios = rows.unit * rows.change, rows.y * loss.mean(-rows.start)
+    return (rows.weights * ratios) @ cp.exp(-change) + rows.weights @ change, []
+
+
+@loss_atom.register
+def _negative_binomial(loss: NegativeBinomial, rows: Rows) -> tuple[Any, list[Any]]:
+    assert loss.theta is not None
+    change, trials = rows.unit * rows.change, rows.weights * (rows.y + loss.theta)
+    log_odds = rows.start - math.log(loss.theta) + change
+    return trials @ cp.logistic(log_odds) - (rows.weights * rows.y) @ change, []
+
+
+@loss_atom.register
+def _tweedie(loss: Tweedie, rows: Rows) -> tuple[Any, list[Any]]:
+    assert loss.power is not None
+    change, a, b = rows.unit * rows.change, 2 - loss.power, loss.power - 1
+    total = (rows.weights * loss.mean(a * rows.start) / a) @ cp.exp(a * change)
+    if len(positive := np.flatnonzero(rows.y)):
+        amounts = rows.weights * rows.y * loss.mean(-b * rows.start) / b
+        total += amounts[positive] @ cp.exp(-b * change[positive])
+    return total, []
 
 
 def has_atom(problem: BlockProblem) -> bool:

@@ -33,7 +33,7 @@ class CVXPYMethod(Method):
         if self.name in QP_ONLY and not is_qp:
             return (
                 "it takes only quadratic programs (ell of 1, 2 or inf; not isotropic; "
-                "not Logistic or Poisson)"
+                "no loss with a link)"
             )
         if self.name not in ENGINES:
             import cvxpy

@@ -1,0 +1,64 @@
+"""The families of losses that are no likelihood: Huber's, and those of quantiles."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mbs_model._types import Array
+from mbs_model.assembly.problem import BlockProblem
+from mbs_model.inference.density import LEAST_TAIL, row_densities
+from mbs_model.inference.family import Family, Working
+
+LEAST_INLIERS = 1 / 3  # of residuals within Huber's delta; with fewer, simulated bands were narrow
+
+
+class Robust(Family, ABC):
+    """Bands rest on *pseudo-data*: the fit, plus each slope over its mean curvature (Cox, 1983)."""
+
+    @abstractmethod
+    def mean_curvatures(self, problem: BlockProblem, eta: Array) -> Array | str: ...
+
+    def for_bands(self, problem: BlockProblem, eta: Array) -> Working | str:
+        if np.ptp(problem.weights):
+            return f"{self.loss!r} with unequal weights"
+        if isinstance(means := self.mean_curvatures(problem, eta), str):
+            return means
+        # A row's precision goes as the square of its mean curvature.
+        slope, shares = self.loss.derivatives(problem.response, eta)[0], means / means.mean()
+        return Working(eta, slope * shares, means * shares)
+
+
+class Clipped(Robust):
+    name = "Huber loss"
+
+    def mean_curvatures(self, problem: BlockProblem, eta: Array) -> Array | str:
+        curvature = self.loss.derivatives(problem.response, eta)[1]
+        if np.count_nonzero(curvature) < LEAST_INLIERS * len(eta):
+            return f"{self.loss!r} when most residuals exceed delta, as here (Absolute() has one)"
+        return np.full(len(eta), curvature.mean())
+
+
+class Quantiles(Robust):
+    name = "quantile loss"
+
+    def scoring(self, y: Array, eta: Array, weights: Array, count: float) -> Working:
+        """The kink is first blurred by a normal kernel."""
+        from scipy.special import ndtr
+
+        low, high = self.loss.slope_range(y)
+        spread = np.ptp(np.quantile(eta - y, (0.25, 0.75))) / 1.34 or np.abs(eta - y).mean() or 1.0
+        width = 0.9 * spread * max(count, 1.0) ** -0.2  # Silverman's rule
+        distance = (eta - y) / width
+        density = weights @ np.exp(-(distance**2) / 2) / (width * math.sqrt(2 * math.pi))
+        mean = (high - low) * max(density, 0.02 / spread)
+        return Working(eta, low + (high - low) * ndtr(distance), np.full(len(y), mean))
+
+    def mean_curvatures(self, problem: BlockProblem, eta: Array) -> Array | str:
+        low, high = self.loss.slope_range(problem.response)
+        densities = row_densities(problem, eta, low / (low - high))
+        if densities is None:
+            return (
+                f"{self.loss!r} with under {LEAST_TAIL} rows beyond the fit, or with tied residuals"
+            )
+        return (high - low) * densities
