@@ -104,8 +104,7 @@ class Fitter:
         assembly, problem, model = self.assembly, self.problem, None
         lam, statistics = assembly.of_blocks(lams), self._statistics
         if statistics is None:
-            loss = max(solution.objective - problem.penalty(solution.z, lam), 0.0)
-            statistics, model = summarise(assembly, solution.x, loss, self._null_loss)
+            statistics, model = summarise(assembly, lam, solution, self._null_loss)
             is_fixed = isinstance(problem, Quadratic) and not (
                 statistics.meat and statistics.meat.clusters
             )

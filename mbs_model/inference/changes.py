@@ -89,13 +89,14 @@ class Segmentation:
         self.others[places] = 0
         self.gradient = model.gradient(np.zeros(model.stacked.unknowns))
         tests = min(len(places), model.count)
-        self.bound = Dispersion(1.0, noise.df).quantile(FALSE_ALARM / tests) ** 2
+        self.tail = FALSE_ALARM / tests
+        self.bound = Dispersion(1.0, noise.df).quantile(self.tail) ** 2
 
     def changes(self, support: Array, are_kinks: bool) -> tuple[Array, Array]:
         """The rows that noise does not explain, and their sizes."""
         refit = self._pruned(self._refit(support))
         while len(refit.support) and self.noise.meat is None:
-            self.profile = variance_profile(*self.noise.at_nodes(refit.x))
+            self.profile = variance_profile(*self.noise.at_nodes(refit.x), self.tail)
             refit, before = self._pruned(refit), refit
             if refit is before:
                 break
@@ -212,10 +213,11 @@ class Segmentation:
         return refit
 
 
-def variance_profile(squares: Array, counts: Array) -> Array | None:
+def variance_profile(squares: Array, counts: Array, tail: float) -> Array | None:
     """A variance that is constant in pieces, over its mean; None if one piece serves.
 
-    The pieces come from binary segmentation by Schwarz's criterion (Chen and Gupta, 1997).
+    The pieces come from binary segmentation by Schwarz's criterion (Chen and Gupta, 1997). That of
+    a short piece is uncertain, and is raised as Student's quantile at this ``tail`` is.
     """
     from scipy.ndimage import maximum_filter1d
 
@@ -239,5 +241,7 @@ def variance_profile(squares: Array, counts: Array) -> Array | None:
         if split.min() + 3 * np.log(totals[-1]) < deviance(start, stop):
             pieces += [(start, cuts[split.argmin()]), (cuts[split.argmin()], stop)]
         else:
-            profile[start:stop] = (sums[stop] - sums[start]) / (totals[stop] - totals[start])
+            count = totals[stop] - totals[start]
+            own, whole = (Dispersion(1.0, df).quantile(tail) for df in (count, totals[-1]))
+            profile[start:stop] = (sums[stop] - sums[start]) / count * (own / whole) ** 2
     return maximum_filter1d(profile, 2 * BLUR + 1) if np.ptp(profile) else None

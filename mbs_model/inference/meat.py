@@ -3,12 +3,14 @@
 Take least squares whose weights w sum to 1, on rows X. If each row has the variance v / w and they
 have the correlation R, the score X'We has the covariance v M, where M = B'RB and B = sqrt(w) X.
 Under independence M is the Gram matrix. For clusters R is unknown, and v M is estimated by the
-squares of the clusters' own scores (Liang and Zeger, 1986).
+squares of the clusters' own scores (Liang and Zeger, 1986). A smooth takes much of the noise that
+the rows of a cluster share, so each cluster's mean residual is first divided by the root of 1 less
+its leverage, as in Bell and McCaffrey (2002).
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,9 +25,10 @@ from mbs_model.assembly.problem import Rowwise
 from mbs_model.data.dependence import Serial
 from mbs_model.data.rows import Data
 from mbs_model.inference.family import Working
-from mbs_model.linalg.base import batches
+from mbs_model.linalg.base import Factorisation, batches
 
 DENSE = 1024  # columns; a meat of no more is always worth keeping as a square matrix
+HIGHEST = 0.9  # of a leverage that is made up for
 SEEN = 1e-14  # of the largest: a smaller eigenvalue is rounding
 
 
@@ -104,12 +107,18 @@ class Meat:
 
 
 class WorkingRows:
-    """Weighted least squares on dependent rows. ``matrix`` has them on any coefficients."""
+    """Weighted least squares on dependent rows.
 
-    def __init__(self, assembly: Assembly, working: Working | None, matrix: Sparse) -> None:
+    The meat is on the problem's x, or with ``is_kept`` on the standardised coefficients.
+    """
+
+    def __init__(
+        self, assembly: Assembly, on_x: Sparse, working: Working | None, is_kept: bool = False
+    ) -> None:
         problem, rows = assembly.problem, assembly.rows
         assert isinstance(rows, Data)
-        self.design, self.rows, self.matrix = assembly.design, rows, matrix
+        self.design, self.rows, self.on_x = assembly.design, rows, on_x
+        self.matrix = self.design.matrix(rows) if is_kept else on_x
         if isinstance(problem, Rowwise):
             assert working is not None
             back = slice(None) if problem.order is None else np.argsort(problem.order)
@@ -118,16 +127,25 @@ class WorkingRows:
             weights, self.response = rows.counted_weights(), rows.counted(rows.y) - problem.shift
         self.weights = weights / weights.sum()
 
-    def meat(self, fitted: Array) -> Meat:
-        """``fitted`` is the fit to `response`."""
+    def meat(self, x: Array, factor: Callable[[], Factorisation]) -> Meat:
+        """About the fit x. ``factor`` gives that of its Hessian."""
         if isinstance(self.rows.dependence, Serial):
             return self._serial
-        grouped, residuals = self.rows.dependence, self.response - fitted
-        count = len(residuals)
-        sums = sparse.csr_array((self.weights * residuals, (grouped.labels, np.arange(count))))
+        labels, clusters = self.rows.dependence.labels, self.rows.dependence.count
+        residuals, count = self.response - self.on_x @ x, len(labels)
         spread = np.sqrt(self.weights @ residuals**2 / count)
-        root = sparse.vstack([sums @ self.matrix, spread * self._absorbed], format="csr")
-        return Meat(root, clusters=grouped.count)
+        sums = sparse.csr_array((self.weights, (labels, np.arange(count))))
+        if self.design.penalised and min(clusters, len(x)) <= DENSE:
+            totals = sums.sum(axis=1)
+            leverages = factor().variances(sums @ self.on_x) / totals
+            leverages[self._absorbed[1]] = 0
+            # CR1 makes up for a leverage of 1 / clusters.
+            rises = (1 - 1 / clusters) / (1 - leverages.clip(1 / clusters, HIGHEST))
+            residuals += ((np.sqrt(rises) - 1) * (sums @ residuals) / totals)[labels]
+        scores = sums.multiply(residuals) @ self.matrix
+        return Meat(
+            sparse.vstack([scores, spread * self._absorbed[0]], format="csr"), clusters=clusters
+        )
 
     @cached_property
     def _rooted(self) -> Sparse:
@@ -140,17 +158,18 @@ class WorkingRows:
         return Meat(root, serial.whitening(), share=0.5 / serial.length).compact()
 
     @cached_property
-    def _absorbed(self) -> Sparse:
-        """The rows' part in the span of each level that lies within one cluster.
+    def _absorbed(self) -> tuple[Sparse, list[int]]:
+        """The rows' part in the span of each level that lies within one cluster; those clusters.
 
         That part of the score is fitted, and so leaves no residuals. It counts as independent.
         """
-        parts = [sparse.csr_array((0, self.matrix.shape[1]))]
+        parts, clusters = [sparse.csr_array((0, self.matrix.shape[1]))], []
         for rows, own in _confined(self.design, self.rows):
             vectors, values, _ = np.linalg.svd(np.sqrt(self.weights[rows, None]) * own, False)
             span = sparse.csr_array(vectors[:, values > SEEN**0.5 * values[0]].T)
             parts.append(span @ self._rooted[rows])
-        return sparse.vstack(parts, format="csr")
+            clusters.append(self.rows.dependence.labels[rows[0]])
+        return sparse.vstack(parts, format="csr"), clusters
 
 
 def _confined(design: Design, data: Data) -> Iterator[tuple[Array, Array]]:

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem
+from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.inference.density import LEAST_TAIL, row_densities
 from mbs_model.inference.family import Family, Working
 
@@ -26,7 +26,14 @@ class Robust(Family, ABC):
             return means
         # A row's precision goes as the square of its mean curvature.
         slope, shares = self.loss.derivatives(problem.response, eta)[0], means / means.mean()
-        return Working(eta, slope * shares, means * shares)
+        slope, curvature = slope * shares, means * shares
+        if np.ptp(shares):
+            # The fit was not so weighted. Its free functions must still be their own reference.
+            assert isinstance(problem, Rowwise)
+            model = problem.quadratic(eta, slope, curvature)
+            step = model.null.minimise(problem.back_project(slope) / model.total_weight)
+            slope += curvature * (problem.design @ step)
+        return Working(eta, slope, curvature)
 
 
 class Clipped(Robust):

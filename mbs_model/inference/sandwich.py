@@ -89,7 +89,7 @@ def design_effects(model: Quadratic, penalties: Penalties, meat: Meat, lam: Arra
 
 
 class SandwichReml(Reml):
-    """REML in which each block has the variance v c. ``meat_at`` gives the meat of a fit x.
+    """REML in which each block has the variance v c. ``meat_at`` gives the meat of a fit.
 
     Attributes
     ----------
@@ -99,7 +99,7 @@ class SandwichReml(Reml):
         Their mean, weighted by df. The scores are those for the variance v times this.
     """
 
-    def __init__(self, meat_at: Callable[[Array], Meat], *arguments: Any) -> None:
+    def __init__(self, meat_at: Callable[[Point], Meat], *arguments: Any) -> None:
         super().__init__(*arguments)
         self.meat_at, self.known = meat_at, self.variance
 
@@ -114,7 +114,7 @@ class SandwichReml(Reml):
         is_cold, lam = np.isnan(lam), np.where(np.isnan(lam), self._smoothest, lam)
         point = self.at(lam)
         # A model of the noise gives v even from a fit that has followed the noise.
-        if is_cold.any() and not self.meat_at(point.x).clusters:
+        if is_cold.any() and not self.meat_at(point).clusters:
             point = super().maximise(given, start, steps)
             point = self.at(np.maximum(point.lam, np.exp(self.penalties.ranges.even)))
         variance, self.effects = self._variances(point, lam)
@@ -136,7 +136,7 @@ class SandwichReml(Reml):
 
     def _variances(self, point: Point, lam: Array) -> tuple[float, Array]:
         """v from the residuals of this point, and the design effects at these lams."""
-        model, meat = self.model, self.meat_at(point.x)
+        model, meat = self.model, self.meat_at(point)
         df = float(self.dfs(point).sum() + self.penalties.free.sum())
         squares = max(model.misfit(point.x), 1e-13 * model.spread**2, model.rounding)
         spent = df if meat.clusters else fitted_rows(point.factor, meat)

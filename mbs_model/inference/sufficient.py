@@ -9,8 +9,10 @@ from mbs_model.assembly.design import Assembly, Squares
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.data.rows import Data
 from mbs_model.inference.families import family_of
-from mbs_model.inference.linearisation import working_unit
+from mbs_model.inference.linearisation import Linearisation, working_unit
 from mbs_model.inference.meat import Meat, WorkingRows
+from mbs_model.linalg.base import Factorisation
+from mbs_model.solvers.base import MethodSolution
 
 OWN_CONSTRAINTS = "a fit under constraints of your own"
 FAR = 80.0  # a constant this far from the first guess gives no mean that a float can tell from 0
@@ -55,10 +57,11 @@ class SufficientStatistics:
 
 
 def summarise(
-    assembly: Assembly, x: Array, loss: float, null_loss: float
+    assembly: Assembly, lam: Array, solution: MethodSolution, null_loss: float
 ) -> tuple[SufficientStatistics, Quadratic | None]:
-    """The statistics of the fit x, and their least squares as a problem if there are any."""
+    """The statistics of a solution, and their least squares as a problem if there are any."""
     problem, family = assembly.problem, family_of(assembly.problem.loss)
+    x, loss = solution.x, max(solution.objective - problem.penalty(solution.z, lam), 0.0)
     statistics, working = SufficientStatistics(problem.count, null_loss, None), None
     if isinstance(problem, Rowwise):
         weights, total = problem.weights * problem.total_weight, loss * problem.total_weight
@@ -70,8 +73,14 @@ def summarise(
     model, squares = assembly.squares(working)
     unit, meat = working_unit(problem, model), None
     if isinstance(rows := assembly.rows, Data):
-        own = WorkingRows(assembly, working, assembly.design.matrix(rows))
-        meat = own.meat(assembly.rows_on_x(rows) @ x).compact()
+
+        def factor() -> Factorisation:
+            system = model.system()
+            return system.factor(Linearisation.at(problem, lam, solution, model).weights(system))
+
+        meat = (
+            WorkingRows(assembly, assembly.rows_on_x(rows), working, True).meat(x, factor).compact()
+        )
     found_too = {"squares": squares, "meat": meat, "log_weight": assembly.log_weight}
     return replace(
         statistics, precision=family.precision(problem, unit), unit=unit, **found_too

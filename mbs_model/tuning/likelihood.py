@@ -200,8 +200,8 @@ class Likelihood:
         arguments = model, self.penalties, variance, self.count, self.shrinks
         if self.assembly.rows is None:
             return Reml(*arguments)
-        rows = WorkingRows(self.assembly, working, self._rows_on_x)
-        return SandwichReml(lambda x: rows.meat(rows.matrix @ x), *arguments)
+        rows = WorkingRows(self.assembly, self._rows_on_x, working)
+        return SandwichReml(lambda point: rows.meat(point.x, lambda: point.factor), *arguments)
 
     def _model(self, x: Array, df: float) -> tuple[Quadratic, float | None, Working | None]:
         """The quadratic model about x, the variance of its response if known, and its rows."""

@@ -33,7 +33,7 @@ from mbs_model.tuning.search import Search, Settings, search
 REFINEMENTS = 5  # of a mesh, at most
 FINER = 4.0  # the fall in the REML score for which a mesh is refined under correlated noise
 UNSEEN = 0.2  # the share of the noise above which what a mesh missed may be a whole cycle
-FULL = 0.95  # the df for each coefficient of a term that is hardly smoothed
+FULL = 0.8, 0.95  # the df for each coefficient of a curve, and a surface, that is hardly smoothed
 SPREAD_ROWS = 2**15  # from all over a long table, in which to test a mesh that can be refined
 
 
@@ -82,7 +82,7 @@ def tune(
         # A pattern that the last mesh could not see may need a lam far from the last.
         design, guesses = finer, dict(tuned.search.guesses or {})
         for number, (missed, noise, _) in short.items():
-            if missed > UNSEEN * noise:
+            if missed > UNSEEN * noise or isinstance(serial, Serial):
                 guesses.pop(design.bases[number].name, None)
         tuned = searched(guesses)
     return tuned
@@ -194,7 +194,7 @@ class Tuned:
         basis = self.design.smooths[number]
         if (found := self.shortfall(number)) or self.residuals.is_exact:
             return found
-        is_full = self.term_df(number) > FULL * basis.size
+        is_full = self.term_df(number) > FULL[basis.dimension > 1] * basis.size
         return Shortfall(0.0, 0.0, tuple(range(basis.dimension))) if is_full else None
 
     def warn_of_data(self) -> None:
