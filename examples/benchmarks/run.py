@@ -28,7 +28,7 @@ BESIDE_PEERS = {
 ALONE = {"growth": "growth", "lines_growth": "lines", "estimator": "growth", "first_fit": "growth"}
 SCRIPTS = (
     *("beyond_memory", "additive", "additive_tables", "accuracy", "accuracy_alarms", "criteria"),
-    *("band_cost", "band_coverage", "reliability"),
+    *("band_cost", "band_coverage", "calibration", "families", "reliability"),
 )
 
 

@@ -5,8 +5,8 @@ replaces it if its gain in log likelihood is above the prior log odds against it
 one with the most to spare.
 
 The gain is that in the marginal likelihood, if the two models' can be compared. Otherwise it is
-measured on held-out rows. All share the default's noise and the parameter of its loss. If a winner
-has more terms, and so may show what those hid, its own noise is then examined.
+measured on held-out rows. All share the default's noise and the parameter of its loss. A winner
+may show noise that the other predictors hid, so its own residuals are then examined.
 """
 
 import math
@@ -84,9 +84,9 @@ def choose(space: SearchSpace) -> tuple[Tuned, Warp | None]:
         best = _default(space := space.with_weights(1 / effect))
     for candidates in space.rounds():
         if winner := _winner(best, candidates(best)):
-            (best, candidate), terms = winner, len(best.given)
+            best, candidate = winner
             warp = candidate.warp or warp
-            is_open = len(best.given) > terms and is_open_to_noise(
+            is_open = len(best.design.schema.slots) > 1 and is_open_to_noise(
                 best.design, best.data, best.given
             )
             if is_open and (rows := best.correlated_rows()):

@@ -29,9 +29,10 @@ from mbs_model.spec.noise import Clusters, Column, Noise, grouping
 from mbs_model.spec.penalty import Sobolev
 from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term, as_model
 from mbs_model.spec.value import with_fields
+from mbs_model.tuning.adoption import adopted_clusters
 from mbs_model.tuning.rows import TuningData
 from mbs_model.tuning.search import Settings
-from mbs_model.tuning.tuned import Tuned
+from mbs_model.tuning.tuned import Tuned, is_open_to_noise
 
 # A curve pays for its slope too, so that it can vanish altogether, and no classes are separable.
 # These scales serve if lam is given. An interaction pays for what the curves could do in its place.
@@ -68,6 +69,20 @@ class TableSpace:
 
     def response(self) -> tuple[Loss, Array, Array | None]:
         return self.loss, self.y, self.weights
+
+    def merged_weights(self) -> Array | None:
+        """If rows are copies, weights that put each set of them on its first row."""
+        start = self.default()
+        if not is_open_to_noise(start.placed.design, start.data, start.given):
+            return None
+        rows = start.data.rows
+        assert isinstance(rows, Data)
+        if (copies := adopted_clusters(rows)) is None:
+            return None
+        totals, weights = np.bincount(copies.labels, rows.counted_weights()), np.zeros(len(self.y))
+        counted = np.flatnonzero(weights + (1 if self.weights is None else self.weights))
+        weights[counted[np.unique(copies.labels, return_index=True)[1]]] = totals / totals.mean()
+        return weights
 
     def with_weights(self, factor: float) -> "TableSpace":
         return replace(self, weights=factor * self.weights)

@@ -40,4 +40,6 @@ def design_effect(tuned: Tuned) -> float:
 
 def _design_effect(family: Family, y: Array, eta: Array, weights: Array) -> float:
     _, slope, curvature = family.newton(y, eta)
-    return float(max(weights**2 @ slope**2 / (weights @ curvature), LEAST * weights.mean()))
+    # A yes or a no has the variance of its mean, however nearly the classes are separated.
+    variances = curvature if family.is_binary and not np.any(y % 1) else slope**2
+    return float(max(weights**2 @ variances / (weights @ curvature), LEAST * weights.mean()))

@@ -41,7 +41,7 @@ def read_points(
     if x is None:
         raise DataError("x is None. Pass the predictors, a row for each point.")
     names: tuple[str, ...] | None
-    if is_frame(x) or (isinstance(x, Mapping) and all(isinstance(key, str) for key in x)):
+    if is_frame(x) or (isinstance(x, Mapping) and wanted):
         table = Columns(x)
         names = table.header.names or ()
         picks = range(len(names)) if wanted is None else _positions(names, wanted)

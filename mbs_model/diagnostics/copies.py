@@ -15,6 +15,7 @@ from mbs_model.diagnostics.neighbours import CLEAR, window
 # Clusters overstate errors if chance made them, so nearly all agreement must be that of copies.
 MOSTLY = 0.9
 LEAST_EFFECT = 1.05  # the design effect below which copies do not matter
+LEAST_RUNS = 40
 SAMPLE = 256  # rows, in which to see which column varies most
 
 
@@ -54,3 +55,16 @@ def has_copies(rows: Data) -> bool:
 
     divergence = rel_entr([agreement, max(1 - agreement, 0)], [chance, 1 - chance]).sum()
     return bool(2 * total * divergence > CLEAR)
+
+
+def is_carried_forward(y: Array) -> bool:
+    """Whether a series holds noisy values, each for a like number of rows, as a filled one does."""
+    starts = np.flatnonzero(np.append(True, np.diff(y) != 0))
+    values, lengths = y[starts], np.diff(starts, append=len(y))
+    if not LEAST_RUNS <= len(starts) < len(y) / LEAST_EFFECT:
+        return False
+    # Rounded numbers come back to the value before last about as often as they stay at the last.
+    if np.mean(values[2:] == values[:-2]) > (1 - MOSTLY) * np.mean(lengths > 1):
+        return False
+    turns = np.mean(np.diff(np.sign(np.diff(values))) != 0)  # two thirds under pure noise
+    return bool(np.quantile(lengths, 0.95) <= 2 * max(np.median(lengths), 2) and turns > 0.4)

@@ -12,6 +12,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Design
+from mbs_model.diagnostics.copies import is_carried_forward
 from mbs_model.diagnostics.neighbours import order_by
 from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.diagnostics.structural import is_correlated
@@ -35,7 +36,7 @@ class _Way(NamedTuple):
     is_next: Array  # whether each row in that order, but the last, has the next in its series
     x: Array
     rows: Residuals
-    partial: Array  # the residuals with the terms along x put back, on the scale of eta
+    partial: Array  # the residuals, with the terms that vary only along the series put back
 
 
 def find_correlation(
@@ -59,36 +60,36 @@ def _ways(design: Design, number: int, rows: Residuals) -> Iterator[_Way]:
     count, basis = len(rows.y), design.smooths[number]
     if count < LEAST_ROWS or rows.is_exact:
         return
-    pairs = list(zip(design.bases, rows.columns, rows.parts, strict=True))
-    columns = {axis: x for b, own, _ in pairs for axis, x in zip(b.axes, own, strict=True)}
+    terms = list(zip(design.bases, rows.columns, rows.parts, strict=True))
+    columns = {axis: x for b, own, _ in terms for axis, x in zip(b.axes, own, strict=True)}
     levels = tuple(axis for axis in columns if design.schema.slots[axis].is_levels)
-    axes = basis.axes[: basis.dimension]
-    for axis in axes:
+
+    def way(lines: Lines, order: Array, is_next: Array) -> _Way:
+        along = (part for b, _, part in terms if {*b.axes} <= {*lines.axes, *lines.by})
+        return _Way(lines, order, is_next, columns[lines.axes[0]], rows, sum(along, rows.on_eta))
+
+    for axis in (axes := basis.axes[: basis.dimension]):
         x, order = columns[axis], order_by([columns[axis]])
-        partial = sum((part for b, _, part in pairs if axis in b.axes), rows.on_eta)
-        distinct = 1 + np.count_nonzero(np.diff(x[order]))
-        if distinct < LEAST_LENGTH:
+        if (distinct := 1 + np.count_nonzero(np.diff(x[order]))) < LEAST_LENGTH:
             continue
         groupings = [(other,) for other in levels] + [levels] * (len(levels) > 1)
         if 2 * distinct > count:
-            yield _Way(Lines((axis,), ()), order, np.ones(count - 1, bool), x, rows, partial)
+            yield way(Lines((axis,), ()), order, np.ones(count - 1, bool))
         else:  # numbers too may name the lines of a grid
+            others = columns.keys() - {axis, *levels}
             groupings += [
-                (other,)
-                for other in columns
-                if other not in (axis, *levels)
-                and 0 < rows.distinct(other, columns[other]) * distinct <= 2 * count
+                (o,) for o in others if rows.distinct(o, columns[o]) * distinct <= 2 * count
             ]
         for by in groupings:
             sorting = order[np.lexsort([columns[other][order] for other in by])]
             is_next = ~np.any([np.diff(columns[other][sorting]) for other in by], axis=0)
             is_long = LEAST_LENGTH * (count - is_next.sum()) <= count
             if is_long and np.diff(x[sorting])[is_next].all():
-                yield _Way(Lines((axis,), by), sorting, is_next, x, rows, partial)
+                yield way(Lines((axis,), by), sorting, is_next)
     if len(axes) == 2 and 2 * distinct > count:  # scattered rows, in strips as wide as their gaps
         strips = np.argsort(order) // math.isqrt(count)
-        sorting = np.lexsort([x := columns[axes[0]], strips])
-        yield _Way(Lines(axes, ()), sorting, np.diff(strips[sorting]) == 0, x, rows, partial)
+        sorting = np.lexsort([columns[axes[0]], strips])
+        yield way(Lines(axes, ()), sorting, np.diff(strips[sorting]) == 0)
 
 
 def _score(way: _Way) -> float:
@@ -126,4 +127,6 @@ def _correlation(first: Array, second: Array) -> float:
 
 def _is_correlated(way: _Way) -> bool:
     order = way.order
+    if is_carried_forward(way.rows.y[order]):  # which a trend that jumps would fit exactly
+        return True
     return is_correlated(way.x[order], way.partial[order], way.rows.roots[order], way.is_next)

@@ -1,6 +1,7 @@
 """scikit-learn's interface to `Additive`."""
 
 import datetime
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -74,18 +75,29 @@ class _AdditiveEstimator(BaseEstimator):
             raise DataError("Every sample_weight is zero. Give at least one row a positive weight.")
         return X, y, weights / weights[weights > 0].mean()
 
-    def _fit(self, X: Any, y: Array, weights: Any, loss: Loss) -> tuple[Additive, AdditiveFit]:
+    def _space(self, X: Any, y: Array, weights: Any, loss: Loss) -> TableSpace:
         checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         most, solver = self.interactions, as_solver(self.solver)
         if isinstance(most, str) and checks.choice(most, "interactions, unless a count,", ["auto"]):
             most = None if self.terms is None else 0
         else:
             most = checks.integer(most, "interactions, unless 'auto',", 0)
-        space = TableSpace(
+        return TableSpace(
             X, y, weights, loss, self.terms, most, self.lam, solver, read_noise(self.noise)
         )
-        fit = AdditiveFit(choose(space)[0].fit())
-        return space.declared(fit.model), fit
+
+    def _fits(
+        self, whole: TableSpace, ys: list[Array], loss: Loss
+    ) -> list[tuple[Additive, AdditiveFit]]:
+        """The model of each y, and its fit. Copies choose as weights do, by scikit-learn's rule."""
+        merged, found = whole.merged_weights(), []
+        whole = whole if merged is None else replace(whole, weights=merged)
+        for y in ys:
+            is_same = merged is None and y is whole.y
+            tuned = choose(space := whole if is_same else replace(whole, y=y, loss=loss))[0]
+            fit = AdditiveFit((tuned if merged is None else tuned.of_merged_copies()).fit())
+            found.append((space.declared(fit.model), fit))
+        return found
 
     def _eta(self, fits: list[AdditiveFit], X: Any) -> Array:
         """A column for each fit."""
@@ -148,10 +160,10 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
 
     @announced("fitting")
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
+        """Choose a model and fit it. ``sample_weight`` may be at any scale."""
         X, y, weights = self._rows(X, y, sample_weight)
         loss = Squared() if self.loss is None else self.loss
-        self.model_, self.fit_ = self._fit(X, y, weights, loss)
+        ((self.model_, self.fit_),) = self._fits(self._space(X, y, weights, loss), [y], loss)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -195,7 +207,7 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
 
     @announced("fitting")
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose a model and fit it. Only the ratios of ``sample_weight`` matter."""
+        """Choose a model and fit it. ``sample_weight`` may be at any scale."""
         X, y, weights = self._rows(X, y, sample_weight)
         with as_data_error():
             check_classification_targets(y)
@@ -203,9 +215,11 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         if len(classes) < 2:
             raise DataError(f"y has only one class, {classes[0]!r}. Give rows of at least two.")
         targets = classes[1:] if len(classes) == 2 else classes
-        models, fits = zip(
-            *(self._fit(X, y == c, weights, Logistic()) for c in targets), strict=True
-        )
+        ys, loss = [y == c for c in targets], Logistic()
+        whole = self._space(X, ys[0], weights, loss)
+        if len(ys) > 1:
+            whole = replace(whole, y=np.argmax(ys, axis=0), loss=Squared())
+        models, fits = zip(*self._fits(whole, ys, loss), strict=True)
         self.model_, self.fit_ = (list(own) if len(own) > 1 else own[0] for own in (models, fits))
         self.classes_ = classes
         return self

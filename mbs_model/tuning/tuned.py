@@ -20,9 +20,10 @@ from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.diagnostics.resolution import Shortfall
 from mbs_model.diagnostics.series import find_correlation
 from mbs_model.errors import warn
+from mbs_model.fitting import Fitter, assemble
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import residuals_of
-from mbs_model.spec.noise import AUTO
+from mbs_model.spec.noise import AUTO, Clusters
 from mbs_model.tuning import meshes
 from mbs_model.tuning.adoption import adopted_clusters, adopted_series, warn_of_adoption
 from mbs_model.tuning.autocorrelation import autocorrelation, with_rho
@@ -142,6 +143,15 @@ class Tuned:
         if likelihood and likelihood.is_proper and self.settings.criterion == "reml":
             return likelihood.term_df(number)
         return self.estimate.term_df(number) or 0.0
+
+    def of_merged_copies(self) -> Tuned:
+        """The same choice, for rows that each stand for a cluster of copies."""
+        if self._rows.dependence is not None:
+            return self
+        rows = replace(self._rows, dependence=Grouped(Clusters(), np.arange(len(self._rows)), True))
+        fitter = Fitter(assemble(self.design, rows, self.given), self.settings.solver)
+        found = replace(self.search, fitter=fitter)
+        return replace(self, data=replace(self.data, rows=rows), search=found)
 
     def fit(self) -> Estimate:
         """The first of `fits`, at the lams that were chosen."""

@@ -13,7 +13,7 @@ import mbs_model as mbs
 from mbs_model import Additive, Factor, Linear, Mesh, Smooth, Sobolev
 from mbs_model.sklearn import AdditiveClassifier, AdditiveRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*Declare that to accept it")
 
 FRAME, ETA = table(400)
 Y, LINE = response(ETA), Mesh.regular(12, (0, 1))
