@@ -15,6 +15,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 import mbs_model as mbs
 
 TIE = 1e-9
+LOG_LINKS = mbs.Poisson, mbs.Gamma, mbs.NegativeBinomial, mbs.Tweedie
 FLOOR = 1e-4  # the divisor of an excess is at least this share of the best constant's loss
 
 
@@ -142,6 +143,12 @@ def losses(loss, y, eta):
             return np.logaddexp(0, eta) - y * eta
         case mbs.Poisson():
             return np.exp(eta) - y * eta
+        case mbs.Gamma():
+            return y * np.exp(-eta) + eta
+        case mbs.NegativeBinomial(theta):
+            return (y + theta) * np.log(theta + np.exp(eta)) - y * eta
+        case mbs.Tweedie(p):
+            return np.exp((2 - p) * eta) / (2 - p) - y * np.exp((1 - p) * eta) / (1 - p)
     raise NotImplementedError(loss)
 
 
@@ -149,7 +156,9 @@ def perfect_losses(loss, y):
     """The infimum of L(y, eta) over eta."""
     if loss == mbs.Logistic():
         return special.entr(y) + special.entr(1 - y)
-    return y + special.entr(y) if loss == mbs.Poisson() else np.zeros_like(y)
+    if isinstance(loss, LOG_LINKS):
+        return losses(loss, y, np.log(np.maximum(y, 1e-300)))
+    return np.zeros_like(y)
 
 
 def convex_losses(cp, loss, y, eta):
@@ -167,6 +176,13 @@ def convex_losses(cp, loss, y, eta):
             return cp.logistic(eta) - cp.multiply(y, eta)
         case mbs.Poisson():
             return cp.exp(eta) - cp.multiply(y, eta)
+        case mbs.Gamma():
+            return cp.multiply(y, cp.exp(-eta)) + eta
+        case mbs.NegativeBinomial(theta):
+            log_sum = np.log(theta) + cp.logistic(eta - np.log(theta))
+            return cp.multiply(y + theta, log_sum) - cp.multiply(y, eta)
+        case mbs.Tweedie(p):
+            return cp.exp((2 - p) * eta) / (2 - p) + cp.multiply(y / (p - 1), cp.exp((1 - p) * eta))
     raise NotImplementedError(loss)
 
 
@@ -222,8 +238,8 @@ class Problem:
     def divisor(self, optimum):
         """What turns a difference of objectives into an excess."""
         loss, mean = self.model.loss, self.weights @ self.y
-        if loss in (mbs.Logistic(), mbs.Poisson()):
-            levels = [np.log(mean) if loss == mbs.Poisson() else special.logit(mean)]
+        if isinstance(loss, (mbs.Logistic, *LOG_LINKS)):
+            levels = [np.log(mean) if isinstance(loss, LOG_LINKS) else special.logit(mean)]
         else:
             levels = [mean, *self.y]  # exact, but for Huber's loss, where it is near enough
         constant = min(self.weights @ losses(loss, self.y, level) for level in levels)

@@ -1,7 +1,7 @@
-"""How often ``Model.fit`` raises an alarm on clean data, and how often it misses correlated noise.
+"""How often ``Model.fit`` adopts a noise on independent data, and how often it finds a real one.
 
-Run ``python examples/benchmarks/accuracy_alarms.py``. An alarm is a warning, or a finding that the
-rows are not independent. "Cost" is the error against the truth over that with plain random folds,
+Run ``python examples/benchmarks/accuracy_alarms.py``. "Cost" is the error against the truth over
+that with ``noise="independent"``,
 as a geometric mean over all the samples.
 """
 
@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 import mbs_model as mbs
 
-SIZES, SAMPLES = (100, 300, 1000, 5000), 10
+SIZES, SAMPLES = (100, 300, 1000, 5000), 50
 MODEL = mbs.Model(mbs.Mesh.regular(200), mbs.Sobolev(2, ell=2))
 SMOOTH = signals.sine, lambda t: np.exp(3 * t), lambda t: np.cos(40 * t), lambda t: t
 ROUGH = signals.steps, signals.blocks, signals.heavisine, signals.doppler
@@ -43,6 +43,7 @@ KINDS = {
     "rounded": (SMOOTH, lambda rng, mean: (rng.normal(mean, 0.3).round(1), mean)),
     "counts": (SMOOTH, lambda rng, mean: (rng.poisson(np.exp(mean)), np.exp(mean))),
     "classes": (SMOOTH, classes),
+    "ratings": (SMOOTH, lambda rng, mean: (rng.normal(3 + mean, 0.7).round().clip(1, 5), 3 + mean)),
     "AR(1), 0.3": (SMOOTH[:2], plus(lambda rng, n: 0.4 * autoregressive(rng, n, 0.3))),
     "AR(1), 0.5": (SMOOTH[:2], plus(lambda rng, n: 0.4 * autoregressive(rng, n, 0.5))),
     "AR(1), 0.9": (SMOOTH[:2], plus(lambda rng, n: 0.4 * autoregressive(rng, n, 0.9))),
@@ -54,17 +55,17 @@ KINDS = {
 
 
 def trial(rng, x, signal, respond):
-    """Whether there was a warning, whether rows were found dependent, and the cost."""
+    """Whether there was another warning, whether rows were found dependent, and the cost."""
     mean = signal(x)
     y, mean = respond(rng, (mean - mean.mean()) / mean.std())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fit = MODEL.fit(x, y)
-    is_dependent, cost = "not independent" in str(fit.summary()), 1.0
+    is_dependent, cost = fit.model.noise != "independent", 1.0
     if is_dependent:
-        plain = MODEL.tune(x, y, folds=rng.permutation(len(x)) % 5).best
+        plain = mbs.Model(MODEL.mesh, MODEL.penalty, noise="independent").fit(x, y)
         cost = np.linalg.norm(fit.predict(x) - mean) / np.linalg.norm(plain.predict(x) - mean)
-    return bool(caught), is_dependent, np.log(cost)
+    return len(caught) > is_dependent, is_dependent, np.log(cost)
 
 
 def main():
@@ -75,6 +76,8 @@ def main():
         for (a, rows), (b, signal) in itertools.product(enumerate(SIZES), enumerate(functions)):
             for sample in range(SAMPLES):
                 x = np.sort(rng.random(rows)) if sample % 2 else np.linspace(0, 1, rows)
+                if sample % 4 == 3 and not name.startswith("AR"):  # ten rows at each x
+                    x = np.linspace(0, 1, rows // 10).repeat(10)
                 results[a, b, sample] = trial(rng, x, signal, respond)
         warned, found, costs = np.moveaxis(results, -1, 0)
         shares = "".join(f"{100 * share:7.1f}" for share in found.mean(axis=(1, 2)))

@@ -8,6 +8,7 @@ their authors' credit there. Both sides get the same terms: a smooth of each col
 scored at the value that we estimate from the whole table. It needs R with mgcv.
 """
 
+import subprocess
 import sys
 import warnings
 
@@ -19,6 +20,7 @@ from scipy.signal import lfilter
 import mbs_model as mbs
 
 FOLDS, MANY_VALUES, MOST_ROWS = 5, 12, 3000
+LIMIT = 300  # seconds, for one fit in R
 LOSSES = {
     "Gamma": (mbs.Gamma(), "Gamma('log')"),
     "NegativeBinomial": (mbs.NegativeBinomial(), "nb()"),
@@ -118,7 +120,11 @@ def speed():
             call = f"gam({formula}, family = {LOSSES[name][1]}, data = train, method = 'REML')"
         model = mbs.Additive(*map(mbs.Smooth, range(8)), **options)
         ours, fit = timed(lambda model=model, y=y: model.fit(x, y))
-        ((fitted, theirs),) = predictions(call, x, y, [(everything, everything)])
+        try:
+            ((fitted, theirs),) = predictions(call, x, y, [(everything, everything)], limit=LIMIT)
+        except subprocess.TimeoutExpired:
+            print(f"{name:18}{ours:8.3f} s   stopped at {LIMIT} s: over {LIMIT / ours:.0f}x")
+            continue
         errors = [
             np.sqrt(np.mean((e - eta) ** 2)) for e in (fit.predict(x, link=True), link(fitted))
         ]

@@ -30,10 +30,11 @@ for (split in seq_len({splits})) {{
 """
 
 
-def predictions(call, x, y, splits, runs=1):
+def predictions(call, x, y, splits, runs=1, limit=None):
     """For each (train, test) pair of masks, the predictions and the least seconds of ``runs``.
 
-    ``call`` is R code that fits ``y`` to ``x0``, ``x1``, ... in the frame ``train``.
+    ``call`` is R code that fits ``y`` to ``x0``, ``x1``, ... in the frame ``train``. After
+    ``limit`` seconds it raises ``subprocess.TimeoutExpired``.
     """
     if not shutil.which("Rscript"):
         raise SystemExit("This benchmark needs R and mgcv (Debian: r-cran-mgcv).")
@@ -49,6 +50,6 @@ def predictions(call, x, y, splits, runs=1):
         fields = {"columns": len(columns), "splits": len(splits), "runs": runs, "call": call}
         script = SCRIPT.format(factors=", ".join(map(str, factors)), **fields)
         (folder / "fit.R").write_text(script)
-        subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True)
+        subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True, timeout=limit)
         results = [np.fromfile(folder / f"result{at + 1}") for at in range(len(splits))]
     return [(result[1:], result[0]) for result in results]

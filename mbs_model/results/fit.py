@@ -103,7 +103,7 @@ class Fit(Result):
         extrapolate : {"constant", "linear", "nan", "raise"}
             Outside the mesh: hold the nearest value, follow its slope, give NaN, or raise.
         link : bool
-            Under `Logistic` or `Poisson`, give η and its derivatives in place of the mean.
+            Under a link, give η and its derivatives in place of the mean.
         offset : float or array_like, optional
             Added to η. By default 0, whatever offset the fit was given.
 
@@ -159,7 +159,7 @@ class Fit(Result):
             The values of the other predictors; one of them may have several, for a slice each.
             By default the first has three, and any other is held at its median knot.
         link : bool
-            Under `Logistic` or `Poisson`, draw η in place of the mean.
+            Under a link, draw η in place of the mean.
         band : float or None
             The level of the confidence band about a curve, which is drawn if the fit has one.
         **style

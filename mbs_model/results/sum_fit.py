@@ -85,7 +85,7 @@ class AdditiveFit(Result):
         extrapolate : {"constant", "linear", "nan", "raise"}
             What each `Smooth` does outside its mesh, as in `Fit.predict`.
         link : bool
-            Under `Logistic` or `Poisson`, give η in place of the mean.
+            Under a link, give η in place of the mean.
         offset : array_like of shape (n,), or float, optional
             Added to η. It is 0 by default, whatever the fit was given.
         exclude : str or int, or a list of them

@@ -167,7 +167,7 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
+        """The fit at each row of X; under a link, the mean."""
         check_is_fitted(self, "fit_")
         return self.model_.loss.mean(self._eta([self.fit_], X)[:, 0])
 

@@ -56,8 +56,8 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         default to 2.
     penalty : Sobolev, or a sum of them, optional
         The whole penalty, on all the columns, in place of ``order`` and ``ell``.
-    loss : Squared, Absolute, Quantile, Huber, Logistic or Poisson, optional
-        `Squared` by default. Under the last two, `predict` gives the mean.
+    loss : Squared, Absolute, Quantile, Huber, Logistic, Poisson or another Loss, optional
+        `Squared` by default. Under a link, `predict` gives the mean.
     constraints : Increasing, Decreasing, Convex, Concave or Bounded, or several
         An ``axis`` counts the columns of X.
     bounds : (a, b), or one pair or None per column, optional
@@ -164,7 +164,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
             Dates count in days from 1970.
         y : array_like, of shape (n,)
         sample_weight : array_like, of shape (n,), optional
-            Only their ratios matter. Rows of weight zero are left out.
+            Precisions, exposures or trials, at any scale. Rows of weight zero are left out.
         """
         self._aside = set_aside(noise := read_noise(self.noise), X)
         x, labels = read_table(self, X, True, self._aside)
@@ -195,7 +195,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The fit at each row of X; under `Logistic` or `Poisson`, the mean."""
+        """The fit at each row of X; under a link, the mean."""
         check_is_fitted(self, "fit_")
         x = read_table(self, X, False, self._aside)[0][:, self.features_]
         x = x if self.warp_ is None else self.warp_(x)

@@ -87,7 +87,7 @@ class Concave(_Signed):
 class Bounded(Constraint):
     """The fit stays between ``lower`` and ``upper``; None leaves a side open.
 
-    With `Logistic` or `Poisson` the bounds are on η, not on the mean.
+    With a link the bounds are on η, not on the mean.
     """
 
     lower: float | None = None

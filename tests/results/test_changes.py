@@ -61,3 +61,35 @@ def test_other_penalties_have_none():
     assert fit.jumps is None
     with pytest.raises(mbs.SpecError, match="ell=1"):
         fit.changes()
+
+
+def test_values_beside_differences_mark_no_change():
+    x = np.arange(1000.0)
+    y = ((x >= 400) & (x < 600)) + np.random.default_rng(0).normal(0, 0.2, 1000)
+    fit = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(1) + 0.02 * mbs.Sobolev(0)).fit(x, y)
+    assert fit.changes().tolist() == [399.5, 599.5]
+    assert (
+        fit.breakpoints.tolist()
+        == (np.flatnonzero(np.abs(np.diff(fit.values)) > 1e-9) + 0.5).tolist()
+    )
+
+
+def test_uneven_noise_makes_no_change_and_hides_none():
+    x, model, false = np.arange(500.0), mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(1)), 0
+    for seed in range(30):
+        y = np.random.default_rng(seed).normal(1.5 * (x >= 200), np.where(x >= 450, 4, 1))
+        is_true = np.abs(model.fit(x, y, 0.01).changes() - 199.5) < 15
+        assert is_true.any()
+        false += not is_true.all()
+    assert false <= 3
+
+
+def test_spikes_are_few_and_leave_the_noise():
+    rng, t = np.random.default_rng(0), np.arange(600.0)
+    y, places = t / 300 + rng.normal(0, 0.2, 600), np.sort(rng.choice(600, 10, replace=False))
+    y[places] += 4
+    spikes = mbs.Smooth(0, mbs.Mesh.at_data(), mbs.Sobolev(0), name="spikes")
+    fit = mbs.Additive(mbs.Smooth(0), spikes).fit(t, y)
+    found = fit.terms["spikes"].breakpoints
+    assert set(places) <= set(found) and len(found) <= 13
+    assert fit.dispersion == pytest.approx(0.04, rel=0.25)

@@ -106,3 +106,22 @@ def test_what_cannot_be_read_is_named():
             call(holed)
         with pytest.raises(mbs.DataError, match=r"\.compute\(\)"):
             call(dd.from_pandas(frame, 2))
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0])
+def test_exposure_in_any_unit_is_exposure(unit):
+    rng = np.random.default_rng(0)
+    x, days = rng.random((5000, 2)), rng.integers(4, 366, 5000)
+    eta = np.sin(6 * x[:, 0]) - 5
+    regressor = AdditiveRegressor(loss=mbs.Poisson())
+    regressor.fit(x, rng.poisson(days * np.exp(eta)) / days, unit * days)
+    assert rmse(np.log(regressor.predict(x)), eta) < 0.06
+
+
+def test_balanced_classes_count_for_the_rows_that_they_are():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(10_000, 4))
+    y = rng.random(10_000) < 1 / (1 + np.exp(6 - x[:, 0]))
+    classifier = AdditiveClassifier().fit(x, y, np.where(y, 1 / y.sum(), 1e-4))
+    assert classifier.fit_.df < 15
+    assert np.corrcoef(classifier.decision_function(x), x[:, 0])[0, 1] > 0.9

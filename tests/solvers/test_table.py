@@ -24,7 +24,7 @@ CYLINDER = Mesh.regular((6, 5), (0, 1), periodic=(True, False))
 TORUS = Mesh.regular((6, 4), (0, 1), periodic=True)
 CUBE = Mesh(uneven(4), uneven(3, 1), uneven(4, 2))
 HUBER, QUARTILE = mbs.Huber(0.2), mbs.Quantile(0.25)
-LOGISTIC, POISSON = mbs.Logistic(), mbs.Poisson()
+LOGISTIC, POISSON, MIXED = mbs.Logistic(), mbs.Poisson(), mbs.NegativeBinomial(1.5)
 
 TABLE = {
     "steps": (Model(EVEN, Sobolev(1)), 2e-2),
@@ -67,6 +67,18 @@ TABLE = {
     "poisson": (Model(UNEVEN, Sobolev(3), interpolation="spline", loss=POISSON), 1e-4),
     "poisson, ell 2": (Model(RING, Sobolev([(0,), (1,)], ell=2), loss=POISSON), 1e-2),
     "poisson, ell inf": (Model(EVEN, Sobolev(2, ell=inf), loss=POISSON), 1e-3),
+    "gamma": (Model(UNEVEN, Sobolev(2), loss=mbs.Gamma()), 1e-3),
+    "gamma, ell 2": (Model(RING, Sobolev(2, ell=2), loss=mbs.Gamma()), 1e-4),
+    "negative binomial": (Model(EVEN, Sobolev(1), loss=MIXED), 1e-2),
+    "negative binomial, ell 1.5": (Model(UNEVEN, Sobolev(2, ell=1.5), loss=MIXED), 1e-4),
+    "tweedie": (Model(UNEVEN, Sobolev(2), loss=mbs.Tweedie(1.3)), 1e-3),
+    "tweedie, ell 2": (Model(EVEN, Sobolev(2, ell=2), loss=mbs.Tweedie(1.9)), 1e-4),
+    "plane, gamma": (Model(PLANE, Sobolev.axial(1, 2), loss=mbs.Gamma()), 1e-2),
+    "plane, tweedie": (Model(SKEW, Sobolev.total(2, 2), loss=mbs.Tweedie(1.5)), 1e-3),
+    "decreasing counts": (
+        Model(EVEN, Sobolev(2), loss=MIXED, constraints=[mbs.Decreasing()]),
+        1e-3,
+    ),
     "increasing": (Model(UNEVEN, Sobolev(1), constraints=[mbs.Increasing()]), 1e-2),
     "decreasing": (Model(EVEN, Sobolev(3, ell=2), constraints=[mbs.Decreasing()]), 1e-7),
     "convex": (Model(UNEVEN, Sobolev(1, ell=2), k=1, constraints=[mbs.Convex()]), 1e-2),

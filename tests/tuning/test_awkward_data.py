@@ -243,3 +243,15 @@ def test_at_lam_zero_that_calibration_is_isotonic_regression():
     ranks = np.unique(x, return_inverse=True)[1]  # scikit-learn merges x within 1e-15
     expected = IsotonicRegression().fit_transform(ranks, y)
     np.testing.assert_allclose(model.fit(x, y, 0).predict(x), expected, atol=1e-3)
+
+
+def test_a_fine_surface_under_first_derivatives_is_reported():
+    x, y, _ = wave(np.random.default_rng(0), 100, 0.2, 2)
+    with pytest.warns(UserWarning, match="spike at one row"):
+        mbs.Model(mbs.Mesh.regular(30), mbs.Sobolev.axial(1, 2)).fit(x, y)
+
+
+def test_a_default_mesh_that_a_cycle_nearly_fills_is_refined():
+    rng, t = np.random.default_rng(0), np.arange(508.0)
+    fit = mbs.Additive(mbs.Smooth(0)).fit(t, np.sin(t * 2 * np.pi / 52) + rng.normal(0, 0.6, 508))
+    assert fit.terms[0].mesh.shape[0] > 30
