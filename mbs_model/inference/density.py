@@ -45,7 +45,8 @@ def _spreads(problem: BlockProblem, eta: Array, sizes: Array, is_free: Array) ->
     if not explained > chance:
         return np.ones(len(eta))
     trend = (1 - chance / explained) * slopes
-    return np.exp(np.clip(trend @ columns, *np.quantile(trend @ columns[:, rows], [0.02, 0.98])))
+    logs = np.clip(trend @ columns, *np.quantile(trend @ columns[:, rows], [0.02, 0.98]))
+    return np.exp(logs - logs.mean())
 
 
 def _density(residuals: Array, tau: float) -> float:

@@ -232,7 +232,7 @@ def _count_interval(mean: Array, linear: float, square: Array, tail: float) -> E
     """For the negative binomial whose variance is (1 + linear) mean + square mean^2."""
     from scipy import stats
 
-    mean = np.maximum(mean, TINY**0.25)
+    mean = mean.clip(TINY**0.25, TINY**-0.25)
     excess = np.maximum(linear + mean * np.minimum(square, WIDEST), 1e-9)
     law = stats.nbinom(mean / excess, 1 / (1 + excess))
     lower = law.ppf(tail / 2)

@@ -133,7 +133,7 @@ def test_the_noise_changes_the_band_and_not_the_fit(name, noise, tmp_path):
     assert fit.objective == pytest.approx(plain.objective, rel=1e-6)
     errors, spread = fit.standard_error(x), np.sqrt(np.mean((fit.predict(x) - table.truth) ** 2))
     assert (
-        1.3 < errors.mean() / plain.standard_error(x).mean() < 2.6 and spread < 1.6 * errors.mean()
+        1.15 < errors.mean() / plain.standard_error(x).mean() < 2.6 and spread < 1.6 * errors.mean()
     )
     lower, upper = fit.interval(x, kind="simultaneous")
     assert 2.3 < np.mean((upper - lower) / errors) / 2 < 4.5
