@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.bases import SmoothBasis
-from mbs_model.diagnostics.resolution import Shortfall, find_shortfall
+from mbs_model.diagnostics.resolution import SURE, Shortfall, find_shortfall
 from mbs_model.inference.family import Family, Working
 
 ROUNDING = 1e-9  # of y: residuals below it are no noise
@@ -66,7 +66,7 @@ class Residuals:
         """The variance that a term gives to the fitted values."""
         return float(np.var(self.fitted - self.family.loss.mean(self.eta - self.parts[number])))
 
-    def shortfall(self, number: int, basis: SmoothBasis) -> Shortfall | None:
+    def shortfall(self, number: int, basis: SmoothBasis, sure: float = SURE) -> Shortfall | None:
         """A pattern that a finer mesh of the term would remove. Correlated noise makes one too."""
         if self.is_exact or (
             not self.family.loss.is_smooth and np.mean(np.diff(np.sort(self.y)) == 0) > MOST_TIED
@@ -76,4 +76,4 @@ class Residuals:
         if basis.has_by and basis.levels is None:  # only this part of them can be the term's fault
             residuals = residuals * columns[-1] / (np.sqrt(np.mean(columns[-1] ** 2)) or 1.0)
         levels = None if basis.levels is None else columns[-1] + 1
-        return find_shortfall(basis.mesh, basis.declaration.k, columns, residuals, levels)
+        return find_shortfall(basis.mesh, basis.declaration.k, columns, residuals, levels, sure)

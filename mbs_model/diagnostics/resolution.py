@@ -21,6 +21,7 @@ from mbs_model.spec.penalty import factors
 
 # Standard deviations: a chance of 5e-4 for each of the few ways in which the cells are cut.
 SURE = 3.3
+LIKELY = 1.65  # enough, for a mesh that is nearly full
 # The first cut is into so many parts along an axis, enough to show a slope or a bend. Each later
 # one is so many times finer, for cycles much shorter than a cell.
 PARTS, FINER = 3, 4
@@ -41,7 +42,12 @@ class Shortfall(NamedTuple):
 
 
 def find_shortfall(
-    mesh: Mesh, k: int, columns: Sequence[Array], residuals: Array, levels: Array | None = None
+    mesh: Mesh,
+    k: int,
+    columns: Sequence[Array],
+    residuals: Array,
+    levels: Array | None = None,
+    sure: float = SURE,
 ) -> Shortfall | None:
     """The clearest pattern within the cells, and every axis with one. Each level has its cells."""
     places, count = _in_cells(mesh, k, columns), len(mesh.shape)
@@ -52,7 +58,7 @@ def find_shortfall(
         centred = _Centred(residuals, _numbered(own, 1, levels))
         for parts in _cuts(own, levels, centred.counts):
             sureness, missed = centred.lack_of_fit(parts)
-            if sureness > SURE:
+            if sureness > sure:
                 found[sureness] = Shortfall(missed, max(float(residuals.var()) - missed, 0.0), axes)
     if not found:
         return None

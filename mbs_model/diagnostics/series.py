@@ -68,25 +68,28 @@ def _ways(design: Design, number: int, rows: Residuals) -> Iterator[_Way]:
         along = (part for b, _, part in terms if {*b.axes} <= {*lines.axes, *lines.by})
         return _Way(lines, order, is_next, columns[lines.axes[0]], rows, sum(along, rows.on_eta))
 
+    def levels_in(by: tuple[int, ...]) -> int:
+        return math.prod(rows.distinct(other, columns[other]) for other in by)
+
     for axis in (axes := basis.axes[: basis.dimension]):
-        x, order = columns[axis], order_by([columns[axis]])
-        if (distinct := 1 + np.count_nonzero(np.diff(x[order]))) < LEAST_LENGTH:
-            continue
+        x, distinct = columns[axis], levels_in((axis,))
         groupings = [(other,) for other in levels] + [levels] * (len(levels) > 1)
-        if 2 * distinct > count:
+        if not (is_untied := 2 * distinct > count):  # numbers too may name the lines of a grid
+            others = sorted(columns.keys() - {axis, *levels})
+            groupings += [(o,) for o in others if levels_in((o,)) * distinct <= 2 * count]
+        groupings = [by for by in groupings if levels_in(by) * distinct >= count]
+        if distinct < LEAST_LENGTH or not (groupings or is_untied):
+            continue
+        order = order_by([x])
+        if is_untied:
             yield way(Lines((axis,), ()), order, np.ones(count - 1, bool))
-        else:  # numbers too may name the lines of a grid
-            others = columns.keys() - {axis, *levels}
-            groupings += [
-                (o,) for o in others if rows.distinct(o, columns[o]) * distinct <= 2 * count
-            ]
         for by in groupings:
             sorting = order[np.lexsort([columns[other][order] for other in by])]
             is_next = ~np.any([np.diff(columns[other][sorting]) for other in by], axis=0)
             is_long = LEAST_LENGTH * (count - is_next.sum()) <= count
             if is_long and np.diff(x[sorting])[is_next].all():
                 yield way(Lines((axis,), by), sorting, is_next)
-    if len(axes) == 2 and 2 * distinct > count:  # scattered rows, in strips as wide as their gaps
+    if len(axes) == 2 and is_untied:  # scattered rows, in strips as wide as their gaps
         strips = np.argsort(order) // math.isqrt(count)
         sorting = np.lexsort([columns[axes[0]], strips])
         yield way(Lines(axes, ()), sorting, np.diff(strips[sorting]) == 0)

@@ -17,7 +17,7 @@ from mbs_model.data.rows import Data, Source
 from mbs_model.diagnostics.dispersion import overdispersion
 from mbs_model.diagnostics.neighbours import PROBE_ROWS, window
 from mbs_model.diagnostics.residuals import Residuals
-from mbs_model.diagnostics.resolution import Shortfall
+from mbs_model.diagnostics.resolution import LIKELY, Shortfall
 from mbs_model.diagnostics.series import find_correlation
 from mbs_model.errors import warn
 from mbs_model.fitting import Fitter, assemble
@@ -34,7 +34,7 @@ from mbs_model.tuning.search import Search, Settings, search
 REFINEMENTS = 5  # of a mesh, at most
 FINER = 4.0  # the fall in the REML score for which a mesh is refined under correlated noise
 UNSEEN = 0.2  # the share of the noise above which what a mesh missed may be a whole cycle
-FULL = 0.8, 0.95  # the df for each coefficient of a curve, and a surface, that is hardly smoothed
+NEARLY_FULL, FULL = 0.8, 0.95  # the df for each coefficient of a term that is hardly smoothed
 SPREAD_ROWS = 2**15  # from all over a long table, in which to test a mesh that can be refined
 
 
@@ -204,8 +204,9 @@ class Tuned:
         basis = self.design.smooths[number]
         if (found := self.shortfall(number)) or self.residuals.is_exact:
             return found
-        is_full = self.term_df(number) > FULL[basis.dimension > 1] * basis.size
-        return Shortfall(0.0, 0.0, tuple(range(basis.dimension))) if is_full else None
+        if (share := self.term_df(number) / basis.size) > FULL:
+            return Shortfall(0.0, 0.0, tuple(range(basis.dimension)))
+        return self.residuals.shortfall(number, basis, LIKELY) if share > NEARLY_FULL else None
 
     def warn_of_data(self) -> None:
         """Warn of a noise that was adopted, of overdispersion, and of meshes that forbid a fit."""
