@@ -57,6 +57,6 @@ right.fill_between(weeks, difference.lower, difference.upper, color="C2", alpha=
 right.plot(weeks, gain(weeks), "k:", label="truth")
 right.axhline(0, color="grey", linewidth=0.8)
 right.axvspan(start, 20, color="grey", alpha=0.1, label=f"surely heavier, from week {start:g}")
-right.set(xlabel="week", ylabel="rich less plain", xticks=range(0, 21, 5))
-right.legend()
+right.set(xlabel="week", ylabel="rich less plain", xticks=range(0, 21, 5), ylim=-5)
+right.legend(loc="lower right")
 plt.show()

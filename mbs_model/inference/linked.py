@@ -153,14 +153,13 @@ class MixedCounts(Linked):
     def estimated(self, y: Array, eta: Array, weights: Array, df: float) -> Loss:
         """With Cox and Reid's (1987) adjustment for the df, as if all rows had equal leverage."""
         from scipy.optimize import brentq
-        from scipy.special import digamma
 
         mean, (counts, repeats) = self.loss.mean(eta), _tallied(y, weights)
 
         def slope(log_theta: float) -> float:
             theta = math.exp(log_theta)
             own = weights @ ((mean - y) / (theta + mean) - np.log1p(mean / theta))
-            own += repeats @ (digamma(counts + theta) - digamma(theta))
+            own += repeats @ _digamma_rise(theta, counts)
             return float(theta * own - df / 2 * np.mean(mean / (theta + mean)))
 
         low, high = np.log(THETAS)
@@ -218,6 +217,16 @@ class Amounts(Linked):
             self.loss.mean(eta) * fdtri(*degrees, at) for at in (tail / 2, 1 - tail / 2)
         )
         return lower, upper
+
+
+def _digamma_rise(start: float, steps: Array) -> Array:
+    """digamma(start + steps) - digamma(start), by Stirling's series where that would cancel."""
+    from scipy.special import digamma
+
+    if start < 1e3:
+        return np.asarray(digamma(start + steps) - digamma(start))
+    ends = start + steps
+    return np.log1p(steps / start) + steps / (2 * start * ends) + (start**-2 - ends**-2.0) / 12
 
 
 def _tallied(values: Array, weights: Array | None) -> tuple[Array, Array]:

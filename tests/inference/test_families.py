@@ -113,6 +113,13 @@ def test_an_open_parameter_is_estimated_everywhere(loss, ell, tmp_path):
     assert fit.check(x, y).warnings == []
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_theta_is_found_in_many_rare_counts(seed):
+    rng = np.random.default_rng(seed)
+    y = draw(rng, mbs.NegativeBinomial(), np.full(50_000, 0.2))
+    assert 1.5 < Additive(Linear(0), loss=OPEN[1]).fit(rng.random(50_000), y).model.loss.theta < 2.8
+
+
 def test_poisson_counts_get_a_large_theta():
     x = np.random.default_rng(0).random(2000)
     fit = Model(*CURVE, loss=mbs.NegativeBinomial()).fit(x, np.round(5 + 5 * x))
