@@ -6,7 +6,8 @@ Sixty animals on two diets are weighed each week. Each diet has its own curve, a
 own level and slope:
 
 .. math::
-   y = \alpha_\text{diet} + f_\text{diet}(t) + a_\text{animal} + b_\text{animal} \, t + \varepsilon .
+   y = \alpha_\text{diet} + f_\text{diet}(t) + a_\text{animal} + b_\text{animal} \, t
+   + \varepsilon .
 
 ``exclude=`` leaves out the animals, and gives the curve of the population. ``contrast`` gives the
 difference between the diets, with a band that holds at all the weeks at once. The data are

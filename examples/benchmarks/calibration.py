@@ -102,12 +102,15 @@ for (name in c("id", "random", "{kind}_level")) data[[name]] <- factor(data[[nam
 for (row in seq_len(nrow(ys))) {{
   data$y <- ys[row, ]
   fit <- suppressWarnings(bam(
-    y ~ s(t) + s({kind}_curve) + s(random, bs = "re") + white + slow + cluster + {kind}_level {more},
-    family = {family}, data = data, weights = rep({trials}, nrow(data)), discrete = TRUE, rho = {rho}
+    y ~ s(t) + s({kind}_curve) + s(random, bs = "re") + white + slow + cluster +
+      {kind}_level {more},
+    family = {family}, data = data, weights = rep({trials}, nrow(data)), discrete = TRUE,
+    rho = {rho}
   ))
   table <- summary(fit)
   band <- predict(fit, data, se.fit = TRUE, exclude = "s(id)")
-  cat(table$p.table[2:4, c(4, 1, 2)], table$s.table[2:3, 4], table$pTerms.pv[4], band$fit, band$se.fit, "\\n")
+  cat(table$p.table[2:4, c(4, 1, 2)], table$s.table[2:3, 4], table$pTerms.pv[4],
+      band$fit, band$se.fit, "\\n")
 }}
 """
 
@@ -145,7 +148,7 @@ def run_ours(family, noise, ell, samples):
             + [term.coefficients[0] for term in slopes]
             + [term.standard_errors[0] for term in slopes]
             + [fit.terms[at].p_value for at in (1, 2, -1)]
-            + [np.mean((band.lower <= TRUTH) & (TRUTH <= band.upper))]
+            + [np.mean((band.lower <= TRUTH) & (band.upper >= TRUTH))]
             + [np.mean((contrast.lower <= change) & (change <= contrast.upper))]
         )
     return np.array(results, float)
