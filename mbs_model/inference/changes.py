@@ -22,7 +22,7 @@ from mbs_model.linalg.base import Covariance
 # gave a change in about 3% of simulated samples.
 FALSE_ALARM = 0.01
 FEW = 0.1  # a refit with breakpoints at a smaller share of the rows estimates the noise fairly
-FEWEST, BLUR = 5, 3  # nodes: in a piece of even noise, and by which its ends may be missed
+FEWEST, BLUR = 10, 3  # the residuals in a piece of even noise; the nodes by which it may be missed
 LEAST_SHARE = 0.02  # of the mean variance, that a piece is given however well it is fitted
 WEAK = 10  # times the bound: a weaker kink may only make up for a misplaced neighbour
 MOST_WEAK = 3  # the weak kinks that are tried, as each costs a relocation

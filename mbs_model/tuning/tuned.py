@@ -34,7 +34,8 @@ from mbs_model.tuning.search import Search, Settings, search
 REFINEMENTS = 5  # of a mesh, at most
 FINER = 4.0  # the fall in the REML score for which a mesh is refined under correlated noise
 UNSEEN = 0.2  # the share of the noise above which what a mesh missed may be a whole cycle
-NEARLY_FULL, FULL = 0.8, 0.95  # the df for each coefficient of a term that is hardly smoothed
+# The df for each coefficient of a term that is little smoothed; of a curve, and a surface, hardly.
+NEARLY_FULL, FULL = 0.8, (0.9, 0.95)
 SPREAD_ROWS = 2**15  # from all over a long table, in which to test a mesh that can be refined
 
 
@@ -204,7 +205,7 @@ class Tuned:
         basis = self.design.smooths[number]
         if (found := self.shortfall(number)) or self.residuals.is_exact:
             return found
-        if (share := self.term_df(number) / basis.size) > FULL:
+        if (share := self.term_df(number) / basis.size) > FULL[basis.dimension > 1]:
             return Shortfall(0.0, 0.0, tuple(range(basis.dimension)))
         return self.residuals.shortfall(number, basis, LIKELY) if share > NEARLY_FULL else None
 
