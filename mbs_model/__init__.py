@@ -22,6 +22,7 @@ from mbs_model.results.tuning import AdditiveTuning, Tuning
 from mbs_model.solvers.base import Request, Solution, Solver
 from mbs_model.solvers.settings import ADMM, CVXPY, ActiveSet, InteriorPoint
 from mbs_model.spec.constraints import Bounded, Concave, Convex, Decreasing, Increasing
+from mbs_model.spec.derivative import Derivative
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.likelihoods import Gamma, Logistic, NegativeBinomial, Poisson, Tweedie
 from mbs_model.spec.loss import Absolute, Huber, Loss, Quantile, Squared
@@ -52,6 +53,7 @@ __all__ = [
     "Convex",
     "DataError",
     "Decreasing",
+    "Derivative",
     "Discretization",
     "Factor",
     "Fit",

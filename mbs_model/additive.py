@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from mbs_model import engine
 from mbs_model._progress import announced
-from mbs_model.engine import Arguments
+from mbs_model.assembly.placing import Arguments
 from mbs_model.errors import interruptible
 from mbs_model.program import AdditiveProgram
 from mbs_model.results.sum_fit import AdditiveFit
@@ -64,6 +64,7 @@ class Additive(Sum):
         *,
         weights: Any = None,
         offset: Any = None,
+        operator: Any = None,
         solver: str | Solver = "auto",
     ) -> AdditiveFit:
         """Fit the model.
@@ -73,14 +74,16 @@ class Additive(Sum):
         x : table
             A pandas, Polars, Arrow or Dask frame, a dict of columns, or an array. Columns that no
             term reads are ignored.
-        y, weights, offset, solver
+        y, weights, offset, operator, solver
             As in `Model.fit`.
         lam : float, sequence or dict, optional
             One number for all the penalised terms, an entry for each, or entries by name. What is
             None or missing is chosen as ``criterion="reml"`` chooses it in `tune`. The entry of a
             `Smooth` with ``shared=False`` may have a λ for each level.
         """
-        return AdditiveFit(engine.fit(self, Arguments(x, y, weights, offset), lam, solver))
+        return AdditiveFit(
+            engine.fit(self, Arguments(x, y, weights, offset, operator), lam, solver)
+        )
 
     @announced("choosing lam")
     @interruptible
@@ -97,6 +100,7 @@ class Additive(Sum):
         *,
         weights: Any = None,
         offset: Any = None,
+        operator: Any = None,
     ) -> AdditiveTuning:
         """Choose a λ for each term.
 
@@ -114,7 +118,7 @@ class Additive(Sum):
         folds, seed, n_jobs
             As in `Model.tune`.
         """
-        data, options = Arguments(x, y, weights, offset), (folds, seed, n_jobs, solver)
+        data, options = Arguments(x, y, weights, offset, operator), (folds, seed, n_jobs, solver)
         found, best, one_se = engine.search(self, data, criterion, lams, *options)
         design, factors = best.design, found.factors
         if has_own_grid(design) and not checks.is_sequence(lams):
@@ -125,10 +129,17 @@ class Additive(Sum):
         )
 
     def compile(
-        self, x: Any, y: Any, lam: Any = None, *, weights: Any = None, offset: Any = None
+        self,
+        x: Any,
+        y: Any,
+        lam: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        operator: Any = None,
     ) -> AdditiveProgram:
-        """Build the CVXPY problem, to which you can add constraints of your own."""
-        data = Arguments(x, y, weights, offset)
+        """Build the CVXPY problem, to which you can add constraints and terms of your own."""
+        data = Arguments(x, y, weights, offset, operator)
         return AdditiveProgram(*engine.pose(self, data, lam, for_program=True))
 
     if not TYPE_CHECKING:  # a type checker would take every misspelt name for an attribute

@@ -13,8 +13,9 @@ from mbs_model._jit import compile_from_now
 from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly
+from mbs_model.assembly.placing import Arguments
 from mbs_model.assembly.problem import BlockProblem
-from mbs_model.engine import Arguments, pose
+from mbs_model.engine import pose
 from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
 from mbs_model.fitting import Fitter, fit_gap
 from mbs_model.results.comparison import Comparison, History, Row
@@ -58,6 +59,7 @@ def compare(
     *,
     weights: Any = None,
     offset: Any = None,
+    operator: Any = None,
     tol: Any = None,
 ) -> Comparison:
     """Solve one problem with each of several solvers.
@@ -70,7 +72,7 @@ def compare(
     ----------
     model : Model or Additive
         What to fit.
-    x, y, lam, weights, offset
+    x, y, lam, weights, offset, operator
         As in `Model.fit`; ``lam`` is required.
     solvers : "all", or iterable of str or Solver, optional
         By default ``"admm"``, ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``. ``"all"``
@@ -93,7 +95,7 @@ def compare(
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
     compile_from_now()  # an interpreted kernel's time would say nothing
     chosen, tols = _solvers(solvers), _tols(tol)
-    data = Arguments(x, y, weights, offset)
+    data = Arguments(x, y, weights, offset, operator)
     posed, data_seconds = _timed(lambda: _Posed(*pose(model, data, lam)))
     spare = Fitter(posed.copy(), Auto())
     spare.require_solvable(posed.lams)
@@ -117,7 +119,7 @@ def compare(
         return Row(
             label(solver),
             data_seconds + run.setup_seconds + run.solve_seconds,
-            float(max(solution.objective, 0.0) + problem.saturated),
+            float(max(solution.objective, problem.least) + problem.saturated),
             float(excess(solution.objective)),
             int(solution.iterations),
             bool(solution.converged),

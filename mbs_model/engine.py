@@ -1,12 +1,13 @@
 """What `Model` and `Additive` do with a declaration and data. Each is a face on these steps."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly
 from mbs_model.assembly.placing import (
+    Arguments,
     Placed,
     on_coefficients,
     place,
@@ -23,19 +24,11 @@ from mbs_model.spec.lams import open_lams, read_lam, read_lams, read_level_lams
 from mbs_model.spec.terms import Sum
 from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import CRITERIA
+from mbs_model.tuning.degrees import with_df
 from mbs_model.tuning.grid import lam_grid
 from mbs_model.tuning.rows import TuningData
 from mbs_model.tuning.search import Search, Settings
 from mbs_model.tuning.tuned import Tuned, tune
-
-
-class Arguments(NamedTuple):
-    """The data, as the user gave them."""
-
-    x: Any
-    y: Any
-    weights: Any
-    offset: Any
 
 
 def fit(model: Declaration | Sum, data: Arguments, lam: Any, solver: Any) -> Estimate:
@@ -44,6 +37,11 @@ def fit(model: Declaration | Sum, data: Arguments, lam: Any, solver: Any) -> Est
     if np.isnan(given).any():
         return _by_reml(_placed(model, data, lam), given, method).fit()
     return Fitter(pose(model, data, lam)[0], method).estimates(given[None])[0]
+
+
+def fit_to_df(model: Declaration, data: Arguments, df: Any, solver: Any) -> Estimate:
+    method, df = as_solver(solver), checks.real(df, "df")
+    return with_df(Fitter(pose_for_path(model, data, False), method), df)
 
 
 def path(model: Declaration, data: Arguments, lams: Any, solver: Any) -> list[Estimate]:
@@ -70,7 +68,7 @@ def search(
     settings = Settings(
         method, checks.choice(criterion, "criterion", CRITERIA), lams, checks.jobs(n_jobs)
     )
-    seed, placed = checks.integer(seed, "seed", 0), place(model, *data)
+    seed, placed = checks.integer(seed, "seed", 0), place(model, data)
     rows = TuningData.of(placed.rows, folds, seed)
     tuned = tune(placed, rows, open_lams(model), settings)
     found, one_se = tuned.search, tuned.search.one_se
@@ -91,7 +89,9 @@ def pose(
         tuned = _by_reml(placed, given, Auto())
         tuned.warn_of_data()
         design, rows, given = tuned.design, tuned.data.rows, tuned.lams
-    assembly, _ = assemble_completed(with_lams_given(design, [True] * len(given)), rows, given)
+    # A program's own terms may determine the fit where a lam of 0 does not.
+    posed = np.where(given, given, 1.0) if for_program else given
+    assembly, _ = assemble_completed(with_lams_given(design, [True] * len(given)), rows, posed)
     if for_program:
         design, rows = on_coefficients(assembly.design), assembly.rows or rows
         return assemble(design, rows, np.ones(len(given))), given
@@ -100,12 +100,12 @@ def pose(
 
 def pose_for_path(model: Declaration, data: Arguments, needs_scales: bool) -> Assembly:
     """The problem for many lams. What is open takes the value that goes with REML's lam."""
-    design, rows, *_ = place(model, *data)
+    design, rows, *_ = place(model, data)
     return assemble_completed(with_lams_given(design, [needs_scales]), rows, open_lams(model))[0]
 
 
 def _placed(model: Declaration | Sum, data: Arguments, lam: Any) -> Placed:
-    placed, levels = place(model, *data), read_level_lams(model, lam)
+    placed, levels = place(model, data), read_level_lams(model, lam)
     if not levels:
         return placed
     return placed._replace(design=with_level_lams(placed.design, read_lam(model, lam), levels))

@@ -9,7 +9,9 @@ import numpy as np
 
 from mbs_model._progress import progress
 from mbs_model._types import Array
+from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.assembly.design import Assembly, Design, Gathered
+from mbs_model.assembly.determination import is_unusual, why_undetermined
 from mbs_model.assembly.placing import gram_design
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.assembly.window_design import WindowDesign
@@ -18,6 +20,7 @@ from mbs_model.errors import ConvergenceWarning, DataError, SolverError, warn
 from mbs_model.inference.families import family_of
 from mbs_model.inference.linearisation import Linearisation, nonzero_rows, why_no_df
 from mbs_model.inference.sufficient import SufficientStatistics, constant_loss, summarise
+from mbs_model.linalg.null import Undetermined
 from mbs_model.results.estimate import Estimate, Outcome
 from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.solvers.existence import require_solvable
@@ -52,7 +55,16 @@ def require_fit(assembly: Assembly, lams: Array) -> None:
     """Refuse data that determine no fit at these lams. Each set of zeros is checked only once."""
     is_on = assembly.of_blocks(lams) > 0
     if (key := is_on.tobytes()) not in assembly.solvable:
-        require_solvable(assembly.problem, is_on)
+        try:
+            require_solvable(assembly.problem, is_on)
+        except Undetermined:
+            basis = assembly.design.bases[0]
+            if not (
+                assembly.problem.lattice and isinstance(basis, SmoothBasis) and is_unusual(basis)
+            ):
+                raise
+            rows = assembly.problem.proxy.design @ assembly.problem.stacked.expansion
+            raise DataError(why_undetermined(basis, rows.T @ rows)) from None
         assembly.solvable.add(key)
 
 
@@ -113,7 +125,7 @@ class Fitter:
         model = model if model is None or family_of(problem.loss).is_likelihood else None
         dfs = deferred_dfs(assembly, lam, solution, model)
         outcome = Outcome(
-            float(max(solution.objective, 0.0) + problem.saturated),
+            float(max(solution.objective, problem.least) + problem.saturated),
             fit_gap(problem, solution),
             bool(solution.converged),
             solution.solver,

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from mbs_model import engine
 from mbs_model._progress import announced
-from mbs_model.assembly.placing import place_model, with_lams_given
+from mbs_model.assembly.placing import Arguments, place_model, with_lams_given
 from mbs_model.assembly.points import read_bare_points
-from mbs_model.engine import Arguments
-from mbs_model.errors import interruptible
+from mbs_model.errors import SpecError, interruptible
 from mbs_model.program import Program
 from mbs_model.results.discretization import Discretization
 from mbs_model.results.fit import Fit
@@ -90,8 +89,10 @@ class Model(Declaration):
         y: Any,
         lam: float | None = None,
         *,
+        df: float | None = None,
         weights: Any = None,
         offset: Any = None,
+        operator: Any = None,
         solver: str | Solver = "auto",
     ) -> Fit:
         """Fit the model.
@@ -104,19 +105,30 @@ class Model(Declaration):
             The response.
         lam : float, optional
             The weight of the penalty. By default, the best of `tune`.
+        df : float, optional
+            In place of ``lam``: the degrees of freedom that the fit is to have, within 0.01. With
+            ℓ = 1, it is the smoothest fit found that has at least so many.
         weights : array_like, of shape (n,), optional
             The loss is their weighted mean, so an integer weight is that many copies of the row.
             Rows of weight zero are ignored, even if they hold NaN.
         offset : array_like of shape (n,), or float, optional
             A known part of η, such as the log of an exposure. The fit does not include it.
+        operator : array_like or sparse matrix, of shape (len(y), len(x)), optional
+            The loss then reads ``operator @ η(x)``, before any link: totals, averages, slopes or a
+            blur. Weights, offsets and folds belong to its rows.
         solver : str or Solver
             ``"auto"`` takes the fastest method that suits, and moves on if that one does not
             converge. The other names are ``"admm"``, ``"active_set"``, ``"interior_point"``,
             ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``.
         """
+        data = Arguments(x, y, weights, offset, operator)
+        if df is not None and lam is not None:
+            raise SpecError("df chooses lam. Give one of them.")
+        if df is not None:
+            return Fit(engine.fit_to_df(self, data, df, solver))
         if lam is None:
-            return self.tune(x, y, weights=weights, offset=offset, solver=solver).best
-        return Fit(engine.fit(self, Arguments(x, y, weights, offset), lam, solver))
+            return self.tune(**data._asdict(), solver=solver).best
+        return Fit(engine.fit(self, data, lam, solver))
 
     @announced("fitting")
     @interruptible
@@ -128,6 +140,7 @@ class Model(Declaration):
         *,
         weights: Any = None,
         offset: Any = None,
+        operator: Any = None,
         solver: str | Solver = "auto",
     ) -> Path:
         """Fit at many values of λ, with one pass over the data and warm starts.
@@ -138,7 +151,9 @@ class Model(Declaration):
             A count of log-spaced values, falling from the smoothest fit to the roughest useful
             one; or the values themselves, whose order is kept.
         """
-        return Path(map(Fit, engine.path(self, Arguments(x, y, weights, offset), lams, solver)))
+        return Path(
+            map(Fit, engine.path(self, Arguments(x, y, weights, offset, operator), lams, solver))
+        )
 
     @announced("choosing lam")
     @interruptible
@@ -155,6 +170,7 @@ class Model(Declaration):
         *,
         weights: Any = None,
         offset: Any = None,
+        operator: Any = None,
     ) -> Tuning:
         """Choose λ from the data.
 
@@ -180,7 +196,7 @@ class Model(Declaration):
         n_jobs : int, optional
             How many folds to run at once, as in joblib.
         """
-        data, options = Arguments(x, y, weights, offset), (folds, seed, n_jobs, solver)
+        data, options = Arguments(x, y, weights, offset, operator), (folds, seed, n_jobs, solver)
         found, best, one_se = engine.search(self, data, criterion, lams, *options)
         return Tuning(
             Fit(best),
@@ -192,20 +208,34 @@ class Model(Declaration):
 
     @announced("finding lam_max")
     @interruptible
-    def lam_max(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> float:
+    def lam_max(
+        self, x: Any, y: Any, *, weights: Any = None, offset: Any = None, operator: Any = None
+    ) -> float:
         """For ℓ = 1 or ∞, the least λ at which the penalty of the fit is zero.
 
         Exact for one order on one ordinary axis with a smooth loss; elsewhere an upper bound.
         """
-        problem = engine.pose_for_path(self, Arguments(x, y, weights, offset), True).problem
+        problem = engine.pose_for_path(
+            self, Arguments(x, y, weights, offset, operator), True
+        ).problem
         require_solvable(problem, penalised=True)
         return threshold.lam_max(problem)
 
     def compile(
-        self, x: Any, y: Any, lam: float, *, weights: Any = None, offset: Any = None
+        self,
+        x: Any,
+        y: Any,
+        lam: float,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        operator: Any = None,
     ) -> Program:
-        """Build the CVXPY problem, to which you can add constraints of your own."""
-        data = Arguments(x, y, weights, offset)
+        """Build the CVXPY problem, to which you can add constraints and terms of your own.
+
+        At ``lam=0`` it is left to those to determine the fit.
+        """
+        data = Arguments(x, y, weights, offset, operator)
         return Program(*engine.pose(self, data, lam, for_program=True))
 
     def discretize(self, x: Any) -> Discretization:

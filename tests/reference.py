@@ -127,6 +127,86 @@ def differences(axes, periods, orders, rescale=False):
     return tuple(functools.reduce(np.kron, factors) for factors in zip(*parts, strict=True))
 
 
+class _Combination(dict):
+    """Coefficients by multi-index, with just enough algebra to read a Derivative's repr."""
+
+    def __rmul__(self, factor):
+        return _Combination({orders: factor * c for orders, c in self.items()})
+
+    def __neg__(self):
+        return -1 * self
+
+    def __add__(self, other):
+        return _Combination(self | other)
+
+    def __sub__(self, other):
+        return self + -other
+
+
+def parts(entry):
+    if isinstance(entry, tuple):
+        return {entry: 1.0}
+    return eval(repr(entry), {"Derivative": lambda *orders: _Combination({orders: 1.0})})
+
+
+def reach(entry):
+    return tuple(np.max(list(parts(entry)), axis=0))
+
+
+def places(knots, period, order):
+    """Where the rows of D[order] stand, not wrapped."""
+    rows = range(len(knots) if period else len(knots) - order)
+    return np.array([np.mean([knot(knots, period, i + j) for j in range(order + 1)]) for i in rows])
+
+
+def combination(axes, periods, entry, rescale=False):
+    """D and v of any entry of a penalty, and the points at which its rows stand."""
+    most, matrix, points = reach(entry), 0, []
+    for orders, coefficient in parts(entry).items():
+        factors = []
+        for knots, period, q, r in zip(axes, periods, orders, most, strict=True):
+            old, new = places(knots, period, q), places(knots, period, r)
+            carry = np.array(
+                [np.interp(new, old, unit, period=period) for unit in np.eye(len(old))]
+            )
+            carry = carry.T if q < r else np.eye(len(old))
+            factors.append(carry @ _axis_differences(knots, period, q)[0])
+        matrix = matrix + coefficient * functools.reduce(np.kron, factors)
+    for knots, period, r, q in zip(axes, periods, most, max(parts(entry), key=sum), strict=True):
+        matrix = matrix * (period or np.ptp(knots)) ** (q * rescale)
+        at = places(knots, period, r)
+        points.append(np.where(at < knots[0] + (period or np.inf), at, at - (period or 0)))
+    return matrix, differences(axes, periods, most, rescale)[1], nodes(points)
+
+
+def lies_within(kept, periods, orders):
+    """For each row of a multi-index, whether kept cells hold all of the box that it spans."""
+    sizes = [n + (not period) for n, period in zip(kept.shape, periods, strict=True)]
+    rows = [n if p else n - q for n, p, q in zip(sizes, periods, orders, strict=True)]
+
+    def is_kept(cell):
+        cell = [c % n if p else c for c, n, p in zip(cell, kept.shape, periods, strict=True)]
+        return all(0 <= c < n for c, n in zip(cell, kept.shape, strict=True)) and kept[tuple(cell)]
+
+    def holds(corner):
+        beside = [[c] if q else [c - 1, c] for c, q in zip(corner, orders, strict=True)]
+        return any(map(is_kept, itertools.product(*beside)))
+
+    return np.array(
+        [
+            all(holds(np.add(row, step)) for step in np.ndindex(*np.maximum(orders, 1)))
+            for row in np.ndindex(*rows)
+        ]
+    )
+
+
+def kept_cells(fit):
+    """The cells at whose centres a fit has a value."""
+    mesh = fit.mesh
+    centres = [places(*axis, 1) for axis in zip(mesh.axes, mesh.periods, strict=True)]
+    return ~np.isnan(fit.predict(nodes(centres))).reshape([*map(len, centres)])
+
+
 def losses(loss, y, eta):
     """L(y, eta), row by row."""
     r = y - eta
@@ -187,9 +267,13 @@ def convex_losses(cp, loss, y, eta):
 
 
 class Problem:
-    """A model and its data on an explicit mesh."""
+    """A model and its data on an explicit mesh. ``kept`` marks the cells of its region.
 
-    def __init__(self, model, mesh, x, y, weights=None):
+    A row of the penalty that is not paid is a row of zeros, and NaN in the values counts as 0.
+    """
+
+    def __init__(self, model, mesh, x, y, weights=None, operator=None, kept=None):
+        self.kept = kept
         self.model, self.axes, self.periods = model, mesh.axes, mesh.periods
         self.y = np.asarray(y, float)
         weights = np.ones(len(y)) if weights is None else np.asarray(weights, float)
@@ -198,18 +282,30 @@ class Problem:
         if self.kind == "auto":
             self.kind = "spline" if model.constraints else "tensor"
         self.design = interpolation(self.axes, self.periods, x, model.k, self.kind)
+        self.design = self.design if operator is None else operator @ self.design
         self.blocks = [
             [
-                (scale, *differences(self.axes, self.periods, orders, model.rescale))
-                for orders, scale in zip(term.orders, term.scales, strict=True)
+                (c, *self._rows(term, entry))
+                for entry, c in zip(term.orders, term.scales, strict=True)
             ]
             for term in model.penalty.terms
         ]
 
+    def _rows(self, term, entry):
+        d, v, points = combination(self.axes, self.periods, entry, self.model.rescale)
+        w = np.ones(len(v))
+        if term.weight is not None:
+            w = w * term.weight(points[:, 0] if len(self.axes) == 1 else points)
+        if self.kept is not None:
+            w = w * lies_within(self.kept, self.periods, reach(entry))
+        return d * (w if term.ell == math.inf else w > 0)[:, None], v * w
+
     def penalty(self, values):
-        f, total = np.ravel(values), 0.0
+        f, total = np.nan_to_num(np.ravel(values)), 0.0
         for term, blocks in zip(self.model.penalty.terms, self.blocks, strict=True):
-            if term.isotropic:
+            if term.atom is not None:
+                total += sum(c * v @ term.atom(d @ f).value for c, d, v in blocks)
+            elif term.isotropic:
                 lengths = np.linalg.norm([rows @ f for rows in self._by_node(term, blocks)], axis=0)
                 total += lengths.max() if term.ell == math.inf else np.sum(lengths**term.ell)
             elif term.ell == math.inf:
@@ -221,7 +317,7 @@ class Problem:
     def _by_node(self, term, blocks):
         """For each multi-index, a scaled row for every node: the one that starts there, or 0."""
         for orders, (c, d, v) in zip(term.orders, blocks, strict=True):
-            axes = zip(self.axes, self.periods, orders, strict=True)
+            axes = zip(self.axes, self.periods, reach(orders), strict=True)
             place = functools.reduce(
                 np.kron, [np.eye(len(a), len(a) - (0 if p else q)) for a, p, q in axes]
             )
@@ -230,7 +326,9 @@ class Problem:
             )
 
     def loss(self, values):
-        return self.weights @ losses(self.model.loss, self.y, self.design @ np.ravel(values))
+        return self.weights @ losses(
+            self.model.loss, self.y, self.design @ np.nan_to_num(np.ravel(values))
+        )
 
     def objective(self, values, lam):
         return self.loss(values) + lam * self.penalty(values)
@@ -263,6 +361,8 @@ class Problem:
             order, sign = signs.get(type(constraint), (0, None))
             orders = [order * (a == getattr(constraint, "axis", 0)) for a in range(len(self.axes))]
             rows = functools.reduce(np.kron, map(self._coefficients, itertools.count(), orders))
+            if self.kept is not None:
+                rows = rows[lies_within(self.kept, self.periods, orders)]
             if order:
                 yield sign * rows / np.abs(rows).max(axis=1, keepdims=True), 0.0
                 continue
@@ -278,6 +378,9 @@ class Problem:
         total = 0
         for term, blocks in zip(self.model.penalty.terms, self.blocks, strict=True):
             ell = term.ell
+            if term.atom is not None:
+                total += sum((lam * c * v) @ term.atom(d @ f) for c, d, v in blocks)
+                continue
             if term.isotropic:
                 factor = lam if ell == math.inf else lam ** (1 / ell)
                 table = cp.vstack([(factor * rows) @ f for rows in self._by_node(term, blocks)])
@@ -313,4 +416,5 @@ class Problem:
         """For squared loss and ell = 2, the trace of the hat matrix."""
         gram = self.design.T @ (self.weights[:, None] * self.design)
         rough = sum(c * d.T @ (v[:, None] * d) for blocks in self.blocks for c, d, v in blocks)
-        return np.trace(np.linalg.solve(gram + lam * rough, gram))
+        live = np.ix_(*[np.diag(gram + rough) > 0] * 2)
+        return np.trace(np.linalg.solve((gram + lam * rough)[live], gram[live]))

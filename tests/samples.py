@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import mbs_model as mbs
-from mbs_model.assembly.placing import place
+from mbs_model.assembly.placing import Arguments, place
 
 
 def uneven(size, seed=0):
@@ -68,5 +68,5 @@ def able(model):
 
 def problem_of(model, x, y):
     """What the solvers see of a model on these data."""
-    design, rows, *_ = place(model, x, y, None, None)
+    design, rows, *_ = place(model, Arguments(x, y))
     return design.pose(design.gather(rows)).problem

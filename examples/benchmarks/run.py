@@ -24,11 +24,15 @@ BESIDE_PEERS = {
     "empty_cells": "surfaces",
     "image": "surfaces",
     "isotropic": "surfaces",
+    "language_lines": "language",
+    "language_surfaces": "language",
+    "deblurring": "language",
 }
 ALONE = {"growth": "growth", "lines_growth": "lines", "estimator": "growth", "first_fit": "growth"}
+ALONE |= {"language_growth": "language"}
 SCRIPTS = (
     *("beyond_memory", "additive", "additive_tables", "accuracy", "accuracy_alarms", "criteria"),
-    *("band_cost", "band_coverage", "calibration", "families", "reliability"),
+    *("band_cost", "band_coverage", "calibration", "families", "lake", "reliability"),
 )
 
 

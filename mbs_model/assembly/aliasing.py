@@ -48,7 +48,7 @@ def find_aliasing(layout: Layout, blocks: Sequence[Block], gram: Gram, count: in
     sizes = free.power(2).T @ gram.diagonal()  # what a sum of squares is rounded against
     is_kept, combinations = _dependent(gram.within(free), sizes)
     aliasing, place = Aliasing([], []), np.cumsum(~is_kept) - 1
-    for basis, null, run, part in zip(layout.bases, nulls, runs, layout.parts, strict=True):
+    for (basis, block), null, run, part in zip(pairs, nulls, runs, layout.parts, strict=True):
         lost = np.flatnonzero(~is_kept[run])
         own = combinations[:, place[run[lost]]]
         aliasing.directions.append(sparse.csr_array(free @ own))
@@ -57,8 +57,6 @@ def find_aliasing(layout: Layout, blocks: Sequence[Block], gram: Gram, count: in
             aliasing.constraints.append(unit_rows(held, basis.size))
             continue
         directions = null @ own[run]
-        if is_centred(basis) and basis.stencil.is_local and not len(lost):
-            directions = np.ones((basis.size, 1))  # it pays for a constant, and is centred after
         if _factor_beside(layout, basis) is None:
             rows = (gram.part(part) @ directions).T
         else:
@@ -66,6 +64,8 @@ def find_aliasing(layout: Layout, blocks: Sequence[Block], gram: Gram, count: in
         # A direction that no row sees, as the slope of a level with one row, is left out instead.
         if len(lost) and (is_unseen := ~_dependent(rows @ directions, sizes[run[lost]])[0]).any():
             rows[is_unseen] = np.linalg.pinv(null.toarray())[lost[is_unseen]]
+        if _is_centred_after(basis, block):
+            rows = np.vstack([rows, gram.part(part) @ np.ones(basis.size)])
         aliasing.constraints.append(sparse.csr_array(rows / np.abs(rows).max(axis=1)[:, None]))
     counts = [aliased_count(layout, *pair) for pair in enumerate(aliasing.constraints)]
     if is_kept.sum() >= count > 1 and any(counts):
@@ -92,7 +92,10 @@ def aliasing_under(
         if not isinstance(basis, SmoothBasis):
             null = null[:, np.delete(np.arange(null.shape[1]), own.indices)]
         nulls.append(null)
-        rows.append((own @ null)[: None if isinstance(basis, SmoothBasis) and null.shape[1] else 0])
+        count = (
+            own.shape[0] - _is_centred_after(basis, block) if isinstance(basis, SmoothBasis) else 0
+        )
+        rows.append((own @ null)[:count])
     free, _ = _free_directions(layout, nulls)
     sizes = free.power(2).T @ gram.diagonal()
     free = free @ sparse.diags_array(units := 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
@@ -118,6 +121,16 @@ def unit_rows(places: Array, size: int) -> Sparse:
     """Rows that each pick one of ``size`` coefficients."""
     parts = np.ones(len(places)), places, np.arange(len(places) + 1)
     return sparse.csr_array(parts, (len(places), size))
+
+
+def _is_centred_after(basis: TermBasis, block: Block) -> bool:
+    """Whether the term's last constraint moves to the intercept a mean that it has paid for."""
+    return (
+        is_centred(basis)
+        and basis.stencil.is_local
+        and not basis.keeps_constants
+        and block.rows > 0
+    )
 
 
 def has_reference(basis: TermBasis) -> bool:

@@ -24,16 +24,18 @@ from mbs_model.basis.differences import kronecker
 from mbs_model.basis.stencil import Stencil, make_stencil
 from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.spec.declaration import Declaration, interpolant
-from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.mesh import Mesh, cells_of
 from mbs_model.spec.penalty import (
     Sobolev,
-    active_orders,
     ells,
     factors,
     is_grouped,
+    is_uniform,
+    spares_constants,
     sum_of,
     with_scales,
 )
+from mbs_model.spec.region import Cells
 from mbs_model.spec.value import with_fields
 
 
@@ -41,7 +43,8 @@ from mbs_model.spec.value import with_fields
 class TermBasis(ABC):
     """``axes`` are the term's columns among those that were read; ``levels`` are the last one's.
 
-    The problem sees a multiplying column as (x - ``centre``) / ``scale``; a fit sees x.
+    The problem sees a multiplying column as (x - ``centre``) / ``scale``; a fit sees x. With an
+    operator, ``gain`` is about the size of its rows, and the problem sees them divided by that.
     """
 
     name: str
@@ -50,6 +53,12 @@ class TermBasis(ABC):
     centre: float = 0.0
     scale: float = 1.0
     is_penalised: bool = False
+    gain: float | None = None
+
+    @property
+    def unit(self) -> float:
+        """A coefficient of the problem, over that of the fit."""
+        return self.scale * (self.gain or 1.0)
 
     @property
     @abstractmethod
@@ -129,7 +138,7 @@ class FactorBasis(TermBasis):
     def block(self) -> Block:
         if not self.is_penalised:
             return free_block(self.size)
-        norm = make_norm(2.0, slice(0, self.size), np.full(self.size, 1 / self.scale))
+        norm = make_norm(2.0, slice(0, self.size), np.full(self.size, 1 / self.unit))
         identity = sparse.eye_array(self.size, format="csr")
         return Block(identity, [norm], sparse.csr_array((self.size, 0)))
 
@@ -140,7 +149,7 @@ class SmoothBasis(TermBasis):
 
     Attributes
     ----------
-    is_local, on_nodes : bool
+    is_local, on_nodes, span
         As in `MeshTerm`.
     open_scales : tuple of bool
         For each of the penalty's `active_orders`, whether its scale is yet to be chosen. Empty if
@@ -157,6 +166,7 @@ class SmoothBasis(TermBasis):
     on_nodes: bool = False
     open_scales: tuple[bool, ...] = ()
     level_lams: Array | None = None
+    span: tuple[int, ...] | None = None
 
     @property
     def has_open_levels(self) -> bool:
@@ -180,7 +190,22 @@ class SmoothBasis(TermBasis):
     @cached_property
     def curve(self) -> MeshTerm:
         """The lattice and the penalty of any one level."""
-        return MeshTerm(self.declaration, self.mesh, self.stencil, self.on_nodes, self.is_local)
+        options = self.on_nodes, self.is_local, self.gain or 1.0, self.span
+        return MeshTerm(self.declaration, self.mesh, self.stencil, *options)
+
+    @property
+    def cells(self) -> Cells | None:
+        return cells_of(self.mesh)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its penalty is of plain derivatives, the same all over a full box."""
+        return self.cells is None and is_uniform(self.declaration.penalty)
+
+    @property
+    def keeps_constants(self) -> bool:
+        """Whether adding a constant to the values adds it to the fit, at no penalty."""
+        return self.stencil.is_local and spares_constants(self.declaration.penalty)
 
     def quadratic(self) -> SmoothBasis:
         """The term with the same orders and interpolation, but ell = 2 and no constraints."""
@@ -189,7 +214,12 @@ class SmoothBasis(TermBasis):
             return self
         # A scale multiplies the ell-th power of a derivative, and now its square.
         penalty = sum_of(
-            Sobolev(list(scaled), 2, np.power(list(scaled.values()), 2 / power(term.ell)))
+            Sobolev(
+                list(scaled),
+                2,
+                np.power(list(scaled.values()), 2 / power(term.ell)),
+                weight=term.weight,
+            )
             for term in declaration.penalty.terms
             if (scaled := factors(term))
         )
@@ -245,7 +275,8 @@ class SmoothBasis(TermBasis):
     @cached_property
     def to_values(self) -> Sparse:
         """The map from one curve's coefficients to its values at the nodes."""
-        return kronecker(map(self.stencil.collocation, range(len(self.mesh.shape))))
+        matrix = kronecker(map(self.stencil.collocation, range(len(self.mesh.shape))))
+        return matrix if self.cells is None else matrix[:, self.cells.nodes]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -253,17 +284,27 @@ class SmoothBasis(TermBasis):
         return (self.curves,) * (self.levels is not None) + self.mesh.shape
 
     def values_of(self, coefficients: Array) -> Array:
-        if not self.stencil.nodal:
+        if self.cells is not None:
+            coefficients = self.cells.spread(coefficients.reshape(self.curves, -1), np.nan)
+        elif not self.stencil.nodal:
             coefficients = (self.to_values @ coefficients.reshape(self.curves, -1).T).T
         return coefficients.reshape(self.shape)
 
     def coefficients_of(self, values: Array) -> Array:
+        if self.cells is not None:
+            return values.reshape(self.curves, -1)[:, self.cells.nodes].ravel()
         curves = values.reshape(-1, *self.mesh.shape)
         return np.ravel([*map(self.stencil.to_coefficients, curves)])
 
+    def on_grid(self, marks: Array) -> Array:
+        """From a mark on each coefficient of each curve, to one on each node of the mesh."""
+        return marks if self.cells is None else self.cells.spread(marks, 0) > 0
+
     @property
     def is_random(self) -> bool:
-        return not all(map(any, active_orders(self.declaration.penalty)))
+        if not self.is_uniform:
+            return not self.curve.lattice.null_basis().shape[1]
+        return not spares_constants(self.declaration.penalty)
 
     @property
     def curves(self) -> int:
@@ -271,7 +312,8 @@ class SmoothBasis(TermBasis):
 
     @property
     def nodes(self) -> int:
-        return math.prod(self.mesh.shape)
+        """Those that have coefficients."""
+        return math.prod(self.mesh.shape) if self.cells is None else len(self.cells.nodes)
 
     @property
     def size(self) -> int:
@@ -288,6 +330,8 @@ class SmoothBasis(TermBasis):
         dimension = self.dimension
         windows, weights = self.stencil.weigh(columns[:dimension], derivative or (0,) * dimension)
         members = self.stencil.members(windows)
+        if self.cells is not None:
+            members, weights = self.cells.renumbered(members, weights)
         if self.levels is not None:
             members += self.nodes * columns[-1].astype(np.int64)
         elif len(columns) > dimension:
@@ -303,15 +347,10 @@ class SmoothBasis(TermBasis):
             within = (
                 o for o in lattice.operators if norm.rows.start <= o.rows.start < norm.rows.stop
             )
-            rows = [lattice.on_values(operator.orders) for operator in within]
+            rows = [lattice.on_values(operator) for operator in within]
             own = sparse.vstack(rows, format="csr") if len(rows) > 1 else rows[0]
             parts.append(repeat(own if lattice.nodal else own @ lattice.collocation))
-            by_level = self.level_factors ** (1 / power(norm.ell))
-            scales, groups = np.outer(by_level, norm.scales / self.scale).ravel(), norm.groups
-            if groups is not None:
-                groups = (groups + (groups.max() + 1) * np.arange(count)[:, None]).ravel()
-            place = slice(count * norm.rows.start, count * norm.rows.stop)
-            norms.append(replace(norm, rows=place, scales=scales, groups=groups))
+            norms.append(norm.repeated(self.level_factors, self.scale))
         cone = None
         if self.declaration.constraints:
             matrix = repeat(sparse.csr_array(term.block.cone.matrix @ lattice.expansion))

@@ -14,6 +14,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.norms import Norm
 from mbs_model.basis.lattice import Lattice
+from mbs_model.spec.penalty import ATOM
 
 
 class Cone(NamedTuple):
@@ -69,7 +70,7 @@ class Block:
     constant : ndarray or None
         The x of the function 1, if the block has it at no penalty.
     lattice : Lattice or None
-        Present if the operators are Kronecker products of differences.
+        Present if the block is one curve or surface, with its grid.
     chain : callable or None
         For a curve that has no lattice, makes its `Chained` form; the cone there may be None.
     """
@@ -137,6 +138,10 @@ class Block:
     @cached_property
     def ells(self) -> set[float]:
         return {norm.ell for norm in self.norms}
+
+    @property
+    def has_atom(self) -> bool:
+        return ATOM in self.ells
 
     @cached_property
     def is_lasso(self) -> bool:

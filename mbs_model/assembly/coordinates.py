@@ -57,12 +57,12 @@ class Coordinates:
             if not rows[-1].shape[0]:
                 continue
             direction = aliasing.directions[number]
-            if not direction.shape[
-                1
-            ]:  # its penalty is paid first; then its mean is the intercept's
-                direction = -np.eye(layout.size, 1)
-                direction[layout.parts[number]] = 1
             directions.append(sparse.csr_array(direction))
+            # If its constant is paid for, the term's mean then goes to the intercept.
+            if own.shape[0] > direction.shape[1]:
+                constant = -np.eye(layout.size, 1)
+                constant[layout.parts[number]] = 1
+                directions.append(sparse.csr_array(constant))
         kept = np.delete(np.arange(layout.size), np.concatenate(held))
         return cls._normalised(kept, sparse.hstack(directions, format="csr"), block_diagonal(rows))
 

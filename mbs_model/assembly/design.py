@@ -1,7 +1,8 @@
 """From terms and their rows, through sufficient statistics, to a problem; and back to the terms.
 
-There are two ways to sum the rows, and `placing.design_of` picks one by the structure of the terms:
-by the windows of a single mesh (`window_design`), or as a Gram matrix (`gram_design`).
+There are three ways to sum the rows, and `placing.design_of` picks one by the structure of the
+terms: by the windows of a single mesh (`window_design`), as the rows of an operator on one mesh
+(`operator_design`), or as a Gram matrix (`gram_design`).
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from mbs_model.assembly.coordinates import Coordinates
 from mbs_model.assembly.inert import InertConstraints
 from mbs_model.assembly.layout import Layout
 from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.assembly.statistics import require_response, require_totals
 from mbs_model.data.rows import Chunk, Data, Source
 from mbs_model.data.schema import Schema
 from mbs_model.errors import DataError
@@ -33,7 +35,7 @@ from mbs_model.spec.value import with_fields
 CHUNK_ENTRIES = 2**17  # of the design, held at a time: about a core's L2 cache
 # What a design keeps of the rows: sums under squared loss, and otherwise the rows themselves.
 Gathered = Any
-# Weighted least squares in the form that a fit keeps: `WindowSquares` or `GramSquares`.
+# Weighted least squares in the form that a fit keeps: each design has its own.
 Squares = Any
 
 
@@ -51,6 +53,15 @@ class Values(NamedTuple):
 
     intercept: float
     terms: list[Array]
+
+
+class Rows(NamedTuple):
+    """The rows of positive weight, on the coefficients of a `Layout`."""
+
+    matrix: Sparse
+    y: Array
+    weights: Array
+    offset: Array | float
 
 
 class HeldOut(NamedTuple):
@@ -91,6 +102,10 @@ class Design(ABC):
         """Whether sums over the rows are all that a fit needs of them."""
         return isinstance(self.loss, Squared)
 
+    @property
+    def has_operator(self) -> bool:
+        return self.bases[0].gain is not None
+
     @cached_property
     def layout(self) -> Layout:
         return Layout(self.bases)
@@ -113,6 +128,13 @@ class Design(ABC):
 
     def chunks(self, data: Data) -> Iterator[tuple[Sparse, Chunk]]:
         """The design on standardised columns, for the rows of positive weight, a few at a time."""
+        if data.operator is not None:
+            if data.summary.rows:
+                counted = data.without_zero_weights()
+                assert counted.operator is not None
+                matrix = counted.operator.matrix @ self.matrix(data.points) / self.layout.gain
+                yield matrix.sorted_indices(), counted.whole()
+            return
         layout, numbers = self.layout, self.level_numbers(data)
         for chunk in data.chunks(max(CHUNK_ENTRIES // layout.width, layout.border, 256)):
             columns = list(chunk.columns)
@@ -128,6 +150,22 @@ class Design(ABC):
         matrix = sparse.vstack([matrix for matrix, _ in self.chunks(data)], format="csr")
         matrix.eliminate_zeros()
         return matrix
+
+    def whole(self, rows: Data) -> Rows:
+        """Check the rows, and gather them all."""
+        require_totals(rows.summary)
+        self.require_suitable(rows)
+        numbers = rows.counted(rows.y), rows.counted_weights(), rows.checked_offset()
+        return Rows(self.matrix(rows), *numbers)
+
+    def require_suitable(self, data: Data, **limits: float) -> None:
+        require_response(data, self.loss, **limits)
+        for basis in self.smooths.values():
+            data.require_inside(basis.mesh, basis.axes)
+
+    def gains(self, matrix: Sparse) -> Array | float:
+        """What each row of a `matrix` reads of the function 1."""
+        return matrix[:, [0]].toarray().ravel() if self.has_operator else 1.0
 
     def declaring(self, **fields: Any) -> Self:
         """The design with another loss or noise."""
@@ -180,16 +218,21 @@ class Design(ABC):
     ) -> Sparse:
         """`Layout.term_rows`, on what the coordinates of a restored problem give."""
 
+    @abstractmethod
     def standardised(self, rows: Sparse) -> Sparse:
         """Rows on the coefficients of the user's columns, as rows on the problem's."""
-        return rows
 
     @abstractmethod
     def occupied(self, squares: Squares, number: int) -> Array:
         """For each curve of a `Smooth`, which of its windows or nodes any training row read."""
 
     def __reduce__(self) -> Any:
-        return type(self), (self.declaration, self.schema, self.bases)
+        declaration = self.declaration
+        if not all(
+            basis.is_uniform for basis in self.smooths.values()
+        ):  # a function may not pickle
+            declaration = with_fields(self.completed(), noise=declaration.noise)
+        return type(self), (declaration, self.schema, self.bases)
 
 
 class Assembly(ABC):

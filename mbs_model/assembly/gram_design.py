@@ -17,12 +17,13 @@ from mbs_model.assembly.aliasing import Aliasing, aliasing_under, find_aliasing,
 from mbs_model.assembly.bases import SmoothBasis, free_block
 from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.coordinates import Coordinates, choose_pins, pinned
-from mbs_model.assembly.design import Assembly, Design, HeldOut, Restored, Values
+from mbs_model.assembly.design import Assembly, Design, HeldOut, Restored, Rows, Values
+from mbs_model.assembly.determination import require_determined
 from mbs_model.assembly.gram_problems import Blocks, GramQuadratic, GramRowwise, Moments
 from mbs_model.assembly.inert import split_off_inert
 from mbs_model.assembly.layout import MAX_BORDER
-from mbs_model.assembly.problem import Quadratic
-from mbs_model.assembly.statistics import require_response, require_totals
+from mbs_model.assembly.problem import Quadratic, level_of
+from mbs_model.assembly.statistics import require_totals
 from mbs_model.data.rows import Data, Source
 from mbs_model.data.summary import RowSummary
 from mbs_model.data.threads import in_threads
@@ -37,15 +38,6 @@ class GramSquares(NamedTuple):
     """Least squares on all the standardised coefficients, with weights that sum to 1."""
 
     moments: Moments
-
-
-class Rows(NamedTuple):
-    """The rows of positive weight, for a loss that needs them all."""
-
-    matrix: Sparse
-    y: Array
-    weights: Array
-    offset: Array | float
 
 
 class GroupedMoments(NamedTuple):
@@ -66,10 +58,7 @@ class GramDesign(Design):
             require_totals(summary)
             return moments
         assert isinstance(rows, Data)
-        require_totals(rows.summary)
-        self._require_suitable(rows)
-        matrix = self.matrix(rows)
-        return Rows(matrix, rows.counted(rows.y), rows.counted_weights(), rows.checked_offset())
+        return self.whole(rows)
 
     def gather_groups(self, rows: Source, count: int) -> GroupedMoments | None:
         if (
@@ -81,19 +70,20 @@ class GramDesign(Design):
         require_totals(summary)
         return GroupedMoments(parts)
 
-    def _require_suitable(self, data: Data, **limits: float) -> None:
-        require_response(data, self.loss, **limits)
-        for basis in self.smooths.values():
-            data.require_inside(basis.mesh, basis.axes)
-
     def _moments(self, data: Data) -> tuple[Moments, RowSummary]:
-        self._require_suitable(data, least=0.0)
-        return self._sums(data, data.summary.mean), data.summary
+        self.require_suitable(data, least=0.0)
+        return self._sums(data, self._centre(data)), data.summary
 
     def _moments_by_group(self, count: int, data: Data) -> tuple[RowSummary | Moments, ...]:
-        self._require_suitable(data, least=0.0)
-        groups = (data.take(data.groups == group) for group in range(count))
-        return data.summary, *(self._sums(group, data.summary.mean) for group in groups)
+        self.require_suitable(data, least=0.0)
+        groups, centre = (data.take(data.groups == at) for at in range(count)), self._centre(data)
+        return data.summary, *(self._sums(group, centre) for group in groups)
+
+    def _centre(self, data: Data) -> float:
+        if data.operator is None:
+            return data.summary.mean
+        gains = data.counted(data.operator.matrix.sum(axis=1)) / self.layout.gain
+        return level_of(data.counted(data.y), data.counted_weights(), gains)
 
     def _sums(self, data: Data, centre: float) -> Moments:
         layout = self.layout
@@ -103,12 +93,14 @@ class GramDesign(Design):
             total = Moments.of(*nothing, centre, layout.border)
             for matrix, chunk in self.chunks(data.take(rows)):
                 weights = chunk.weights if len(chunk.weights) else np.ones(len(chunk.y))
-                total += Moments.of(matrix, chunk.y, weights, centre, layout.border)
+                total += Moments.of(
+                    matrix, chunk.y, weights, centre, layout.border, self.gains(matrix)
+                )
             return total
 
         # A Basis calls the user's function, which may not be safe in threads.
         is_safe = all(basis.stencil.is_local for basis in self.smooths.values())
-        if layout.border > THREADED_BORDER or not is_safe:
+        if layout.border > THREADED_BORDER or self.has_operator or not is_safe:
             return of_part(slice(None))
         return functools.reduce(operator.add, in_threads(len(data), of_part, layout.width))
 
@@ -120,6 +112,7 @@ class GramDesign(Design):
             gram, count = Gram.of(gathered.matrix, gathered.weights, layout.border), len(gathered.y)
         for number in unpenalised:
             self._require_fixed_by_data(number, gram)
+        require_determined(layout, gram)
         blocks = self._blocks(unpenalised)
         aliasing = find_aliasing(layout, blocks, gram, count)
         return GramAssembly(self, gathered, gram, blocks, aliasing)
@@ -172,7 +165,8 @@ class GramDesign(Design):
 
     def occupied(self, squares: GramSquares, number: int) -> Array:
         diagonal = squares.moments.gram.diagonal()[self.layout.parts[number]]
-        return diagonal.reshape(self.smooths[number].curves, -1) > 0
+        basis = self.smooths[number]
+        return basis.on_grid(diagonal.reshape(basis.curves, -1) > 0)
 
 
 class GramAssembly(Assembly):
@@ -202,7 +196,8 @@ class GramAssembly(Assembly):
         else:
             (matrix, *others), kept = gathered, self.coordinates.kept
             border = len(kept) if self._is_dense else int((kept < layout.border).sum())
-            self.problem = GramRowwise(self._shared, border, design.loss, matrix[:, kept], *others)  # type: ignore[arg-type]
+            rows = matrix[:, kept], *others, design.gains(matrix)
+            self.problem = GramRowwise(self._shared, border, design.loss, *rows)  # type: ignore[arg-type]
         self.problem.names = ["the intercept", *(design.bases[at].name for at in layout.order)]
 
     def _quadratic(
@@ -235,15 +230,17 @@ class GramAssembly(Assembly):
             return problem.proxy, GramSquares(gathered.per_weight(gathered.weight))
         assert isinstance(problem, GramRowwise) and working
         weights, y = problem.working_rows(*working)
-        total = float(weights.sum())
+        total, border, gains = float(weights.sum()), self.design.layout.border, problem.gains
         moments = Moments.of(
-            gathered.matrix, y, weights, weights @ y / total, self.design.layout.border
+            gathered.matrix, y, weights, level_of(y, weights, gains), border, gains
         )
         kept = replace(moments.per_weight(total), centre=moments.centre + problem.shift)
         return self._quadratic(moments, 0.0, total), GramSquares(kept)
 
     def squares_at_nodes(self, number: int, curve: int, x: Array) -> tuple[Array, Array]:
         assert isinstance(self.problem, GramQuadratic)
+        if self.design.has_operator:  # a residual belongs to no one node
+            return np.zeros(1), np.zeros(1)
         sizes, (squares, counts) = (
             self.problem.gram.diagonal(),
             np.zeros((2, self.design.layout.size)),

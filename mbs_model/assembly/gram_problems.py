@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.blocks import Block
-from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise, level_of
 from mbs_model.linalg.bordered.gram import Gram
 from mbs_model.linalg.bordered.lapack import DenseCholesky
 from mbs_model.linalg.bordered.root import square_root
@@ -24,7 +24,8 @@ from mbs_model.spec.loss import Loss
 class Moments:
     """Weighted sums of the products of the design's columns and y - centre. Those of parts add up.
 
-    The first column is the intercept's.
+    The first column is the intercept's. Under an operator it holds the rows' gains in place of
+    ones, and the centre is multiplied by them.
     """
 
     gram: Gram
@@ -32,25 +33,33 @@ class Moments:
     of_y: float
     centre: float
     count: int
+    weight: float = 1.0
 
     @classmethod
-    def of(cls, rows: Sparse, y: Array, weights: Array, centre: float, border: int) -> Moments:
-        weighted = weights * (y - centre)
-        sums = weighted @ rows, float(np.einsum("i,i", weighted, y - centre))
-        return cls(Gram.of(rows, weights, border), *sums, centre, len(y))
+    def of(
+        cls,
+        rows: Sparse,
+        y: Array,
+        weights: Array,
+        centre: float,
+        border: int,
+        gains: Array | float = 1.0,
+    ) -> Moments:
+        weighted = weights * (y := y - centre * gains)
+        sums = weighted @ rows, float(np.einsum("i,i", weighted, y))
+        return cls(Gram.of(rows, weights, border), *sums, centre, len(y), float(weights.sum()))
 
     @property
-    def weight(self) -> float:
+    def of_intercept(self) -> float:
         return float(self.gram.dense[0, 0])
 
     def about(self, centre: float) -> Moments:
         if centre == self.centre:
             return self
         shift, ones = self.centre - centre, np.eye(1, len(self.with_y))[0]
-        of_y = self.of_y + shift * (2 * self.with_y[0] + shift * self.weight)
-        return Moments(
-            self.gram, self.with_y + shift * (self.gram @ ones), of_y, centre, self.count
-        )
+        of_y = self.of_y + shift * (2 * self.with_y[0] + shift * self.of_intercept)
+        with_y = self.with_y + shift * (self.gram @ ones)
+        return replace(self, with_y=with_y, of_y=of_y, centre=centre)
 
     def __add__(self, other: Moments) -> Moments:
         # The heavier side's centre is the nearer to the mean of both.
@@ -58,17 +67,15 @@ class Moments:
             return other + self
         other = other.about(self.centre)
         sums = self.gram + other.gram, self.with_y + other.with_y, self.of_y + other.of_y
-        return Moments(*sums, self.centre, self.count + other.count)
+        return Moments(*sums, self.centre, self.count + other.count, self.weight + other.weight)
 
     def select(self, kept: Array) -> Moments:
-        return Moments(
-            self.gram.select(kept), self.with_y[kept], self.of_y, self.centre, self.count
-        )
+        return replace(self, gram=self.gram.select(kept), with_y=self.with_y[kept])
 
     def per_weight(self, total: float) -> Moments:
         share = 1 / total
         sums = self.gram * share, self.with_y * share, self.of_y * share
-        return Moments(*sums, self.centre, self.count)
+        return Moments(*sums, self.centre, self.count, self.weight * share)
 
     def squares(self, x: Array) -> float:
         """The weighted sum of the squares of y - centre - design @ x."""
@@ -100,8 +107,9 @@ class GramQuadratic(Quadratic):
         BlockProblem.__init__(self, blocks.listed, blocks.stacked)
         self.shared, self.shift, self.count = blocks, shift, moments.count
         self.total_weight = total_weight or moments.weight
-        offset, self._centre = moments.with_y[0] / moments.weight, moments.centre - shift
-        self.set_moments(moments.centre + offset, max(moments.of_y / moments.weight - offset**2, 0))
+        offset, self._centre = moments.with_y[0] / moments.of_intercept, moments.centre - shift
+        variance = (moments.of_y - offset * moments.with_y[0]) / moments.weight
+        self.set_moments(moments.centre + offset, max(variance, 0))
         self.moments = moments.per_weight(self.total_weight)
         self.gram = self.moments.gram
 
@@ -171,11 +179,13 @@ class GramRowwise(Rowwise):
         y: Array,
         weights: Array,
         offset: Array | float,
+        gains: Array | float,
     ) -> None:
-        super().__init__(blocks.listed, loss, design, y, weights, offset, None, blocks.stacked)
+        rows = design, y, weights, offset
+        super().__init__(blocks.listed, loss, *rows, None, blocks.stacked, gains)
         self.shared, self.border = blocks, border
 
     def least_squares(self, weights: Array, y: Array, total_weight: float) -> GramQuadratic:
-        centre = float(np.einsum("i,i", weights, y) / weights.sum())
-        moments = Moments.of(self.design, y, weights, centre, self.border)
+        centre = level_of(y, weights, self.gains)
+        moments = Moments.of(self.design, y, weights, centre, self.border, self.gains)
         return GramQuadratic(self.shared, moments, 0.0, total_weight)

@@ -62,14 +62,18 @@ class Layout:
         """The entries in a row of the design."""
         return 1 + sum(basis.width for basis in self.bases)
 
+    @property
+    def gain(self) -> float:
+        return self.bases[0].gain or 1.0
+
     @cached_property
     def units(self) -> Sparse:
         """The map from the coefficients of standardised columns to those of the user's own."""
-        diagonal, intercept = np.ones(self.size), np.zeros((1, self.size))
+        diagonal, intercept = np.full(self.size, 1 / self.gain), np.zeros((1, self.size))
         for basis, part in zip(self.bases, self.parts, strict=True):
-            diagonal[part] = 1 / basis.scale
+            diagonal[part] = 1 / basis.unit
             if isinstance(basis, LinearBasis):
-                intercept[0, part] = -basis.centre / basis.scale
+                intercept[0, part] = -basis.centre / basis.unit
         first = sparse.csr_array(intercept)
         first.resize(self.size, self.size)
         return sparse.diags_array(diagonal, format="csr") + first
@@ -80,7 +84,7 @@ class Layout:
         for basis, part in zip(self.bases, self.parts, strict=True):
             standard[part] *= basis.scale
             standard[0] += basis.centre * coefficients[part.start]
-        return standard
+        return standard * self.gain
 
     def matrix(self, columns: Sequence[Sequence[Array]]) -> Sparse:
         """The rows of the design, given each term's columns. They must lie inside the meshes."""
@@ -110,6 +114,8 @@ class Layout:
             for axis, knots in enumerate(basis.mesh.axes):
                 if not basis.mesh.periods[axis]:
                     columns[axis] = columns[axis].clip(knots[0], knots[-1])
+            if basis.cells is not None:
+                columns[: basis.dimension] = basis.cells.holding(columns[: basis.dimension])[1]
             places, weights = basis.entries(columns, derivative)
         else:
             places, weights = basis.entries(columns)

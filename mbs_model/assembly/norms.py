@@ -7,12 +7,13 @@ cannot overflow it. A dual u pairs with z as u @ z.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.spec.penalty import ATOM
 
 # A dual at the edge of its set keeps this share of its slack, so that systems stay regular.
 LEAST_SLACK = 1e-7
@@ -56,12 +57,25 @@ class Norm(ABC):
         places[order] = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
         return places
 
+    def repeated(self, factors: Array, unit: float) -> Self:
+        """The term on several curves in turn, each times its factor, for x = unit * the curve."""
+        count, groups = len(factors), self.groups
+        if groups is not None:
+            groups = (groups + (groups.max() + 1) * np.arange(count)[:, None]).ravel()
+        scales = np.outer(factors ** (1 / power(self.ell)), self.scales / unit).ravel()
+        rows = slice(count * self.rows.start, count * self.rows.stop)
+        return replace(self, rows=rows, scales=scales, groups=groups)
+
     def per_row(self, per_group: Array) -> Array:
         return per_group if self.groups is None else per_group[self.groups]
 
     @abstractmethod
     def value(self, z: Array) -> float:
         """The term, at its own rows of z."""
+
+    def growth(self, z: Array) -> float:
+        """The derivative of the term at t * z, in t at 1."""
+        return power(self.ell) * self.value(z)
 
     def prox(self, point: Array, step: float) -> Array:
         """The w = scales * z that minimises ``step`` times the term plus |w - point|^2 / 2."""
@@ -75,6 +89,10 @@ class Norm(ABC):
     def threshold(self, u: Array) -> float:
         """The least lam for which u is dual feasible, or for 1 < ell < inf, is of modest size."""
         return float(self.lengths(u / self.scales).max()) / self.ell
+
+    def conjugate_near(self, u: Array, lam: float, z: Array) -> float:
+        """`conjugate`, for a certificate of the point with these differences."""
+        return self.conjugate(u, lam)
 
     def conjugate(self, u: Array, lam: float) -> float:
         """The conjugate of lam times the term; infinite where u is not feasible."""
@@ -184,8 +202,8 @@ class MaxNorm(Norm):
 
 
 def power(ell: float) -> float:
-    """The degree to which a norm is homogeneous."""
-    return 1.0 if ell == math.inf else ell
+    """The degree to which a norm is homogeneous. An atom is searched for lam as if that were 1."""
+    return 1.0 if ell in (math.inf, ATOM) else ell
 
 
 def make_norm(ell: float, rows: slice, scales: Array, groups: Array | None = None) -> Norm:

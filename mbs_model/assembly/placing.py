@@ -13,10 +13,13 @@ from mbs_model.assembly.bases import FactorBasis, LinearBasis, SmoothBasis, Term
 from mbs_model.assembly.design import Design
 from mbs_model.assembly.gram_design import GramDesign
 from mbs_model.assembly.layout import Layout
+from mbs_model.assembly.lowering import on_mesh
+from mbs_model.assembly.operator_design import OperatorDesign, with_gain, with_span
 from mbs_model.assembly.window_design import WindowDesign
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns
 from mbs_model.data.dependence import read_dependence
+from mbs_model.data.operator import read_measured
 from mbs_model.data.rows import Data, Selected, Source
 from mbs_model.data.schema import Reader, Schema, Slot, read_all, read_slots
 from mbs_model.data.values import ColumnValues
@@ -45,29 +48,44 @@ class Placed(NamedTuple):
     remedy: str | None = None
 
 
-def place(declaration: Declaration | Sum, x: Any, y: Any, weights: Any, offset: Any) -> Placed:
+class Arguments(NamedTuple):
+    """The data, as the user gave them."""
+
+    x: Any
+    y: Any
+    weights: Any = None
+    offset: Any = None
+    operator: Any = None
+
+
+def place(declaration: Declaration | Sum, data: Arguments) -> Placed:
     """Read the columns that the terms need, place the meshes, and find the levels."""
-    noise, is_lazy = declaration.noise, _is_partitioned(declaration.loss, x, y, weights, offset)
-    if is_lazy and not isinstance(noise, str):
-        raise SpecError(f"{noise!r} needs the rows in memory. Call .compute() on x and y first.")
-    placed = _place(declaration, is_lazy, x, y, weights, offset)
+    noise, is_lazy = declaration.noise, _is_partitioned(declaration.loss, *data)
+    if is_lazy and not (isinstance(noise, str) and data.operator is None):
+        what = "An operator" if isinstance(noise, str) else repr(noise)
+        raise SpecError(f"{what} needs the rows in memory. Call .compute() on x and y first.")
+    if data.operator is not None and not isinstance(noise, str):
+        raise SpecError(
+            f"{noise!r} reads columns of x, but with an operator those describe its points, and "
+            "not the rows of y. Whiten y and the operator's rows yourself, and leave out noise."
+        )
+    placed = _place(declaration, is_lazy, data)
     if isinstance(noise, str):
         return placed
     assert isinstance(placed.rows, Data)
     smooths = {basis.axes[: basis.dimension] for basis in placed.design.smooths.values()}
-    dependence = read_dependence(noise, Columns(x), placed.rows, smooths)
+    dependence = read_dependence(noise, Columns(data.x), placed.rows, smooths)
     return placed._replace(rows=replace(placed.rows, dependence=dependence))
 
 
-def _place(
-    declaration: Declaration | Sum, is_lazy: bool, x: Any, y: Any, weights: Any, offset: Any
-) -> Placed:
+def _place(declaration: Declaration | Sum, is_lazy: bool, data: Arguments) -> Placed:
+    x = data.x
     if isinstance(declaration, Declaration):
         if is_lazy and not (inputs.is_dask(x) or inputs.is_frame(x) or inputs.name_of(x)):
             x = np.atleast_1d(as_array(x, "x"))
         reader = partial(read_all, declaration.dimension, declaration.noise)
         return place_model(
-            declaration, _read(reader, declaration.loss, is_lazy, x, y, weights, offset)
+            declaration, _read(reader, declaration.loss, is_lazy, data._replace(x=x))
         )
     if is_lazy:
         from mbs_model.data.dask.graph import PartitionedColumns
@@ -78,7 +96,7 @@ def _place(
         x = table = Columns(x)
     wanted = [_slots_of(term, table) for term in declaration.terms]
     slots = list(dict.fromkeys(slot for own in wanted for slot in own))
-    rows = _read(partial(read_slots, slots), declaration.loss, is_lazy, x, y, weights, offset)
+    rows = _read(partial(read_slots, slots), declaration.loss, is_lazy, data._replace(x=x))
     axes = [tuple(map(slots.index, own)) for own in wanted]
     placed = place_sum(declaration, Schema(table.header, slots, rows.labels), axes, rows)
     for basis in placed.design.bases:
@@ -91,12 +109,13 @@ def place_model(model: Declaration, rows: Source) -> Placed:
     mesh, labels = model.mesh.place(model.dimension, rows), rows.labels
     if mesh is not model.mesh:
         check_shape(model, mesh.shape)
+    own = on_mesh(model, mesh)
     basis = SmoothBasis(
         ":".join(labels.names or ["x"]),
         tuple(range(model.dimension)),
-        declaration=model,
+        declaration=own,
         mesh=mesh,
-        open_scales=_open_scales(model.penalty),
+        open_scales=_open_scales(own.penalty),
     )
     return Placed(design_of(model, Schema.of_points(labels), [basis], rows), rows, {})
 
@@ -105,7 +124,8 @@ def place_sum(
     declaration: Sum, schema: Schema, axes: Sequence[tuple[int, ...]], rows: Source
 ) -> Placed:
     """``axes`` has each term's columns among those of the rows."""
-    values = cache(partial(ColumnValues.of, rows))  # a pass that declared meshes do not need
+    points = rows if rows.operator is None else rows.operator.points
+    values = cache(partial(ColumnValues.of, points))  # a pass that declared meshes do not need
     bases, rules = list[TermBasis](), dict[int, MeshRule]()
     for number, (term, own) in enumerate(zip(declaration.terms, axes, strict=True)):
         if isinstance(term, Factor):
@@ -135,6 +155,9 @@ def design_of(
 ) -> Design:
     """The design that suits the structure of these terms."""
     basis = bases[0]
+    if rows.operator is not None:
+        assert isinstance(rows, Data)
+        return _with_operator(declaration, schema, bases, rows)
     if len(bases) > 1 or not is_centred(basis) or not _stands_alone(basis, declaration):
         return gram_design(declaration, schema, bases)
     own = basis.declaration
@@ -145,6 +168,19 @@ def design_of(
     )
     basis = basis if on_nodes == basis.on_nodes else replace(basis, on_nodes=on_nodes)
     return WindowDesign(declaration, schema, [basis])
+
+
+def _with_operator(
+    declaration: Declaration | Sum, schema: Schema, bases: Sequence[Any], rows: Data
+) -> Design:
+    for basis in bases:
+        if isinstance(basis, SmoothBasis):
+            rows.require_inside(basis.mesh, basis.axes)
+    if isinstance(declaration, Sum):
+        design = gram_design(declaration, schema, bases)
+    else:
+        design = OperatorDesign(declaration, schema, [with_span(bases[0], rows)])
+    return replace(design, bases=with_gain(design, rows))
 
 
 def gram_design(
@@ -200,11 +236,7 @@ def with_level_lams(design: Design, lams: Array, levels: dict[int, Array]) -> De
 
 def _stands_alone(basis: SmoothBasis, declaration: Declaration | Sum) -> bool:
     """Whether a lone term can be solved on its lattice."""
-    if not isinstance(declaration, Sum):
-        return True
-    holds_intercept = basis.stencil.is_local and not basis.is_random
-    # The solvers that are made for ell = 1 take a penalty to be the same all along the mesh.
-    return holds_intercept and (basis.ells == {2} or not basis.is_local)
+    return not isinstance(declaration, Sum) or basis.keeps_constants
 
 
 def _is_partitioned(loss: Loss, *arguments: Any) -> bool:
@@ -219,12 +251,15 @@ def _is_partitioned(loss: Loss, *arguments: Any) -> bool:
     return True
 
 
-def _read(reader: Reader, loss: Loss, is_lazy: bool, *arguments: Any) -> Source:
+def _read(reader: Reader, loss: Loss, is_lazy: bool, arguments: Arguments) -> Source:
     if is_lazy:
         from mbs_model.data.dask.rows import Partitioned
 
-        return Partitioned.read(reader, *arguments)
-    data = Data.read(reader, *arguments)
+        return Partitioned.read(reader, *arguments[:4])
+    if arguments.operator is None:
+        data = Data.read(reader, *arguments[:4])
+    else:
+        data = read_measured(reader, *arguments)
     data = data.less_offset() if loss.of_residual else data
     data.summary.require_rows()
     return data
@@ -276,6 +311,7 @@ def _smooth(
     values: Callable[[], ColumnValues],
 ) -> SmoothBasis:
     alone, levels, scale = as_model(term, mesh), None, 1.0
+    alone = on_mesh(with_fields(alone, mesh=term.mesh or mesh), mesh)
     if term.by is not None and schema.slots[axes[-1]].is_levels:
         levels = values().levels(axes[-1])
     elif term.by is not None:
@@ -290,7 +326,7 @@ def _smooth(
         axes,
         levels,
         scale=scale,
-        declaration=with_fields(alone, mesh=term.mesh or mesh),
+        declaration=alone,
         mesh=mesh,
         is_local=term.rescale == "local" or is_default,
         open_scales=open_scales,

@@ -27,10 +27,13 @@ from mbs_model.linalg.linked import Linked
 from mbs_model.linalg.normal import can_factor
 from mbs_model.linalg.null import NullFit
 from mbs_model.spec.loss import Loss, Squared, require_consistent
+from mbs_model.spec.penalty import ATOM
 
 # A gap is measured relative to the objective or, if that is larger, to this share of the loss of
 # the best constant fit. A nearly perfect fit could otherwise never count as converged.
 FLOOR = 1e-4
+# An operator does not see a function if it cancels to this share of its rows' size.
+UNSEEN = 1e-9
 
 
 class Runs(NamedTuple):
@@ -106,7 +109,7 @@ class Problem(ABC):
 
     def penalty(self, z: Array, lam: Array) -> float:
         """The penalty of the differences z, with each block's part multiplied by its ``lam``."""
-        if not z.any():
+        if not z.any() and all(norm.ell != ATOM for norm in self.norms):
             return 0.0
         terms = (lam[n.block] * n.value(z[n.rows]) for n in self.norms if lam[n.block])
         return float(sum(terms))
@@ -193,7 +196,12 @@ class BlockProblem(Problem):
         return self.misfit(x) + self.penalty(self.stacked.differentiate(x) if z is None else z, lam)
 
     def scale(self, objective: float) -> float:
-        return self.fixed_scale or max(objective, self.floor)
+        return self.fixed_scale or max(abs(objective), self.floor)
+
+    @property
+    def least(self) -> float:
+        """A lower bound on any objective."""
+        return -math.inf if self.stacked.has_atom else 0.0
 
     @property
     def is_factorable(self) -> bool:
@@ -273,6 +281,11 @@ class Quadratic(BlockProblem):
         """The Gram matrix times x, or times each of its columns."""
         return self.design_transpose @ (self.design @ x)
 
+    def gram_within(self, basis: Array) -> Array:
+        """basis.T @ the Gram matrix @ basis."""
+        rows = self.design @ basis
+        return rows.T @ rows
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "null"}  # holds an LU
 
@@ -311,7 +324,10 @@ class Quadratic(BlockProblem):
 
 
 class Rowwise(BlockProblem):
-    """A loss other than squared. The design has a row for each observation of positive weight."""
+    """A loss other than squared. The design has a row for each observation of positive weight.
+
+    ``gains`` are what the rows read of the function 1, which under an operator need not be 1.
+    """
 
     order: Array | None = None  # the data's row for each of ours, if they were sorted
 
@@ -325,27 +341,37 @@ class Rowwise(BlockProblem):
         offset: Array | float = 0.0,
         shift: float | None = None,
         stacked: Block | None = None,
+        gains: Array | float = 1.0,
     ) -> None:
         super().__init__(blocks, stacked)
         self.loss, self.design, self.offset, self.count = loss, design, offset, len(y)
+        self.gains = gains
         self.total_weight = float(weights.sum())
         self.weights = weights / self.total_weight
         self.level = loss.best_constant(y, self.weights)
         if np.ndim(offset):  # only a start and a scale, so it need not be the best
             self.level -= float(self.weights @ offset)
+        if np.ndim(gains):
+            target = y - offset if loss.of_residual else np.full(len(y), self.level)
+            self.level = level_of(target, self.weights, gains)
         if shift is None:
             shift = self.level if loss.of_residual and self.stacked.constant is not None else 0.0
-        require_consistent(loss, y, np.full(self.count, self.level) + offset)
-        self.shift, self.response = shift, y - shift
+        eta = self.flat_eta(self.level)
+        require_consistent(loss, y, eta)
+        self.shift, self.response = shift, y - shift * gains
         self.saturated = float(self.weights @ loss.saturated(y))
-        flat = float(self.weights @ loss.value(y, np.full(self.count, self.level) + offset))
-        self.floor = FLOOR * (flat if flat and np.ptp(y) + np.ptp(offset) else abs(y[0]) or 1.0)
+        flat = float(self.weights @ loss.value(y, eta))
+        self.floor = FLOOR * (flat if flat and np.ptp(y) + np.ptp(eta) else abs(y[0]) or 1.0)
+
+    def flat_eta(self, level: float) -> Array:
+        """The linear predictor of a constant function, with the offset."""
+        return np.full(self.count, level * self.gains) + self.offset
 
     def least_squares(self, weights: Array, y: Array, total_weight: float) -> Quadratic:
         """The problem with the loss sum(weights * (y - design @ x)^2) / total_weight."""
-        roots, mean = np.sqrt(weights / total_weight), float(np.average(y, weights=weights))
+        roots, mean = np.sqrt(weights / total_weight), level_of(y, weights, self.gains)
         design = sparse.csr_array(sparse.diags_array(roots) @ self.design)
-        variance = float(np.average((y - mean) ** 2, weights=weights))
+        variance = float(np.average((y - mean * self.gains) ** 2, weights=weights))
         model = Quadratic(self.blocks, design, roots * y, mean, variance, self.stacked)
         model.total_weight = total_weight
         return model
@@ -382,12 +408,22 @@ class Rowwise(BlockProblem):
 
     @cached_property
     def proxy(self) -> Quadratic:
-        eta = np.full(self.count, self.level - self.shift) + self.offset
+        eta = self.flat_eta(self.level - self.shift)
         slope, _ = self.loss.derivatives(self.response, eta)
         return self.quadratic(eta, slope, self.loss.majorant(self.response, eta))
 
     def on(self, blocks: Sequence[Block], basis: Sparse) -> BlockProblem:
         design, rows = sparse.csr_array(self.design @ basis), (self.response, self.weights)
-        other = Rowwise(blocks, self.loss, design, *rows, self.offset, 0.0).adopt(self)
+        other = Rowwise(blocks, self.loss, design, *rows, self.offset, 0.0, None, self.gains)
+        other.adopt(self)
         other.level = self.level
         return other
+
+
+def level_of(y: Array, weights: Array, gains: Array | float) -> float:
+    """The constant function that fits y by least squares, if the rows read ``gains`` times it."""
+    if not np.ndim(gains):
+        return float(np.einsum("i,i", weights, y) / weights.sum())
+    seen = float(np.einsum("i,i,i", weights, gains, gains))
+    is_seen = seen > UNSEEN**2 * weights.sum()
+    return float(np.einsum("i,i,i", weights, gains, y)) / seen if is_seen else 0.0

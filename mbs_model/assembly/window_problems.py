@@ -10,7 +10,6 @@ from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise, Runs
 from mbs_model.assembly.statistics import Statistics
 from mbs_model.basis.lattice import Lattice
-from mbs_model.basis.stencil import rows_to_sparse
 from mbs_model.data.rows import Chunk
 from mbs_model.linalg.base import Squares
 from mbs_model.linalg.null import NullFit
@@ -20,7 +19,7 @@ RUN = 4  # with this many rows to a window, it pays to take them a window at a t
 
 
 def _design(lattice: Lattice, roots: Array, live: tuple[Array, ...]) -> Sparse:
-    return rows_to_sparse(roots[live], lattice.entries(live[0]), lattice.unknowns)
+    return lattice.reader(live[0], roots[live])
 
 
 class _WindowSquares:
@@ -65,7 +64,7 @@ class WindowQuadratic(Quadratic):
         if statistics.centre != shift:
             self.targets += (statistics.centre - shift) * (roots @ statistics.constant)
         self.roots = roots[..., : math.prod(term.stencil.widths)]
-        self.is_diagonal = self.roots.shape[1:] == (1, 1)
+        self.is_diagonal = self.roots.shape[1:] == (1, 1) and term.lattice.cells is None
 
     @cached_property
     def _live(self) -> tuple[Array, ...]:
@@ -104,7 +103,7 @@ class WindowRowwise(Rowwise):
         y, weights = rows.y, rows.weights if len(rows.weights) else np.ones(len(rows.y))
         windows = np.arange(math.prod(term.stencil.counts) + 1)
         # The interior-point method sweeps the rows of a kinked loss hundreds of times.
-        if not loss.is_smooth and len(y) >= RUN * len(windows):
+        if not loss.is_smooth and len(y) >= RUN * len(windows) and term.lattice.cells is None:
             order = self.order = np.argsort(window, kind="stable")
             window, features = window[order], features.take(order, axis=1)
             y, weights = y[order], weights[order]
@@ -112,7 +111,7 @@ class WindowRowwise(Rowwise):
             bounds = np.searchsorted(window, windows).astype(np.uint64)
             self.runs = Runs(bounds, term.lattice.entries(windows[:-1]).astype(np.uint64), features)
         self._term, self._window, self._features = term, window, features
-        design = rows_to_sparse(features.T, term.lattice.entries(window), term.lattice.unknowns)
+        design = term.lattice.reader(window, features.T)
         super().__init__([term.block], loss, design, y, weights, offset, shift)
 
     def squares(self, weights: Array) -> Squares:

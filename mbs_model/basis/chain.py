@@ -3,7 +3,7 @@
 x holds D[0] f, D[1] f, ..., tied by first differences (``links @ x == 0``). Differences of high
 order are then entries of x, and are never found by cancellation. A spline's x begins with its
 B-spline coefficients, and if it is constrained ends with *slopes*: the B-spline coefficients of
-each derivative that is bound.
+each derivative that is bound. Last come the rows of each combination, tied to the levels.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,8 @@ from scipy import sparse
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.basis.differences import AxisDifferences, summed_by_parts
 from mbs_model.basis.lattice import Lattice
+from mbs_model.basis.null_space import null_space
+from mbs_model.basis.operators import Operator
 from mbs_model.basis.stencil import Stencil
 
 
@@ -33,14 +35,16 @@ class Chain(Lattice):
     def __init__(
         self,
         axes: Sequence[AxisDifferences],
-        orders: Sequence[MultiIndex],
+        operators: Sequence[Operator],
         stencil: Stencil,
         bound: Sequence[MultiIndex] = (),
+        span: Sequence[int] | None = None,
     ) -> None:
-        super().__init__(axes, orders, stencil, bound)
+        super().__init__(axes, operators, stencil, bound, None, span)
         (self.axis,) = axes
         self.is_newton = self.nodal and self.is_local
-        self.has_state = self.is_newton and not self.axis.period
+        combinations = [own for own in self.operators if own.parts is not None]
+        self.has_state = self.is_newton and not self.axis.period and not combinations
         sloped = sorted({order for (order,) in bound if 0 < order < self.size})
         self.depth = max(self.reach[0], self.degree * self.is_newton, *sloped)
         self.level_starts = [0 if self.nodal else self.size]
@@ -50,6 +54,10 @@ class Chain(Lattice):
         for order in [] if self.nodal else sloped:
             self.slopes[order] = slice(self.unknowns, self.unknowns + self.size - order)
             self.unknowns += self.size - order
+        self.combinations: dict[Operator, slice] = {}
+        for own in combinations:
+            start, self.unknowns = self.unknowns, self.unknowns + self.axis.rows(*own.reach)
+            self.combinations[own] = slice(start, self.unknowns)
 
     def level(self, order: int) -> slice:
         """Where D[order] f lies in x."""
@@ -58,7 +66,8 @@ class Chain(Lattice):
     @property
     def parts(self) -> list[tuple[int, slice]]:
         levels = [(order, self.level(order)) for order in range(self.depth + 1)]
-        return [*([] if self.nodal else super().parts), *levels, *self.slopes.items()]
+        combined = [(own.orders[0], part) for own, part in self.combinations.items()]
+        return [*([] if self.nodal else super().parts), *levels, *self.slopes.items(), *combined]
 
     def entries(self, windows: Array) -> Array:
         if not self.is_newton:
@@ -80,14 +89,36 @@ class Chain(Lattice):
     def differences(self) -> Sparse:
         return self._picks(self.differentiate(np.arange(self.unknowns)))
 
+    @cached_property
+    def _places(self) -> list[slice | Array]:
+        """Where the rows of each operator lie in x."""
+        parts = (self.combinations.get(own) or self.level(*own.orders) for own in self.operators)
+        pairs = zip(parts, self.operators, strict=True)
+        return [part if own.kept is None else part.start + own.kept for part, own in pairs]
+
     def differentiate(self, x: Array) -> Array:
-        return np.concatenate([x[self.level(order)] for (order,) in self.orders])
+        return np.concatenate([x[place] for place in self._places])
 
     def adjoint(self, u: Array) -> Array:
         gradient = np.zeros(self.unknowns)
-        for (order,), rows in self.operators:
-            gradient[self.level(order)] += u[rows]
+        for place, operator in zip(self._places, self.operators, strict=True):
+            gradient[place] += u[operator.rows]
         return gradient
+
+    @cached_property
+    def _combining(self) -> Sparse:
+        """The map from the rest of x to the rows of the combinations."""
+        blocks = []
+        for own in self.combinations:
+            parts = (own.parts or {}).items()
+            carried = (self.axis.carry(q, *own.reach) * c for (q,), c in parts)
+            levels = (self._select(self.level(q)) for (q,), _ in parts)
+            blocks.append(sum(a @ b for a, b in zip(carried, levels, strict=True)))
+        return sparse.vstack(blocks, format="csr")
+
+    def _combined(self, x: Array | Sparse) -> Array | Sparse:
+        """The rows of the combinations, from all that comes before them."""
+        return self._combining[:, : x.shape[0]] @ x
 
     @cached_property
     def links(self) -> Sparse:
@@ -100,6 +131,9 @@ class Chain(Lattice):
             links.append(step - self.axis.delta(order) @ levels[order - 1])
         for order, part in self.slopes.items():
             links.append(self._averages[order] @ self._select(part) - levels[order])
+        if self.combinations:
+            last = slice(self.unknowns - self._combining.shape[0], self.unknowns)
+            links.append(self._select(last) - self._combining)
         return sparse.vstack(links, format="csr")
 
     @cached_property
@@ -114,8 +148,10 @@ class Chain(Lattice):
 
     def complete(self, chain: Array) -> Array:
         """The x with this chain; or columns of such."""
-        if self.nodal:
-            return chain
+        x = chain if self.nodal else self._with_splines(chain)
+        return np.concatenate([x, self._combined(x)]) if self.combinations else x
+
+    def _with_splines(self, chain: Array) -> Array:
         from scipy.sparse.linalg import splu
 
         def solve(order: int) -> Array:
@@ -141,6 +177,10 @@ class Chain(Lattice):
 
     @cached_property
     def expansion(self) -> Sparse:
+        rows = self._expanded()
+        return sparse.vstack([rows, self._combined(rows)], "csr") if self.combinations else rows
+
+    def _expanded(self) -> Sparse:
         levels = [*map(self.axis.operator, range(self.depth + 1))]
         if self.nodal:
             return sparse.vstack(levels, format="csr")
@@ -159,6 +199,33 @@ class Chain(Lattice):
             self.slopes.get(order, self.level(order)) if order else slice(0, self.size)
         )
 
-    def null_basis(self, indices: Sequence[MultiIndex] = ()) -> Sparse:
-        (order,) = min(indices or self.orders)
-        return sparse.csr_array(self.complete(self.axis.polynomials(order, self.depth)))
+    def _polynomials(self, indices: Sequence[MultiIndex]) -> Sparse:
+        return sparse.csr_array(self.complete(self.axis.polynomials(min(indices)[0], self.depth)))
+
+    def _null_space(self, rows: Sparse) -> Sparse:
+        """Found with the links, as a system of first order, whose condition grows only like m.
+
+        An entry of x on which no row depends is left out, and then follows from the coefficients.
+        """
+        is_read = np.arange(self.unknowns) < self.size
+        is_read[rows.indices] = True
+        for _ in range(self.depth + 1):  # link i fixes entry size + i
+            is_read[self.links[is_read[self.size :]].indices] = True
+        units, length = np.empty(self.unknowns), self._free_length()
+        for order, part in self.parts:
+            units[part] = length**-order
+        change = sparse.diags_array(units, format="csr")[:, is_read]
+        system = sparse.vstack([self.links[is_read[self.size :]], rows], format="csr")
+        basis = change @ null_space(system @ change)
+        rest = sparse.diags_array(1.0 - is_read) @ self.expansion @ basis[: self.size]
+        return sparse.csr_array(basis + rest)
+
+    def _free_length(self) -> float:
+        """About the number of cells over which a function with no penalty changes."""
+        lengths = [
+            self.size / (1 + self.axis.rows(*o.reach) - o.count(self.axes)) for o in self.operators
+        ]
+        for own in self.combinations:
+            (order,), parts = own.orders, (own.parts or {}).items()
+            lengths += [abs(c) ** (1 / (q - order)) for (q,), c in parts if q != order]
+        return max(min(lengths), 1.0)

@@ -12,6 +12,8 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 
+ALIGNED = 1e-10  # of a cell: rows that are nearer stand at one place, but for rounding
+
 
 class AxisDifferences:
     """The spacings and differences of one axis."""
@@ -39,6 +41,33 @@ class AxisDifferences:
         if self.period:
             knots = np.concatenate([knots, knots[:order] + self.period])
         return (knots[order:] - knots[:-order]) / (order * self.cell)
+
+    def _running_means(self, knots: Array, period: float | None, order: int) -> Array:
+        knots = np.concatenate([knots, knots[:order] + period]) if period else knots
+        count = self.rows(order)
+        rises = sum(knots[step : step + count] - knots[:count] for step in range(order + 1))
+        return knots[:count] + rises / (order + 1)
+
+    def positions(self, order: int) -> Array:
+        """The x at which each row of D[order] stands: the mean of the knots that it reads."""
+        x = self._running_means(self.knots, self.period, order)
+        return x - self.period * (x >= self.knots[0] + self.period) if self.period else x
+
+    def carry(self, order: int, onto: int) -> Sparse:
+        """Linear interpolation from the rows of D[order] to those of D[onto], a higher order."""
+        if order == onto:
+            return sparse.eye_array(self.rows(order), format="csr")
+        knots, count = self.knots - self.knots[0], self.rows(onto)
+        old, new = (self._running_means(knots, self.period, q) for q in (order, onto))
+        old = np.append(old, old + self.period) if self.period else old
+        below = np.searchsorted(old, new, side="right") - 1
+        below = below.clip(np.arange(count), np.arange(count) + onto - order - 1)
+        share = (new - old[below]) / (old[below + 1] - old[below])
+        share = np.where(np.abs(share - np.rint(share)) < ALIGNED, np.rint(share), share)
+        places = np.tile(np.arange(count), 2), np.append(below, below + 1) % self.rows(order)
+        matrix = sparse.csr_array((np.append(1 - share, share), places), (count, self.rows(order)))
+        matrix.eliminate_zeros()
+        return matrix
 
     def delta(self, order: int) -> Sparse:
         """Δ on the rows of D[order - 1]."""

@@ -83,10 +83,11 @@ def axis_dfs(basis: SmoothBasis, lam: float) -> Array:
     dfs = []
     for axis, size in enumerate(lattice.shape):
         frequencies, damping = 2 * np.sin(np.pi / 2 * np.arange(size) / size), np.ones(size)
-        for orders, rows in lattice.operators:
-            if (order := orders[axis]) == sum(orders):
-                pull = scales[rows].reshape(lattice.rows_along(orders)) ** 2
-                pull = np.moveaxis(pull, axis, -1) / lattice.axes[axis].widths(order) ** (2 * order)
+        for operator in lattice.operators:
+            if (order := operator.orders[axis]) == sum(operator.orders):
+                widths = lattice.axes[axis].widths(operator.reach[axis])
+                pull = np.moveaxis(lattice.on_grid(operator, scales) ** 2, axis, -1)
+                pull = (pull / widths ** (2 * order))[pull > 0]
                 damping += lam * basis.size * np.median(pull) * frequencies ** (2 * order)
         dfs.append((1 / damping).sum())
     return np.array(dfs)

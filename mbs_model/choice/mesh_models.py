@@ -17,6 +17,7 @@ from mbs_model.data.rows import Data, Source
 from mbs_model.model import Model
 from mbs_model.solvers.method import Method
 from mbs_model.spec.constraints import Concave, Constraint, Convex
+from mbs_model.spec.derivative import reach_of
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh
@@ -120,7 +121,7 @@ class MeshModels:
         is_ours = self.order is None and self.k is None and self._has_own_mesh and self.is_quick
         if is_ours and self.interpolation in ("auto", "tensor"):
             higher = [(3,), (4,)] if count == 1 else Sobolev.total(3, count).orders
-            orders += [index for index in higher if max(index) > 1 and count <= 4]
+            orders += [index for index in higher if max(reach_of(index)) > 1 and count <= 4]
         return Sobolev(orders, 2, "auto") if len(orders) > 1 else plain
 
     def isotropic(self, order: int, ell: float) -> Sobolev:

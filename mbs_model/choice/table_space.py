@@ -14,7 +14,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.additive import Additive
 from mbs_model.assembly.default_mesh import default_mesh
-from mbs_model.assembly.placing import place
+from mbs_model.assembly.placing import Arguments, place
 from mbs_model.choice.interactions import interacting, is_curve
 from mbs_model.choice.procedure import Candidate
 from mbs_model.data.columns import Columns
@@ -113,7 +113,7 @@ class TableSpace:
             pairs.append(declared(mesh=rule([PAIR_KNOTS] * len(curves))))
         if pairs:
             placed = place(
-                Additive(*terms, *pairs, loss=self.loss, noise=self.noise), *self._arguments
+                Additive(*terms, *pairs, loss=self.loss, noise=self.noise), self._arguments
             )
             yield Candidate(
                 placed._replace(rules=rules),
@@ -136,14 +136,14 @@ class TableSpace:
         return () if self.terms is None else Sum((self.terms,), self.loss).terms
 
     @property
-    def _arguments(self) -> tuple[Any, Any, Any, None]:
-        return self.x, self.y, self.weights, None
+    def _arguments(self) -> Arguments:
+        return Arguments(self.x, self.y, self.weights)
 
     def _main(self, of_two_values: Callable[[Column], Term]) -> Candidate:
         model = Additive(
             *self._given or self._terms(of_two_values), loss=self.loss, noise=self.noise
         )
-        placed = place(model, *self._arguments)
+        placed = place(model, self._arguments)
         if self.terms is None:
             curves = placed.design.smooths.items()
             opened = {
@@ -161,7 +161,7 @@ class TableSpace:
         table = Columns(self.x)
         names, width = table.header
         slots = [Slot(position, table.is_categorical(position)) for position in range(width)]
-        rows = Data.read(partial(read_slots, slots), table, *self._arguments[1:])
+        rows = Data.read(partial(read_slots, slots), table, self.y, self.weights)
         values, terms = ColumnValues.of(rows), list[Term]()
         labels: Sequence[Column] = names if names and len(set(names)) == width else range(width)
         clusters = grouping(self.noise) if isinstance(self.noise, Clusters) else ()

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import add
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from mbs_model._jit import before_fit
-from mbs_model._types import Array
+from mbs_model._types import Array, Sparse
 from mbs_model.data import inputs
 from mbs_model.data.inputs import Labels
 from mbs_model.data.levels import Coded
@@ -22,8 +22,9 @@ from mbs_model.data.threads import PART_ROWS, in_threads
 from mbs_model.errors import DataError
 from mbs_model.spec.checks import MAX_PREDICTORS
 from mbs_model.spec.knots import Sample
-from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.mesh import Mesh, cells_of
 from mbs_model.spec.numeric import as_floats
+from mbs_model.spec.region import Cells
 
 Summary = TypeVar("Summary")
 
@@ -40,6 +41,13 @@ class Chunk(NamedTuple):
     groups: Array
 
 
+class Measurement(NamedTuple):
+    """An operator: the loss reads ``matrix`` times eta at the ``points``."""
+
+    points: Data
+    matrix: Sparse
+
+
 class Source(Sample, Protocol):
     """Training rows, in memory or not."""
 
@@ -49,6 +57,8 @@ class Source(Sample, Protocol):
     def summary(self) -> RowSummary: ...
     @property
     def dependence(self) -> Any: ...
+    @property
+    def operator(self) -> Measurement | None: ...
 
     def lies_on(self, mesh: Mesh) -> bool: ...
 
@@ -61,6 +71,7 @@ class Data:
     """The user's columns, unconverted. ``groups`` numbers each row's fold.
 
     ``dependence`` is the `Dependence` among the rows of positive weight, unless there is none.
+    With an ``operator``, the terms read its `points`, and the columns only say where a row stands.
     """
 
     columns: list[Array]
@@ -72,6 +83,7 @@ class Data:
     offset: Array | None = None
     levels: dict[int, Coded] = field(default_factory=dict)  # of the columns that hold codes
     dependence: Any = None
+    operator: Measurement | None = None
 
     @classmethod
     def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any = None) -> Data:
@@ -86,6 +98,11 @@ class Data:
         if offset is not None:
             offset = inputs.read_offset(offset, length)
         return cls(columns, response, weights, labels, offset=offset, levels=levels)
+
+    @property
+    def points(self) -> Data:
+        """The points at which the terms are read."""
+        return self if self.operator is None else self.operator.points
 
     def counted(self, column: Array) -> Array:
         """A column as floats, on the rows of positive weight."""
@@ -136,6 +153,7 @@ class Data:
             groups=None if self.groups is None else self.groups[rows],
             offset=None if self.offset is None else self.offset[rows],
             dependence=None,
+            operator=self.operator and self.operator._replace(matrix=self.operator.matrix[rows]),
         )
 
     def chunks(self, size: int | None = None) -> Iterator[Chunk]:
@@ -173,7 +191,7 @@ class Data:
         if not threads or len(self) < 2 * PART_ROWS:
             return summarise(self)
         parts = in_threads(len(self), lambda rows: summarise(self.take(rows)))
-        return functools.reduce(operator.add, parts)
+        return functools.reduce(add, parts)
 
     @cached_property
     def summary(self) -> RowSummary:
@@ -249,7 +267,18 @@ class Data:
             if period is None:
                 what = f"outside the mesh, which runs from {knots[0]} to {knots[-1]}"
                 remedy = "Widen the mesh, leave its bounds to the data, or drop such rows."
-                self.require_between(axis, *ends(knots), what, remedy)
+                self.points.require_between(axis, *ends(knots), what, remedy)
+        if (cells := cells_of(mesh)) is not None:
+            self.points._require_within(cells, axes[: len(mesh.axes)])
+
+    def _require_within(self, cells: Cells, axes: Sequence[int]) -> None:
+        columns = self.floats(axes)
+        if len(outside := np.flatnonzero(~cells.holding(columns)[0])):
+            row = int(self.counted(np.arange(len(self)))[outside[0]])
+            raise DataError(
+                f"x is {[float(x[outside[0]]) for x in columns]} at row {row}{self.place}, outside "
+                f"the mesh's region; {len(outside):,} of the rows are. Widen it, or drop them."
+            )
 
     def lies_on(self, mesh: Mesh) -> bool:
         """Whether every row is exactly at a node."""
@@ -261,13 +290,19 @@ class Data:
         return True
 
     def extent(self, axis: int) -> tuple[float, float]:
-        return self.summary.low[axis], self.summary.high[axis]
+        return self.points.summary.low[axis], self.points.summary.high[axis]
+
+    def total(self, job: Callable[[list[Array]], Array], axes: Sequence[int]) -> Array:
+        _ = self.points.summary  # refuses a point that is not finite
+        return job(self.points.floats(axes))
 
     def distinct(self, axis: int) -> Array:
-        column = self.counted(self.columns[axis])
+        (column,) = self.points.floats([axis])
         return column if (column[1:] > column[:-1]).all() else np.unique(column)
 
     def quantiles(self, axis: int, levels: Array) -> Array:
+        if self.operator is not None:
+            return self.points.quantiles(axis, levels)
         chunk = replace(self, columns=[self.columns[axis]]).whole()
         column, weights = chunk.columns[0], chunk.weights
         if not len(weights):
@@ -297,6 +332,9 @@ class Selected(NamedTuple):
 
     def quantiles(self, axis: int, levels: Array) -> Array:
         return self.source.quantiles(self.axes[axis], levels)
+
+    def total(self, job: Callable[[list[Array]], Array], axes: Sequence[int]) -> Array:
+        return self.source.total(job, [self.axes[axis] for axis in axes])
 
 
 def ends(knots: Array) -> tuple[float, float]:

@@ -14,6 +14,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.diagnostics.neighbours import PROBE_ROWS
+from mbs_model.spec.derivative import highest
 from mbs_model.spec.knots import BULK, Spread
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_floats
@@ -173,5 +174,5 @@ def has_cheap_spikes(basis: SmoothBasis, rows: int) -> bool:
     By Sobolev's embedding it bounds one only if ell times its order exceeds the dimension.
     """
     terms, dimension = basis.declaration.penalty.terms, basis.dimension
-    is_weak = all(sum(q) <= 1 and t.ell <= dimension for t in terms for q in factors(t))
+    is_weak = all(sum(highest(q)) <= 1 and t.ell <= dimension for t in terms for q in factors(t))
     return dimension > 1 and is_weak and basis.nodes > SPARSE * rows

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.atom_norm import AtomNorm
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.basis.chain import Chain
 from mbs_model.inference.families import family_of
@@ -31,6 +32,8 @@ def why_no_df(problem: BlockProblem) -> str | None:
     """The kind of model, if its linearisation is not exact. It then serves only to choose lam."""
     if not problem.loss.is_smooth:
         return f"the loss {problem.loss!r}"
+    if problem.stacked.has_atom:
+        return "a penalty with an atom"
     if math.inf in problem.stacked.ells:
         return "a penalty with ell=inf"
     return "an isotropic penalty" if any(n.groups is not None for n in problem.norms) else None
@@ -125,8 +128,10 @@ class Linearisation:
         if not model.stacked.is_lasso:
             return None
         if chain and len(chain.operators) == 1 and model.is_diagonal and model.roots.all():
-            order = chain.reach[0]
-            return max(count, 1) if chain.axis.period and order else count + order
+            if not (chain.axis.period and chain.reach[0]):  # its rows are independent
+                return count + chain.size - chain.rows
+            if chain.is_plain:
+                return max(count, 1)
         return None if count else model.null.dimension
 
     def weights(self, system: System) -> Array:
@@ -143,7 +148,7 @@ class Linearisation:
             if norm.ell == 2:
                 continue
             weights[rows] = loose[rows]
-            if not lam:
+            if not lam or isinstance(norm, AtomNorm):
                 continue
             if self.z is not None:
                 lengths = norm.per_row(norm.lengths(norm.scales * self.z[rows]))
@@ -167,7 +172,7 @@ def nonzero_rows(problem: BlockProblem, lam: Array, solution: MethodSolution) ->
     block, chain = problem.stacked, problem.chain
     if 1 not in block.ells:
         return np.empty(0, np.int64)
-    if chain and block.is_lasso and not lam[0]:
+    if chain and block.is_lasso and not lam[0] and solution.support is None:
         rounding = 1e-11 * 2 ** chain.reach[0] * problem.proxy.spread
         return np.flatnonzero(np.abs(solution.z) > rounding)
     if problem.lattice and block.is_lasso and solution.support is not None:
@@ -210,9 +215,9 @@ def _evenness(chain: Chain) -> Array:
     """
     shares = [
         math.comb(2 * q, q)
-        / chain.on_values((q,)).power(2).sum(axis=1)
-        / chain.axis.widths(q) ** (2 * q)
-        for (q,) in chain.orders
+        / chain.on_values(own).power(2).sum(axis=1)
+        / own.paid(chain.axis.widths(*own.reach)) ** (2 * q)
+        for own, (q,) in zip(chain.operators, chain.orders, strict=True)
     ]
     return np.minimum(np.concatenate(shares), 1.0)
 

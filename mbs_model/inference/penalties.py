@@ -77,7 +77,7 @@ class Penalties:
             if not lengths[block]:
                 continue
             if not isinstance(basis, SmoothBasis):
-                self.weights[starts[block] : starts[block + 1]] = basis.scale**-2.0
+                self.weights[starts[block] : starts[block + 1]] = basis.unit**-2.0
                 ranges[block] = _range_of_effects(basis)
                 continue
             squared, rows = basis.quadratic(), starts[block] + basis.places
@@ -88,7 +88,7 @@ class Penalties:
             ranges[block], *others = (_joined(each[places == at]) for at in range(len(parts)))
             if others:
                 blocks, ranges = blocks + [block] * len(others), ranges + others
-                counts = [own.stop - own.start for _, own in squared.curve.lattice.operators]
+                counts = [own.rows.stop - own.rows.start for own in squared.curve.lattice.operators]
                 self.parts[rows] = parts[groups := np.repeat(places, counts)]
                 self.shared[number] = Shared(block, parts, places, rows, Prior(squared, groups))
             elif basis.has_open_levels:
@@ -132,7 +132,7 @@ def _joined(ranges: Array) -> Array:
 
 
 def _range_of_effects(basis: TermBasis) -> Array:
-    unit, margin = 2 * math.log(basis.scale), math.log(MARGIN)
+    unit, margin = 2 * math.log(basis.unit), math.log(MARGIN)
     even = unit - math.log(basis.size)
     return np.array([even - margin, even, unit + margin, 2 * math.log(STRIDE)])
 
@@ -141,11 +141,13 @@ def _ranges_of_operators(basis: SmoothBasis) -> Array:
     """A row for each multi-index. A cosine of a radians to the cell is halved at a^(-2q) of par."""
     lattice, scales, ranges = basis.curve.lattice, basis.curve.block.scales / basis.scale, []
     shortest = np.log([np.median(axis.widths(1)) / 2 for axis in lattice.axes])
-    for orders, rows in lattice.operators:
+    for operator in lattice.operators:
+        orders, rows = operator.orders, operator.rows
         par = -math.log(basis.size) - 2 * math.log(scales[rows].mean())
         # The smoothest function with a derivative of order q has about (q + 1) / 2 half periods.
         longest = np.log(np.maximum(2 * np.array(lattice.shape) / np.pi / np.add(orders, 1), 0.5))
         smooth = par + 2 * longest @ orders if any(orders) else par + math.log(basis.size)
+        smooth -= 2 * math.log(operator.softness(0.5))
         pairs = zip(lattice.axes, orders, strict=True)
         typical = sum(q * np.log(axis.widths(q) / 2).mean() for axis, q in pairs if q)
         even = -math.log(basis.size) - 2 * np.log(scales[rows]).mean() + 2 * typical

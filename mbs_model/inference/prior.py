@@ -43,19 +43,19 @@ class Prior:
     def pins(self) -> Array:
         """Nodes whose values fix the null space."""
         lattice, null = self.block.lattice, self.block.null_basis.toarray()
-        values = [lattice.values(column).ravel() for column in null.T]
+        values = [lattice.live(lattice.values(column)) for column in null.T]
         return independent_rows(np.reshape(values, (-1, lattice.size)).T)
 
     @cached_property
     def matrix(self) -> Array:
         """The differences, on the values that are not pinned."""
         lattice = self.block.lattice
-        rows = np.vstack([lattice.on_values(orders).toarray() for orders in lattice.orders])
+        rows = np.vstack([lattice.on_values(own).toarray() for own in lattice.operators])
         return np.delete(rows, self.pins, axis=1)
 
     @cached_property
     def system(self) -> Any:
-        pins = self.pins
+        pins = self.pins if self.basis.cells is None else self.basis.cells.nodes[self.pins]
         weights = np.full(len(pins), 1 / max(len(pins), 1))
         return squares_of_points(self.basis.curve, pins, np.zeros(len(pins)), weights).system()
 

@@ -8,6 +8,7 @@ and the band allows for it only by the fit's distance from an ell = 2 reference.
 2. Binary data allow none. They fix the reference too loosely: under constraints it covered 0.83.
 3. A departure in the penalty needs a loss that is a likelihood.
 4. A penalty that is no single power has no true reference, and needs one curve under squared loss.
+   One with an atom has none at all.
 
 examples/benchmarks/band_coverage.py measures each departure at the limits that this allows.
 """
@@ -19,7 +20,7 @@ from mbs_model.inference.families import family_of
 from mbs_model.inference.family import Family, Gaussian
 from mbs_model.spec.declaration import Declaration
 from mbs_model.spec.loss import Loss
-from mbs_model.spec.penalty import ells, is_grouped
+from mbs_model.spec.penalty import ATOM, ells, is_grouped
 
 SHAPE, ISOTROPIC, OTHER_ELL = "constraints", "an isotropic penalty", "an ell other than 1 or 2"
 LARGEST, MIXED = "ell=inf", "different ell in one penalty"
@@ -39,6 +40,8 @@ def departures(smooth: Declaration) -> set[str]:
 
 def out_of_scope(loss: Loss, smooths: Sequence[Declaration], terms: int) -> str | None:
     """What kind of model this is, if the rule gives it no band."""
+    if any(ATOM in ells(smooth.penalty) for smooth in smooths):
+        return "a penalty with an atom"
     family, found = family_of(loss), set[str]().union(*map(departures, smooths))
     setting = {"a surface" for smooth in smooths if smooth.dimension > 1}
     setting |= {"several terms"} if terms > 1 else set()

@@ -14,7 +14,7 @@ from mbs_model.inference.meat import Meat, WorkingRows
 from mbs_model.linalg.base import Factorisation
 from mbs_model.solvers.base import MethodSolution
 
-OWN_CONSTRAINTS = "a fit under constraints of your own"
+OWN_CONSTRAINTS = "a fit under constraints of your own, or a term of your own"
 FAR = 80.0  # a constant this far from the first guess gives no mean that a float can tell from 0
 
 
@@ -92,7 +92,15 @@ def constant_loss(problem: BlockProblem) -> float:
     if not isinstance(problem, Rowwise):
         return problem.proxy.variance
     y, weights, loss = problem.response, problem.weights, problem.loss
-    eta = np.full(len(y), problem.level - problem.shift) + problem.offset
+    eta = problem.flat_eta(problem.level - problem.shift)
+    if np.ndim(problem.gains):
+        from scipy.optimize import minimize_scalar
+
+        def mean_loss(step: float) -> float:
+            return float(weights @ loss.value(y, eta + step * problem.gains))
+
+        with np.errstate(all="ignore"):
+            return float(minimize_scalar(mean_loss, (0, problem.proxy.spread / FAR)).fun)
     if np.ndim(problem.offset) and loss.of_residual:
         eta += loss.best_constant(y - eta, weights)
     elif np.ndim(problem.offset):

@@ -1,11 +1,11 @@
-"""The system of a periodic curve or a spline, by a banded QR factorisation on its coefficients.
+"""The system of a curve that has no state, by a banded QR factorisation on its coefficients.
 
 A ring is a band too, if its knots are taken alternately from both ends. The error is the rounding
 times the square root of the condition, and under weights where that is too much, `Saddle` is used.
 """
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,8 @@ from mbs_model.linalg.sweep import spread_weights
 
 STIFFEST = 1e21  # a row's weight over the data's; a solve then keeps five digits, and is refined
 STIFF = 1e10  # below it a solve keeps eleven digits, and is not refined
+WIDEST = 100  # of a band that is quicker than a general sparse factorisation, at 200 knots
+UNROLLED = 16  # kernels are compiled for each band up to this wide, and once for all the others
 RIGID_ENOUGH = 1e6  # the least by which a weight that holds z at zero must outweigh the data
 
 
@@ -32,7 +34,7 @@ class Layout(NamedTuple):
     expansion: Sparse
     rows: Rows
     sizes: Array  # the squared length of each row
-    width: tuple[int, ...]
+    width: Any  # a tuple or an array, as long as the band is wide
 
 
 @lru_cache(maxsize=2)
@@ -40,14 +42,15 @@ def _layout(chain: Chain) -> Layout:
     """The map from the coefficients to x, in the band's order."""
     expansion, width = chain.expansion, max(chain.bandwidth[0], chain.depth) + 1
     if not chain.nodal:
-        width = chain.degree + chain.depth + 1
+        width = max(width, chain.degree + chain.depth + 1)
     if chain.axis.period:
         nodes, width = np.arange(chain.size), min(2 * width - 1, chain.size)
         places = np.minimum(2 * nodes, 2 * (chain.size - nodes) - 1)
         parts = expansion.data, places[expansion.indices], expansion.indptr
         expansion = sparse.csr_array(parts, expansion.shape)
     rows = _banded(expansion, width)
-    return Layout(expansion, rows, np.einsum("ij,ij->i", rows.entries, rows.entries), (0,) * width)
+    sizes = np.einsum("ij,ij->i", rows.entries, rows.entries)
+    return Layout(expansion, rows, sizes, (0,) * width if width <= UNROLLED else np.zeros(width))
 
 
 def _banded(matrix: Sparse, width: int) -> Rows:

@@ -206,7 +206,9 @@ class System(ABC):
 
 def chain_extremes(chain: Chain, density: float) -> Pair:
     """`System.extremes` for the systems that keep a curve's differences among their unknowns."""
-    local = np.concatenate([chain.axis.widths(q) ** (2 * q) for (q,) in chain.orders])
+    local = np.concatenate(
+        [own.paid(chain.axis.widths(*own.reach)) ** (2 * own.orders[0]) for own in chain.operators]
+    )
     zero = 1e14 * float(chain.size) ** (2 * chain.reach[0])
     return 1e-10 * density * local, np.full(len(local), zero * density)
 

@@ -17,21 +17,34 @@ LIFTS = 2e-15, 1e-13, 1e-11, 1e-8
 
 
 class Cholesky:
-    """The factor of gram + D' diag(weights) D, for any weights, with all in the mesh's order."""
+    """The factor of gram + D' diag(weights) D, for any weights, with all in the mesh's order.
 
-    def __init__(self, plan: Plan, gram: Sparse, differences: Sparse) -> None:
+    If only some ``nodes`` of the grid are unknowns, each of the others gets a pivot of 1.
+    """
+
+    def __init__(
+        self, plan: Plan, gram: Sparse, differences: Sparse, nodes: Array | None = None
+    ) -> None:
         from mbs_model.linalg import cholesky_kernels
 
         one_thread.include_scipy()
         self.plan, self.layout, self.kernels = plan, tuple(plan.layout), cholesky_kernels
-        differences = differences[:, plan.order]
-        self.differences, self.product = differences, (_rows(differences.T), _rows(differences))
-        identity = sparse.eye_array(len(plan.order))
-        self.gram = (
-            _rows(identity),
-            np.ones(len(plan.order)),
-            _rows(gram[plan.order][:, plan.order]),
-        )
+        self.places = plan.ranks if nodes is None else plan.ranks[nodes]  # in order of elimination
+        self.differences = differences = self._eliminating(differences)
+        self.product = _rows(differences.T), _rows(differences)
+        identity, gram = sparse.eye_array(len(plan.ranks)), self._eliminating(gram)
+        self.gram = _rows(identity), np.ones(len(plan.ranks)), _rows(self._eliminating(gram.T))
+
+    def _eliminating(self, matrix: Sparse) -> Sparse:
+        """The matrix with its columns in the order of elimination."""
+        matrix = sparse.csr_array(matrix)
+        parts = matrix.data.copy(), self.places[matrix.indices], matrix.indptr
+        return sparse.csr_array(parts, (matrix.shape[0], len(self.plan.ranks)))
+
+    def _ordered(self, rights: Array) -> Array:
+        ordered = np.zeros((len(self.plan.ranks), *rights.shape[1:]))
+        ordered[self.places] = rights
+        return ordered
 
     def factor(self, weights: Weights) -> Array:
         """The entries of the factor, for the methods below."""
@@ -71,10 +84,9 @@ class Cholesky:
         return front >= 0
 
     def solve(self, store: Array, right: Array) -> Array:
-        ordered, x = right[self.plan.order], np.empty(len(right))
+        ordered = self._ordered(right)
         self.kernels.solve(self.layout, store, ordered)
-        x[self.plan.order] = ordered
-        return x
+        return ordered[self.places]
 
     def log_determinant(self, store: Array) -> float:
         return 2 * float(np.log(store[self.plan.diagonal]).sum())
@@ -94,15 +106,14 @@ class Cholesky:
 
         fronts = [self._front(store, front) for front in range(len(self.layout[0]) - 1)]
         fronts = [front for front in fronts if len(front[2])]
-        ordered, x = np.ascontiguousarray(rights[self.plan.order]), np.empty(rights.shape)
+        ordered = self._ordered(rights)
         for mine, border, triangle, panel in [] if half else fronts:
             ordered[mine] = blas.dtrsm(1.0, triangle, ordered[mine].T, side=1, lower=1, trans_a=1).T
             ordered[border] -= panel @ ordered[mine]
         for mine, border, triangle, panel in reversed(fronts):
             rest = ordered[mine] - panel.T @ ordered[border]
             ordered[mine] = blas.dtrsm(1.0, triangle, rest.T, side=1, lower=1).T
-        x[self.plan.order] = ordered
-        return x
+        return ordered[self.places]
 
     def invert(self, store: Array) -> Array:
         """The inverse on the factor's pattern, laid out like it, by Takahashi's recurrence."""
@@ -134,8 +145,8 @@ class Cholesky:
     def locate(self, rows: Array, columns: Array) -> Array:
         """Where these entries lie in a store; -1 for those off its pattern."""
         own, starts, borders, offsets = self.layout[:4]
-        rank = np.argsort(self.plan.order)
-        early, late = np.sort([rank[rows], rank[columns]], axis=0)
+        rank = self.plan.ranks
+        early, late = np.sort([self.places[rows], self.places[columns]], axis=0)
         front = np.searchsorted(own, early, side="right") - 1
         size, width, column = np.diff(own)[front], np.diff(starts)[front], early - own[front]
         keys = np.repeat(np.arange(len(own) - 1), np.diff(starts)) * len(rank) + borders

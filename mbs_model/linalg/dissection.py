@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    order: Array  # the mesh's index of each node, in the order of elimination
+    ranks: Array  # the place of each node of the grid in the order of elimination
     layout: Layout
     diagonal: Array  # where each pivot lies in the factor
     update_entries: int
@@ -105,10 +105,10 @@ def plan(grid: Grid) -> Plan:
             tuple(slice(max(s.start + p - r, 0), s.stop + p + r) for s, r, (p, _) in spans)
         ]
         borders.append(np.unique(near[near >= stop]))
-    return _pack(np.argsort(place, axis=None), own, borders, np.array(children), np.array(seats))
+    return _pack(place.ravel(), own, borders, np.array(children), np.array(seats))
 
 
-def _pack(order: Array, own: Array, borders: list[Array], children: Array, seats: Array) -> Plan:
+def _pack(ranks: Array, own: Array, borders: list[Array], children: Array, seats: Array) -> Plan:
     sizes, widths = np.diff(own), np.array([len(border) for border in borders])
     offsets = np.append(0, np.cumsum(sizes * (sizes + widths)))
     room = np.zeros(seats.max() + 1, np.int64)
@@ -119,4 +119,4 @@ def _pack(order: Array, own: Array, borders: list[Array], children: Array, seats
     layout = Layout(
         own, np.append(0, np.cumsum(widths)), np.concatenate(borders), offsets, children, slots
     )
-    return Plan(order, layout, diagonal, int(room.sum()))
+    return Plan(ranks, layout, diagonal, int(room.sum()))

@@ -1,14 +1,15 @@
 """The system of a surface: normal equations, deflated, and refined by conjugate gradients."""
 
 import math
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.basis.chain import Chain
-from mbs_model.basis.lattice import Lattice, Operator
+from mbs_model.basis.lattice import Lattice
+from mbs_model.basis.operators import Operator
 from mbs_model.errors import SpecError
 from mbs_model.linalg import dissection
 from mbs_model.linalg.base import (
@@ -57,8 +58,9 @@ class Normal(SparseSystem):
         require_factorable(lattice)
         super().__init__(lattice.size, cone, design, null)
         self.lattice = lattice
-        self.cholesky = Cholesky(dissection.plan(grid_of(lattice)), self.gram, lattice.differences)
-        self.basis = cache(lattice.null_basis)
+        plan = dissection.plan(grid_of(lattice))
+        nodes = None if lattice.cells is None else lattice.cells.nodes
+        self.cholesky = Cholesky(plan, self.gram, lattice.differences, nodes)
 
     def with_design(self, design: Sparse, null: NullFit) -> SparseSystem:
         return Normal(self.lattice, self.cone, design, null)
@@ -116,7 +118,7 @@ class _Level:
     def __init__(self, system: Normal, weights: Array, stiff: list[Operator]) -> None:
         from scipy.sparse.linalg import splu
 
-        self.basis = system.basis(tuple(operator.orders for operator in stiff))
+        self.basis = system.lattice.null_basis(stiff)
         self.kept = np.ones(len(weights))
         for operator in stiff:
             self.kept[operator.rows] = 0
@@ -238,7 +240,7 @@ class _NormalFactor(Factorisation):
         return entries
 
     def variances(self, rows: Sparse) -> Array:
-        if not self.system.lattice.is_local:
+        if not self.system.lattice.stencil.is_local:
             return super().variances(rows)
         return variances_from_entries(self, rows)
 

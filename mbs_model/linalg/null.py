@@ -1,5 +1,6 @@
 """Least squares among the functions that the penalty leaves free."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,22 @@ GRAM_RANK = 1e-11  # and so do pivots of a Gram matrix below this share of their
 
 
 class NullFit:
-    """Solves (B' H B) a = B' g, for the null basis B and H = design' design."""
+    """Solves (B' H B) a = B' g, for the null basis B and H = design' design.
 
-    def __init__(self, basis: Sparse, design: Sparse) -> None:
+    A function of length 1 is not seen if the design takes it to a length below ``least``.
+    """
+
+    def __init__(self, basis: Sparse, design: Sparse, least: float = 0.0) -> None:
         self.basis, self._transpose, self.dimension = basis, basis.T, basis.shape[1]
+        is_dense = self.dimension > DENSE_COLUMNS and 4 * basis.nnz > math.prod(basis.shape)
         seen = design @ basis
         self._solve: Any
         if self.dimension > min(seen.shape[0], seen.nnz):
             raise undetermined(self.dimension)
-        if self.dimension <= DENSE_COLUMNS:
+        if self.dimension <= DENSE_COLUMNS or is_dense:
             upper = np.linalg.qr(seen.toarray(), mode="r") if self.dimension else np.eye(0)
             _, singular, right = np.linalg.svd(upper)
-            if self.dimension and singular[-1] <= QR_RANK * singular[0]:
+            if self.dimension and singular[-1] <= max(QR_RANK * singular[0], least):
                 raise undetermined(self.dimension)
             self._solve = lambda gradient: right.T @ ((right @ gradient) / singular**2)
         else:
@@ -47,8 +52,12 @@ class NullFit:
         return self.basis @ self._solve(self._transpose @ gradient / -2)
 
 
+class Undetermined(DataError):
+    """The data do not fix the functions that the penalty leaves free."""
+
+
 def undetermined(dimension: int) -> DataError:
-    return DataError(
+    return Undetermined(
         f"The data leave the fit undetermined: the penalty lets {dimension} functions go free, "
         "and x does not vary enough to tell them apart. Add rows at other x, use a finer mesh "
         "or a higher k, or penalise a lower order too."

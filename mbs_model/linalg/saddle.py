@@ -1,6 +1,7 @@
 """The system of any curve, by LU factorisation of its saddle-point (KKT) matrix on the chain.
 
-For periodic axes, splines and a Basis, where no state of fixed size moves along the curve.
+For periodic axes, splines, a Basis and an operator, where no state of fixed size moves along the
+curve.
 """
 
 from functools import cached_property
@@ -78,7 +79,8 @@ class _SaddleFactor(Factorisation):
     def __init__(self, system: Saddle, weights: Array) -> None:
         chain, entries = system.chain, system.entries
         self.system, self.weights = system, chain.adjoint(weights)
-        (order,), rows = min(chain.operators, key=lambda operator: operator.orders)
+        lowest = min(chain.operators, key=lambda operator: operator.orders)
+        (order,), rows = lowest.orders, lowest.rows
         diagonal, least = system.diagonal + self.weights, weights[rows].min()
         diagonal[chain.level(0)] += MASS * least * float(chain.size) ** (-2 * order)
         stiffness = min(np.median(weights[rows]), least * float(chain.size) ** (2 * order))

@@ -76,7 +76,7 @@ class Result(ABC):
         """The degrees of freedom: the trace of the fitted values' derivative in y.
 
         It is computed on first use. None under `Absolute` or `Quantile`, or with a penalty that
-        is isotropic or has ℓ = ∞.
+        is isotropic or has ℓ = ∞ or an atom.
         """
         return self._estimate.df
 
@@ -158,6 +158,11 @@ class Result(ABC):
                 "A new y has all the terms, so a prediction interval excludes none. For a new "
                 "group, give a level that the random factor has not seen."
             )
+        if kind == "prediction" and self._estimate.design.has_operator:
+            raise SpecError(
+                "This fit's y were rows of an operator, so their noise says nothing of a new y at "
+                "one point. Use kind='confidence'."
+            )
         ends = band.interval(self._estimates(x, orders, extrapolate, exclude), offset)
         return Interval(*(like(x, end) for end in ends))
 
@@ -208,7 +213,9 @@ class Result(ABC):
         return summarise(self._estimate)
 
     @announced("checking")
-    def check(self, x: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Check:
+    def check(
+        self, x: Any, y: Any, *, weights: Any = None, offset: Any = None, operator: Any = None
+    ) -> Check:
         """Examine the residuals on these data, which are usually the training data.
 
         The report has their serial correlation, whether a mesh is too coarse, whether λ lay at an
@@ -217,12 +224,13 @@ class Result(ABC):
         require_in_memory(
             x, y, remedy="check takes data in memory. Pass a part, as in x[:100_000].compute()."
         )
-        return check_fit(self._estimate, self._columns(x), y, weights, offset)
+        return check_fit(self._estimate, self._columns(x), y, weights, offset, operator)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to exactly ``path``, as an ``.npz`` archive that `load` reads.
 
-        An existing file is replaced whole or not at all. A fit with a `Basis` cannot be saved.
+        An existing file is replaced whole or not at all. The file has the numbers that a weight and
+        a region gave. A fit with a `Basis` or an atom cannot be saved.
         """
         save(self._estimate, path)
 

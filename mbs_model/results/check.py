@@ -8,6 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.data import inputs
+from mbs_model.data.operator import read_operator
 from mbs_model.diagnostics import neighbours
 from mbs_model.diagnostics.dispersion import overdispersion
 from mbs_model.diagnostics.residuals import Residuals
@@ -176,11 +177,13 @@ class Check(Report):
 
 
 def check_fit(
-    estimate: Estimate, columns: list[list[Array]], y: Any, weights: Any, offset: Any
+    estimate: Estimate, columns: list[list[Array]], y: Any, weights: Any, offset: Any, operator: Any
 ) -> Check:
     """The check on the rows of positive weight."""
-    loss, offset = estimate.design.loss, read_offset(offset, len(columns[0][0]))
-    eta = eta_values(estimate, columns, {}, "constant") + offset
+    loss, eta = estimate.design.loss, eta_values(estimate, columns, {}, "constant")
+    if operator is not None:
+        eta = (operator := read_operator(operator, y, len(eta))) @ eta
+    eta += (offset := read_offset(offset, len(eta)))
     y = as_floats(inputs.read_numbers(y, "y", len(eta)))
     weights = np.ones(len(y)) if weights is None else weights
     weights = as_floats(inputs.read_numbers(weights, "weights", len(y)))
@@ -193,9 +196,11 @@ def check_fit(
         )
     if np.count_nonzero(kept) < 3:
         raise DataError("check needs at least 3 rows of positive weight. Pass the training data.")
+    rows = y[kept], weights[kept], np.broadcast_to(offset, len(y))[kept]
+    if operator is not None:
+        return Check(estimate, residuals_of(estimate, columns, *rows, operator[kept]))
     columns = [[column[kept] for column in own] for own in columns]
-    offset = np.broadcast_to(offset, len(y))[kept]
-    return Check(estimate, residuals_of(estimate, columns, y[kept], weights[kept], offset))
+    return Check(estimate, residuals_of(estimate, columns, *rows))
 
 
 def _correlation(first: Array, second: Array) -> float:

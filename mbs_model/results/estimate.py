@@ -187,10 +187,11 @@ class Estimate:
             log_likelihood = (statistics.log_weight - count * (log_variance + 1)) / 2
         return None if log_likelihood is None else 2 * (df - log_likelihood)
 
-    def under_own_constraints(self) -> Estimate:
-        """What is left of a fit that met constraints of the user's own: no df, and no band."""
+    def with_own_terms(self, penalty: float) -> Estimate:
+        """What is left of a fit under the user's own constraints or ``penalty``: no df or band."""
         statistics = self.statistics and replace(self.statistics, refusal=OWN_CONSTRAINTS)
-        return replace(self, find_dfs=None, statistics=statistics)
+        outcome = self.outcome._replace(objective=self.outcome.objective + penalty)
+        return replace(self, find_dfs=None, statistics=statistics, outcome=outcome)
 
     def __reduce__(self) -> Any:
         known = replace(self, find_dfs=self.dfs)

@@ -15,6 +15,8 @@ from scipy import sparse
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.assembly.aliasing import unit_rows
 from mbs_model.assembly.bases import FactorBasis, LinearBasis, SmoothBasis, is_centred
+from mbs_model.assembly.design import Design
+from mbs_model.data.operator import centres
 from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.errors import SpecError
 from mbs_model.inference.sandwich import Sandwich
@@ -62,12 +64,12 @@ def eta_values(
 ) -> Array:
     """Eta less the offset, or a derivative of it. It is NaN wherever a term is."""
     eta = np.full(count_of(columns), estimate.values.intercept)
-    for number, own, _ in _summands(estimate, columns, {}):
+    for number, own, _ in summands(estimate.design, columns, {}):
         eta += term_values(estimate, number, own, extrapolate)
     if not orders:
         return eta
     eta = np.where(np.isnan(eta), np.nan, 0.0)
-    for number, own, (times, derivative) in _summands(estimate, columns, orders):
+    for number, own, (times, derivative) in summands(estimate.design, columns, orders):
         if number in estimate.functions:
             eta += times * smooth_values(estimate, number, own, extrapolate, derivative)
         else:
@@ -79,11 +81,11 @@ def count_of(columns: Sequence[Columns]) -> int:
     return len(next(own for own in columns if own)[0])
 
 
-def _summands(
-    estimate: Estimate, columns: Sequence[Columns], orders: Orders
+def summands(
+    design: Design, columns: Sequence[Columns], orders: Orders
 ) -> Iterator[tuple[int, Columns, tuple[int, MultiIndex]]]:
     """A derivative of eta as a sum: of terms at some columns, each with a multiple and an order."""
-    for number, (basis, own) in enumerate(zip(estimate.design.bases, columns, strict=True)):
+    for number, (basis, own) in enumerate(zip(design.bases, columns, strict=True)):
         if not own:
             continue
         if isinstance(basis, SmoothBasis):
@@ -96,10 +98,21 @@ def _summands(
 
 
 def residuals_of(
-    estimate: Estimate, columns: Sequence[Columns], y: Array, weights: Array, offset: Any
+    estimate: Estimate,
+    columns: Sequence[Columns],
+    y: Array,
+    weights: Array,
+    offset: Any,
+    operator: Sparse = None,
 ) -> Residuals:
+    """With an ``operator``, the columns are those of its points."""
     parts = [term_values(estimate, number, own) for number, own in enumerate(columns)]
-    eta = sum(parts, estimate.values.intercept + offset)
+    intercept = estimate.values.intercept
+    if operator is not None:
+        parts, intercept = [operator @ part for part in parts], intercept * operator.sum(axis=1)
+        pairs = zip(estimate.design.bases, columns, strict=True)
+        columns = [centres(operator, own, [len(own) - 1] * bool(b.levels)) for b, own in pairs]
+    eta = sum(parts, intercept + offset)
     return Residuals(estimate.family, columns, parts, eta, y, weights)
 
 
@@ -139,7 +152,7 @@ def eta_estimates(
     rows = _eta_rows(estimate, columns, orders, extrapolate)
     values, limits = eta_values(estimate, columns, orders, extrapolate), (-np.inf, np.inf)
     more = np.zeros(len(values))
-    for number, own, (_, derivative) in _summands(estimate, columns, orders):
+    for number, own, (_, derivative) in summands(estimate.design, columns, orders):
         more += _prior_variance(
             estimate, number, _unseen_rows(estimate, number, own, extrapolate, derivative)
         )
@@ -175,7 +188,7 @@ def _eta_rows(
     estimate.require_band()
     size = estimate.posteriors.coordinates.size
     rows = unit_rows(np.zeros(count_of(columns), int), size) * float(not orders)
-    for number, own, (times, derivative) in _summands(estimate, columns, orders):
+    for number, own, (times, derivative) in summands(estimate.design, columns, orders):
         rows += times * _term_rows(estimate, number, own, extrapolate, derivative)
     return rows
 
@@ -258,7 +271,7 @@ def _prior_variance(estimate: Estimate, number: int, rows: Sparse) -> Array:
         return variances
     own = inference.model.blocks[block].differences[:, : rows.shape[1]]
     prior = splu(sparse.csc_array(own.T @ sparse.diags_array(posterior.weights[places]) @ own))
-    rows = rows[new] / estimate.design.bases[number].scale
+    rows = rows[new] / estimate.design.bases[number].unit
     dense = (rows[part].toarray().T for part in batches(*rows.shape))
     variances[new] = np.concatenate([(some * prior.solve(some)).sum(0) for some in dense])
     effect = posterior.factor.effects[block] if isinstance(posterior.factor, Sandwich) else 1.0

@@ -9,7 +9,6 @@ from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.results.base import Result, excluded_terms
-from mbs_model.results.breaks import Breaks
 from mbs_model.results.changes import change_points
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import Orders
@@ -43,7 +42,10 @@ class Fit(Result):
 
     @property
     def values(self) -> Array:
-        """The fit at the nodes, in the mesh's shape; read-only. Under a link, η."""
+        """The fit at the nodes, in the mesh's shape; read-only. Under a link, η.
+
+        It is NaN outside the mesh's region.
+        """
         return self._estimate.values.terms[0]
 
     @property
@@ -173,12 +175,12 @@ class Fit(Result):
         return plots.plot_fit(Curve(self._estimate), x, y, ax, kind, along, at, link, band, style)
 
     def __repr__(self) -> str:
-        declaration, support = self._function.basis.declaration, self._function.support
+        declaration, breaks = self._function.basis.declaration, self._function.breaks
         facts = [f"lam={self.lam:.4g}", f"objective={self.objective:.8g}"]
         if self.gap is not None and math.isfinite(self.gap):
             facts.append(f"gap={self.gap:.1e}")
-        if support is not None:
-            facts.append(f"{len(Breaks.of(self._function.basis, support).rows)} breakpoints")
+        if breaks is not None:
+            facts.append(f"{len(breaks.rows)} breakpoints")
         return (
             f"<Fit of {declaration.penalty!r}, k={declaration.k}, "
             f"on {' x '.join(map(str, self.mesh.shape))} knots\n  {', '.join(facts)}\n"

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mbs_model._types import Array
 from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.data.inputs import Labels
@@ -25,7 +27,8 @@ class Function:
 
     @cached_property
     def _prepared(self) -> Array:
-        return self.basis.stencil.prepare(self.values)
+        values = self.values if self.basis.cells is None else np.nan_to_num(self.values)
+        return self.basis.stencil.prepare(values)
 
     def predictor(
         self, derivative: Any = 0, extrapolate: str = "constant", link: bool = True
@@ -33,11 +36,13 @@ class Function:
         return Predictor(self.basis, self.labels, self._prepared, derivative, extrapolate, link)
 
     @property
+    def breaks(self) -> Breaks | None:
+        return None if self.support is None else Breaks.of(self.basis, self.support, self.values)
+
+    @property
     def breakpoints(self) -> Array | None:
-        return None if self.support is None else Breaks.of(self.basis, self.support).places()
+        return None if (breaks := self.breaks) is None else breaks.places()
 
     @property
     def jumps(self) -> Array | None:
-        return (
-            None if self.support is None else Breaks.of(self.basis, self.support).jumps(self.values)
-        )
+        return None if (breaks := self.breaks) is None else breaks.jumps(self.values)

@@ -96,6 +96,11 @@ class Predictor:
                 rows = rows + way @ rows_at(columns, steeper)
         return sparse.csr_array(rows)
 
+    def is_missing(self, columns: Sequence[Array]) -> Array:
+        """Marks the points at which it gives NaN."""
+        extension = self._extension(list(columns), 0)
+        return extension.is_missing if extension else np.zeros(len(columns[0]), bool)
+
     def _inside(self, columns: list[Array], derivative: MultiIndex) -> Array:
         return self.basis.stencil.evaluate(self.prepared, list(map(frozen, columns)), derivative)
 
@@ -127,16 +132,25 @@ class Predictor:
                 missing, knots[0], x if period else x.clip(knots[0], knots[-1])
             )
             beyond[axis] = np.where(((x < low) | (x > high)) & ~missing, x - columns[axis], 0.0)
-        if not beyond:
+        is_dropped = np.zeros(len(missing), bool)
+        if (cells := self.basis.cells) is not None:
+            is_held, columns[:] = cells.holding(columns)
+            # Knots placed on the data stop just short of the region's edge.
+            for axis, way in beyond.items():
+                is_held &= np.abs(way) <= np.ptp(mesh.axes[axis]) / (mesh.shape[axis] - 1)
+            is_dropped = ~is_held & ~missing
+        if not beyond and not is_dropped.any():
             return None
-        outside = np.any(list(beyond.values()), axis=0)
+        outside, missing = np.any([is_dropped, *beyond.values()], axis=0), missing | is_dropped
         if self.extrapolate == "raise" and outside.any():
             raise DataError(
-                f"x is outside the mesh at row {first_row + outside.argmax()}. Fit on a wider "
-                "mesh, or pass extrapolate='constant', 'linear' or 'nan'."
+                f"x is outside the mesh{' or its region' * bool(cells)} at row "
+                f"{first_row + outside.argmax()}. "
+                "Fit on a wider mesh, or pass extrapolate='constant', 'linear' or 'nan'."
             )
         # Along an axis on which a point is outside, the extension is constant or linear.
-        lost = np.sum([derivative[axis] * (way != 0) for axis, way in beyond.items()], axis=0)
+        lost = np.zeros(len(missing), int)
+        lost += sum(derivative[axis] * (way != 0) for axis, way in beyond.items())
         slopes = [
             (np.where(lost, 0.0, way), tuple(q + (a == axis) for a, q in enumerate(derivative)))
             for axis, way in beyond.items()

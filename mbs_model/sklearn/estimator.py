@@ -237,9 +237,7 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         expect(self.penalty, Penalty, "penalty", "Sobolev(2)")
         if self.order is not None or self.ell is not None:
             raise SpecError("penalty fixes order and ell. Give either it or them.")
-        if (dimension := len(self.penalty.terms[0].orders[0])) != self.n_features_in_ - len(
-            self._aside
-        ):
+        if (dimension := self.penalty.dimension) != self.n_features_in_ - len(self._aside):
             raise SpecError(
                 f"penalty is for {dimension} predictor(s), but X has {self.n_features_in_} "
                 "column(s). Give each multi-index one order per column."

@@ -15,8 +15,7 @@ from mbs_model.errors import MbsError, SolverError
 from mbs_model.linalg.dissection import factor_entries
 from mbs_model.linalg.normal import grid_of
 from mbs_model.solvers import lasso
-from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.active_set.solver import CURVE_AIM, ActiveSetMethod
+from mbs_model.solvers.active_set.solver import CURVE_AIM, ActiveSetMethod, is_quick
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.admm.solver import LineADMM, PaperADMM, RowADMM, SpectralADMM
 from mbs_model.solvers.admm.spectral import Spectral
@@ -49,10 +48,10 @@ def candidates(
 ) -> list[Fallback]:
     """The methods that suit a problem, from the fastest to the most reliable."""
     unfactored = _unfactored(problem, tol, rho)
-    is_quick = problem.size >= SPECTRAL_NODES or Lines.suits(problem)
+    is_large = problem.size >= SPECTRAL_NODES or Lines.suits(problem)
     listed = [
-        (Pieces.suits(problem), Fallback(ActiveSetMethod(tol), ACTIVE_ROUNDS)),
-        *((is_quick, entry) for entry in unfactored),
+        (is_quick(problem), Fallback(ActiveSetMethod(tol), ACTIVE_ROUNDS)),
+        *((is_large, entry) for entry in unfactored),
         *((True, Fallback(method)) for method in _general(tol)),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
@@ -61,11 +60,11 @@ def candidates(
 def is_cheap(problem: BlockProblem) -> bool:
     """Whether "auto" solves the problem exactly, in about the time of a few passes over the mesh.
 
-    It does for an unconstrained curve with squared loss, if ell = 2, or ell = 1 and `Pieces` suits.
+    It does for an unconstrained curve with squared loss, if ell = 2, or ell = 1 and `is_quick`.
     """
     if not isinstance(problem, Quadratic) or not problem.chain or problem.constrained:
         return False
-    return problem.stacked.ells == {2} or (problem.stacked.is_lasso and Pieces.suits(problem))
+    return problem.stacked.ells == {2} or (problem.stacked.is_lasso and is_quick(problem))
 
 
 @lru_cache(maxsize=8)
@@ -154,6 +153,9 @@ class Auto(_Dispatcher):
     name = "auto"
     max_iter = 10**6
     advice = "Try a coarser mesh, a lower order, or another lam."
+
+    def refusal(self, problem: BlockProblem) -> None:
+        return None
 
     def prepare(self, problem: BlockProblem) -> FallbackChain:
         return FallbackChain(problem, candidates(problem))

@@ -71,7 +71,7 @@ def duality_gap(
     pairing = (multipliers.dot(np.maximum(slack, 0)) if len(slack) else 0.0) - _dot(u, z)
     gaps = []
     for share in shares:
-        conjugate = sum(norm.conjugate(share * u[norm.rows], lam[norm.block]) for norm in norms)
+        conjugate = sum(n.conjugate_near(share * u[n.rows], lam[n.block], z[n.rows]) for n in norms)
         if conjugate < math.inf:
             rows = loss.fenchel_young(problem.response, eta, share * slopes)
             gaps.append(_dot(problem.weights, rows) + conjugate + share * pairing)
@@ -154,6 +154,17 @@ def gap_by_factor(
         lost = Duals(*(a - b for a, b in zip(moved, kept, strict=True)))
         gap += residual_cost(problem, x, stationarity_residual(problem, lost))
     return gap, moved
+
+
+def gap_as_given(
+    problem: BlockProblem, lam: Array, point: Step, duals: Duals, outside: Array | float
+) -> float:
+    """The gap without any solve: what the duals miss of being stationary is paid for in full."""
+    block, (cone, limits) = problem.stacked, problem.constraints
+    residual = np.zeros(block.unknowns)
+    residual[: block.size] = (stationarity_residual(problem, duals) + outside) @ block.expansion
+    gap = duality_gap(problem, lam, point.z, problem.eta(point.x), cone @ point.x - limits, duals)
+    return gap + residual_cost(problem, point.x, residual)
 
 
 def gap_by_repair(

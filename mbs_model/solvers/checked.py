@@ -29,7 +29,7 @@ class Checked(Method):
         self.solver, self.name = solver, str(solver.name)
 
     def refusal(self, problem: BlockProblem) -> str | None:
-        return self.solver.refusal(problem.plain())
+        return super().refusal(problem) or self.solver.refusal(problem.plain())
 
     def prepare(self, problem: BlockProblem) -> "_Plain":
         return _Plain(problem, self.solver)

@@ -68,8 +68,8 @@ def quadratic_weights(block: Block, lam: Array) -> Array:
         return weights * block.row_lams(np.minimum(lam, 1e150))
     weight = float(lam[0])
     weight = max(weight, NOTHING / float(weights.max()) / block.magnification**2) if weight else 0.0
-    for orders, rows in lattice.operators:
-        pairs = zip(lattice.shape, orders, strict=True)
+    for operator in lattice.operators:
+        pairs, rows = zip(lattice.shape, operator.orders, strict=True), operator.rows
         most = EVERYTHING * math.prod(float(m) ** (2 * q) for m, q in pairs)
         weights[rows] *= min(weight, most / float(weights[rows].min()))
     return weights

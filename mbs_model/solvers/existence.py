@@ -49,6 +49,8 @@ def _is_plainly_determined(problem: Quadratic) -> bool:
     chain = problem.chain
     if chain is None or not chain.has_state:
         return False
+    if not chain.is_plain:  # then they must fix every function
+        return bool(problem.roots.diagonal(axis1=1, axis2=2).all())
     filled = int(np.count_nonzero(problem.roots[:, 0].any(axis=1)))
     order, k = min(chain.orders)[0], chain.degree
     return filled >= (order if k == 0 or k >= order - 1 else (k + 1) * order)
@@ -61,8 +63,8 @@ def _require_full_rank(problem: Quadratic) -> None:
     elif len(problem.response) < block.size:
         is_full = False
     else:
-        x = np.random.default_rng(0).normal(size=block.size)
-        x = x if lattice is None else lattice.lift(x.reshape(lattice.shape))
+        x = np.random.default_rng(0).normal(size=lattice.shape if lattice else block.size)
+        x = x if lattice is None else lattice.lift(x)
         try:
             factor = problem.system().factor(np.zeros(block.rows))
             error = (factor.solve(problem.gradient(x, about_zero=True)).x + x)[: block.size]

@@ -9,19 +9,21 @@ TILE = 8  # lines copied together, so that a strided read uses the whole of a ca
 
 
 @kernel(light=True)
-def fuse(weights: Array, loads: Array, bound: float, out: Array, work: Array) -> None:
-    """Minimise sum(weights * f^2 / 2 - loads * f) + bound * sum(|diff(f)|); weights are positive.
+def fuse(weights: Array, loads: Array, prices: Array, lam: float, out: Array, work: Array) -> None:
+    """Minimise sum(weights * f^2 / 2 - loads * f) + lam * prices @ |diff(f)|; weights are positive.
 
     The derivative of the cost so far, in the latest value, is piecewise linear. Its corners lie
     in a deque: their places, and the changes of slope and of intercept there. Each step clips it
-    to +-bound, and notes where. ``work`` has 8 entries per node.
+    to the bound lam * price, and notes where. One price may serve for all the jumps. ``work`` has
+    8 entries per node.
     """
     size, one = np.uint64(len(loads)), np.uint64(1)
     places, slopes = work[: 2 * len(loads)], work[2 * len(loads) : 4 * len(loads)]
     intercepts, lows = work[4 * len(loads) : 6 * len(loads)], work[6 * len(loads) :]
-    left, right, edge = size, size - one, 0.0
+    left, right, edge, step = size, size - one, 0.0, np.uint64(len(prices) > 1)
     for i in range(size):
-        floor = -bound if i + one < size else 0.0
+        bound = lam * prices[i * step] if i + one < size else 0.0
+        floor = -bound
         slope, intercept = weights[i], -loads[i] - edge
         while left <= right and slope * places[left] + intercept <= floor:
             slope, intercept, left = slope + slopes[left], intercept + intercepts[left], left + one
@@ -43,33 +45,35 @@ def fuse(weights: Array, loads: Array, bound: float, out: Array, work: Array) ->
 
 @kernel(light=True)
 def audit(
-    roots: Array, targets: Array, f: Array, bound: float, noise: float, support: Array
+    roots: Array, targets: Array, f: Array, prices: Array, lam: float, noise: float, support: Array
 ) -> tuple[int, float, float, float]:
-    """The support of a fused curve, with its size, and the loss, penalty and duality gap."""
-    count, loss, variation, dual, largest, pairing = 0, 0.0, 0.0, 0.0, bound, 0.0
-    for i in range(len(f) - 1):
-        residual, jump = roots[i] * f[i] - targets[i], f[i + 1] - f[i]
+    """The support of a fused curve, with its size, and the loss, penalty and duality gap.
+
+    The dual is the running sum of the loss's slopes. Where it passes its bound, and at the end, it
+    is cut back, at the cost of moving that node's slope.
+    """
+    count, loss, penalty, dual, gap, step = 0, 0.0, 0.0, 0.0, 0.0, int(len(prices) > 1)
+    for i in range(len(f)):
+        residual, is_last = roots[i] * f[i] - targets[i], i + 1 == len(f)
+        bound, jump = (0.0, 0.0) if is_last else (lam * prices[i * step], f[i + 1] - f[i])
         loss, dual = loss + residual * residual, dual + 2 * roots[i] * residual
-        variation, pairing, largest = (
-            variation + abs(jump),
-            pairing + dual * jump,
-            max(largest, abs(dual)),
-        )
+        if abs(dual) > bound:
+            gap += ((abs(dual) - bound) / (2 * roots[i])) ** 2
+            dual = bound if dual > 0 else -bound
+        penalty, gap = penalty + bound * abs(jump), gap + (bound * abs(jump) - dual * jump)
         support[count] = i
         count += abs(jump) > noise
-    residual = roots[-1] * f[-1] - targets[-1]
-    loss += residual * residual
-    # The last node's slope is set so that the duals balance, and then all shrink to be feasible.
-    share, unbalanced = bound / largest, residual + dual / (2 * roots[-1])
-    gap = bound * variation - share * pairing + 2 * (1 - share) ** 2 * loss + 2 * unbalanced**2
-    return count, loss, bound * variation, abs(gap)
+    return count, loss, penalty, gap
 
 
 @kernel(light=True)
 def fuse_lines(
-    weights: Array, loads: Array, bounds: Array, out: Array, start: int, stop: int
+    weights: Array, loads: Array, prices: Array, lam: float, out: Array, start: int, stop: int
 ) -> None:
-    """``fuse`` along the middle axis, for the lines start:stop of the other two, in C order."""
+    """``fuse`` along the middle axis, for the lines start:stop of the other two, in C order.
+
+    ``prices`` has a row for each line.
+    """
     _, size, inner = loads.shape
     tile, work = np.empty((3, TILE, size)), np.empty(8 * size)
     while start < stop:
@@ -80,7 +84,7 @@ def fuse_lines(
                 tile[0, line, i] = weights[outer, i, first + line]
                 tile[1, line, i] = loads[outer, i, first + line]
         for line in range(count):
-            fuse(tile[0, line], tile[1, line], bounds[start + line], tile[2, line], work)
+            fuse(tile[0, line], tile[1, line], prices[start + line], lam, tile[2, line], work)
         for i in range(size):
             for line in range(count):
                 out[outer, i, first + line] = tile[2, line, i]

@@ -8,6 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.basis.operators import Operator
 from mbs_model.errors import SolverError
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import MethodSolution
@@ -20,8 +21,22 @@ FAINT = 1e-60  # a lighter penalty changes no digit of the fit, and its square w
 
 def refusal(problem: BlockProblem) -> str | None:
     if not problem.stacked.ells <= {1}:
-        return "it needs ell=1 in every term of the penalty"
+        return (
+            "it needs ell=1 in every term of the penalty"
+            + ", and no atom" * problem.stacked.has_atom
+        )
     return newton.refusal(problem)
+
+
+def jump_prices(problem: BlockProblem, operator: Operator, widths: Array) -> Array:
+    """What a unit jump costs at each row of an operator's grid, at a lam of 1; 0 if it is free."""
+    assert problem.lattice is not None
+    return problem.lattice.on_grid(operator, problem.stacked.scales) / widths
+
+
+def is_even(prices: Array, axis: int = 0) -> bool:
+    """Whether they are the same all along this axis, but for rounding."""
+    return bool((prices.min(axis) >= prices.max(axis) * (1 - 1e-13)).all())
 
 
 class LassoWorkspace(Workspace):
@@ -62,9 +77,9 @@ class LassoWorkspace(Workspace):
         if lattice is None:
             return False
         return all(
-            lam[0] * problem.stacked.scales[rows.start] * lattice.size
-            > 1e-3 * problem.spread * math.prod(np.power(lattice.shape, orders, dtype=float))
-            for orders, rows in lattice.operators
+            lam[0] * problem.stacked.scales[own.rows].mean() * lattice.size
+            > 1e-3 * problem.spread * math.prod(np.power(lattice.shape, own.orders, dtype=float))
+            for own in lattice.operators
         ) and bool(lam[0] >= self.below_lam_max / 2 and lam[0] >= self.lam_max * (1 - 1e-12))
 
 

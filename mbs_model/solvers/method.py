@@ -145,7 +145,7 @@ class Method(ABC):
 
     def refusal(self, problem: BlockProblem) -> str | None:
         """Why this method cannot take the problem; None if it can."""
-        return None
+        return "only CVXPY's solvers take an atom" if problem.stacked.has_atom else None
 
     @abstractmethod
     def prepare(self, problem: BlockProblem) -> Workspace:

@@ -131,7 +131,7 @@ class Newton(Workspace):
         multipliers = np.empty(0) if inner.multipliers is None else unit * inner.multipliers
         duals, point = Duals(slopes, unit * u, multipliers), Step(inner.x, inner.z)
         gap = gap_by_repair(problem, workspace.system, lam, point, there.value, duals)
-        gap, scale = min(gap, there.value), problem.scale(there.value)
+        gap, scale = min(gap, there.value - problem.least), problem.scale(there.value)
         # Near separation the estimate can be far too small, so it counts only beside a loose proof.
         if estimate <= goal.accept * scale < gap <= LOOSEST * scale:
             return estimate, False

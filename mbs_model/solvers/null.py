@@ -10,6 +10,7 @@ from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import Duals, stationarity_residual
 
 OVERWHELMING = 1e10  # times the weight that holds a row at zero: the data then bend nothing
+LIGHTEST = 1e-3  # the least share of the mean by which a weighted row is held
 
 
 def unpenalised(problem: BlockProblem, x: Array) -> MethodSolution:
@@ -31,6 +32,11 @@ def holding_weights(block: Block, system: System) -> Array:
     sizes = [block.scales[rows].mean() for rows in parts]
     for rows, size in zip(parts, sizes, strict=True):
         weights[rows] *= (size / min(sizes)) ** 2
+    # A curve's duals do not depend on the weights, or hardly.
+    for own in block.lattice.operators if block.lattice and len(block.lattice.shape) > 1 else ():
+        if own.weights is not None:
+            scales = block.scales[own.rows]
+            weights[own.rows] *= np.maximum(scales / scales.mean(), LIGHTEST) ** 2
     return weights
 
 

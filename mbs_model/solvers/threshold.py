@@ -4,8 +4,7 @@ import math
 
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import SpecError
-from mbs_model.solvers.active_set.pieces import Pieces
-from mbs_model.solvers.active_set.solver import exact_workspace
+from mbs_model.solvers.active_set.solver import exact_workspace, is_quick
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.null import has_null_fit
 from mbs_model.solvers.null_fit import null_solution
@@ -16,6 +15,11 @@ PAST_TIES = 1.001  # at the very threshold of a linear programme, other fits tie
 def lam_max(problem: BlockProblem) -> float:
     """The least lam at which the penalty of the fit is zero, or an upper bound on it."""
     block = problem.stacked
+    if block.has_atom:
+        raise SpecError(
+            "An atom need never make the penalty zero, so there is no lam_max. "
+            "Use model.path(x, y).lams for a range of lam."
+        )
     if not block.ells <= {1, math.inf}:
         raise SpecError(
             f"With ell={max(block.ells - {1, math.inf}):g} the penalty of the fit nears zero but "
@@ -28,7 +32,7 @@ def lam_max(problem: BlockProblem) -> float:
             "Use model.path(x, y).lams for a range of lam."
         )
     if isinstance(problem, Quadratic) and block.is_lasso and not problem.constrained:
-        if Pieces.suits(problem):
+        if is_quick(problem):
             return exact_workspace(problem).lam_max
         if Lines.suits(problem):
             return Lines(problem, None).lam_max

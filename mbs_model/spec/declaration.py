@@ -8,11 +8,12 @@ from mbs_model.errors import SpecError, warn
 from mbs_model.spec import checks
 from mbs_model.spec import interpolation as kinds
 from mbs_model.spec.constraints import Constraint, Inequalities
+from mbs_model.spec.derivative import Derivative, highest
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.loss import Loss, Squared
-from mbs_model.spec.mesh import Mesh, mesh_source, periodic_axes
+from mbs_model.spec.mesh import Mesh, has_region, mesh_source, periodic_axes
 from mbs_model.spec.noise import AUTO, Noise, read_noise
-from mbs_model.spec.penalty import Penalty, ells
+from mbs_model.spec.penalty import Penalty, active_orders, ells
 from mbs_model.spec.value import Formula, Value, set_fields
 
 
@@ -50,6 +51,7 @@ class Declaration(Value, Formula):
             checks.choice(interpolation, "interpolation, unless a Basis,", ("auto", *kinds.KINDS))
         if k is None:
             k = max(max(penalty.reach) - 1, 0)
+            k = min(k, 1) if has_region(mesh) else k
         set_fields(
             self,
             mesh=mesh,
@@ -75,6 +77,11 @@ class Declaration(Value, Formula):
             raise SpecError(
                 f"The mesh has {self.mesh.dimension()} axes, but the penalty is for {dimension}. "
                 "Give each multi-index one order per axis, as in Sobolev.axial(q, p)."
+            )
+        if has_region(self.mesh) and (self.k > 1 or isinstance(self.interpolation, Basis)):
+            raise SpecError(
+                "Within a region the fit in a cell must read only that cell's corners, or it would "
+                "reach across the boundary. Use k=0 or k=1, and no Basis."
             )
         kinds.check_stencil(self.interpolation, self.k, dimension)
         if sizes := self.mesh.sizes(dimension):
@@ -105,7 +112,10 @@ class Declaration(Value, Formula):
 
     def _key(self) -> Hashable:
         parts = self.mesh, self.penalty, self.k, self.interpolation, self.rescale, self.loss
-        return *parts, frozenset(self.constraints), self.noise
+        # Equal combinations that are written in another order may be rescaled differently.
+        entries = active_orders(self.penalty) * self.rescale
+        firsts = frozenset((own, highest(own)) for own in entries if isinstance(own, Derivative))
+        return *parts, frozenset(self.constraints), self.noise, firsts
 
     def __repr__(self) -> str:
         defaults = {"interpolation": "auto", "rescale": False, "loss": Squared(), "constraints": ()}

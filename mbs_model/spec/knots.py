@@ -1,5 +1,6 @@
 """Knots that follow the data: at their quantiles, or even where that serves."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,11 +26,14 @@ CURVE_DENSITY, SURFACE_DENSITY = 1e4, 10.0
 
 
 class Sample(Protocol):
-    """What a rule may ask of the data, one predictor at a time."""
+    """What a rule may ask of the data."""
 
     def extent(self, axis: int) -> tuple[float, float]: ...
     def distinct(self, axis: int) -> Array: ...
     def quantiles(self, axis: int, levels: Array) -> Array: ...
+
+    def total(self, job: Callable[[list[Array]], Array], axes: Sequence[int]) -> Array:
+        """The sum, over the partitions of the rows, of ``job`` on these predictors."""
 
 
 @dataclass(frozen=True, eq=False)

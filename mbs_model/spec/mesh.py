@@ -10,11 +10,15 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks
+from mbs_model.spec.functions import function_key, function_name
 from mbs_model.spec.knots import Sample, merged, quantile_knots, varying
 from mbs_model.spec.mesh_arguments import axis_length, read_bounds, read_knots, read_size
-from mbs_model.spec.value import Formula, Value, latex_number, set_fields
+from mbs_model.spec.polygon import Polygon
+from mbs_model.spec.region import Cells, Region
+from mbs_model.spec.value import Formula, Value, latex_number, set_fields, with_fields
 
 LISTED_KNOTS = 8  # the longest axis whose knots a repr always lists
+WITHIN = r", \text{ within a region}"
 
 
 class Mesh(Value, Formula):
@@ -38,6 +42,7 @@ class Mesh(Value, Formula):
     _axes: tuple[Array, ...]
     _periods: tuple[float | None, ...]
     _is_placed = False  # whether the knots came from data, so that the mesh is a result
+    _cells: Cells | None = None  # those that meet a region, if there is one
 
     def __init__(self, *axes: Any, periods: Sequence[float | None] | None = None) -> None:
         checks.nodes([axis_length(axis) for axis in axes])
@@ -80,6 +85,20 @@ class Mesh(Value, Formula):
         """Knots at the distinct values of each predictor; those equal but for rounding are one."""
         return _AtData()
 
+    def within(self, region: Any) -> Mesh:
+        """Keep only the cells that meet a region, so that nothing is smoothed across the rest.
+
+        Only their nodes are unknowns, and only the differences that lie within them are paid. A fit
+        is NaN elsewhere. It takes k = 0 or 1.
+
+        Parameters
+        ----------
+        region : callable, or array_like of shape (n, 2), or a list of such
+            A function from points, of shape (n,) for one predictor and (n, p) otherwise, to
+            booleans. For two predictors, the vertices of a polygon; or rings, with the holes last.
+        """
+        return _Within(self, region if callable(region) else Polygon(region))
+
     @property
     def axes(self) -> tuple[Array, ...]:
         """The knots of each axis, read-only."""
@@ -111,18 +130,25 @@ class Mesh(Value, Formula):
         return self
 
     def _key(self) -> Hashable:
-        return "explicit", tuple(axis.tobytes() for axis in self._axes), self._periods
+        kept = self._cells and self._cells.kept.tobytes()
+        return "explicit", tuple(axis.tobytes() for axis in self._axes), self._periods, kept
 
     def __reduce__(self) -> Any:
+        if self._cells is not None:
+            return placed_mesh, (self._axes, self._periods, self._cells.kept)
         return placed_mesh if self._is_placed else _restore, (self._axes, self._periods)
 
     def __repr__(self) -> str:
+        if self._cells is not None:
+            return f"{with_fields(self, _cells=None)!r}.within(<{self._cells.kept.sum()} cells>)"
         if not self._is_placed or max(self.shape) <= LISTED_KNOTS or self._as_regular():
             return self._source()
         spans = " x ".join(f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in self._axes)
         return f"<Mesh of {' x '.join(map(str, self.shape))} uneven knots on {spans}>"
 
     def _source(self) -> str:
+        if self._cells is not None:
+            return repr(self)
         rule = max(self.shape) > LISTED_KNOTS and self._as_regular()
         arguments = [f"*{rule!r}.axes"] if rule else [repr(axis.tolist()) for axis in self._axes]
         if any(self._periods):
@@ -148,7 +174,7 @@ class Mesh(Value, Formula):
             wrap = rf" \bmod {latex_number(period)}" if period else ""
             return rf"\{{{', '.join(knots)}\}}_{{{len(axis)}}}{wrap}"
 
-        return r" \times ".join(map(show, self._axes, self._periods))
+        return r" \times ".join(map(show, self._axes, self._periods)) + WITHIN * bool(self._cells)
 
 
 class _Rule(Mesh):
@@ -292,6 +318,60 @@ class _AtData(_Rule):
         return r"\text{knots at the distinct values of } x"
 
 
+class _Within(_Rule):
+    _mesh: Mesh
+    _region: Region
+
+    def __init__(self, mesh: Mesh, region: Region) -> None:
+        if isinstance(region, Polygon) and mesh.dimension() not in (None, 2):
+            raise SpecError(
+                f"A polygon needs a mesh with 2 axes, and this has {mesh.dimension()}. Give the "
+                "region as a function from points to booleans."
+            )
+        set_fields(self, _mesh=mesh, _region=region, _arguments=(mesh, region))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sizes(self.dimension() or 1) or super().shape
+
+    def dimension(self) -> int | None:
+        return 2 if isinstance(self._region, Polygon) else self._mesh.dimension()
+
+    @property
+    def axes(self) -> tuple[Array, ...]:
+        return self._mesh.place(self.dimension() or 1, _NoSample(self)).axes
+
+    @property
+    def periods(self) -> tuple[float | None, ...]:
+        return self._mesh.place(self.dimension() or 1, _NoSample(self)).periods
+
+    def sizes(self, dimension: int) -> tuple[int, ...] | None:
+        return self._mesh.sizes(dimension)
+
+    def _wraps(self, dimension: int) -> tuple[bool, ...]:
+        return self._mesh._wraps(dimension)
+
+    def place(self, dimension: int, sample: Sample) -> Mesh:
+        mesh = self._mesh.place(dimension, sample)
+        kept = Cells.meeting(mesh.axes, mesh.periods, self._region, sample).kept
+        if not (kept := kept if mesh._cells is None else kept & mesh._cells.kept).any():
+            spans = " x ".join(f"[{axis[0]:.6g}, {axis[-1]:.6g}]" for axis in mesh.axes)
+            raise SpecError(
+                f"The region is empty: it meets no cell of the mesh on {spans}. Give it in the "
+                "units of x, with the predictors in their order."
+            )
+        return placed_mesh(mesh.axes, mesh.periods, kept)
+
+    def _key(self) -> Hashable:
+        return "within", self._mesh, function_key(self._region)
+
+    def __repr__(self) -> str:
+        return f"{mesh_source(self._mesh)}.within({function_name(self._region)})"
+
+    def _latex(self) -> str:
+        return self._mesh._latex() + WITHIN
+
+
 class _NoSample:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
@@ -302,18 +382,33 @@ class _NoSample:
             "Read them from fit.mesh or model.discretize(x).mesh."
         )
 
-    extent = distinct = quantiles = _refuse
+    extent = distinct = quantiles = total = _refuse
 
 
 def _restore(axes: tuple[Array, ...], periods: tuple[float | None, ...]) -> Mesh:
     return Mesh(*axes, periods=periods)
 
 
-def placed_mesh(axes: Sequence[Array], periods: Sequence[float | None] | None = None) -> Mesh:
-    """A mesh whose knots came from data. It equals the declared one, but prints in brief."""
+def placed_mesh(
+    axes: Sequence[Array], periods: Sequence[float | None] | None = None, kept: Array | None = None
+) -> Mesh:
+    """A mesh whose knots came from data. It equals the declared one, but prints in brief.
+
+    ``kept`` marks the cells that meet its region.
+    """
     mesh = Mesh(*axes, periods=periods)
-    set_fields(mesh, _is_placed=True)
+    cells = None if kept is None else Cells(mesh.axes, mesh.periods, kept)
+    set_fields(mesh, _is_placed=True, _cells=cells)
     return mesh
+
+
+def cells_of(mesh: Mesh) -> Cells | None:
+    """Those of an explicit mesh that meet its region; None if it has no region."""
+    return mesh._cells
+
+
+def has_region(mesh: Mesh) -> bool:
+    return isinstance(mesh, _Within) or mesh._cells is not None
 
 
 def mesh_source(mesh: Mesh) -> str:

@@ -22,7 +22,7 @@ def too_long(low: float, high: float) -> bool:
     return not float(high) - float(low) < LONGEST
 
 
-def _floats(values: Any, name: str) -> Array:
+def read_floats(values: Any, name: str) -> Array:
     try:
         return as_floats(as_array(values, name))
     except DataError as error:
@@ -31,7 +31,7 @@ def _floats(values: Any, name: str) -> Array:
 
 def read_knots(axis: Any, number: int) -> Array:
     name = f"Axis {number} of the mesh"
-    knots = _floats(axis, name) + 0.0  # a copy, in which -0.0 has become 0.0
+    knots = read_floats(axis, name) + 0.0  # a copy, in which -0.0 has become 0.0
     if knots.ndim != 1 or len(knots) < 2:
         raise SpecError(
             f"{name} must be a flat array of at least 2 knots; got shape {knots.shape}. Pass "
@@ -62,7 +62,7 @@ def read_bounds(bounds: Any) -> Any:
     def pair(ends: Any) -> tuple[float, float] | None:
         if ends is None:
             return None
-        values = _floats(ends, "bounds")
+        values = read_floats(ends, "bounds")
         if values.shape != (2,) or not np.isfinite(values).all() or values[0] >= values[1]:
             raise SpecError(f"bounds must be finite pairs (a, b) with a < b; got {ends!r}.")
         if too_long(*values):

@@ -6,15 +6,25 @@ import functools
 import itertools
 import math
 import numbers
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 from mbs_model._types import MultiIndex
 from mbs_model.errors import SpecError
 from mbs_model.spec import checks
-from mbs_model.spec.value import Formula, Value, latex_number, set_fields
+from mbs_model.spec.derivative import Derivative, Entry, latex_of, parts_of, reach_of, read_entry
+from mbs_model.spec.functions import (
+    RecordedWeight,
+    function_key,
+    function_name,
+    require_atom,
+    require_function,
+)
+from mbs_model.spec.value import Formula, Value, latex_number, set_fields, with_fields
 
 AUTO = "auto"
+ATOM = 0.0  # stands among the powers ell for a term with an atom, which has none
 
 
 class Penalty(Value, Formula):
@@ -43,12 +53,12 @@ class Penalty(Value, Formula):
 
     @property
     def dimension(self) -> int:
-        return len(self.terms[0].orders[0])
+        return len(reach_of(self.terms[0].orders[0]))
 
     @property
     def reach(self) -> MultiIndex:
         """The largest order along each axis."""
-        indices = [index for term in self.terms for index in term.orders]
+        indices = [reach_of(entry) for term in self.terms for entry in term.orders]
         return tuple(max(orders) for orders in zip(*indices, strict=True))
 
     def __add__(self, other: Penalty) -> Penalty:
@@ -73,17 +83,15 @@ class Penalty(Value, Formula):
     __rmul__ = __mul__
 
     def _key(self) -> Hashable:
-        return tuple(
-            sorted(
-                (
-                    t.ell,
-                    t.isotropic,
-                    t.scales == AUTO,
-                    *sorted(zip(t.orders, _numbers(t), strict=True)),
-                )
-                for t in self.terms
+        keys = (
+            (
+                *(t.ell, t.isotropic, t.scales == AUTO),
+                *map(function_key, (t.weight, t.atom)),
+                frozenset(zip(t.orders, _numbers(t), strict=True)),
             )
+            for t in self.terms
         )
+        return frozenset(Counter(keys).items())
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
@@ -97,9 +105,9 @@ class Sobolev(Penalty):
 
     Parameters
     ----------
-    orders : int, or collection of tuples of int
+    orders : int, Derivative, or collection of tuples of int and of Derivative
         The multi-indices :math:`r_s`: one derivative order per predictor. An int is the order
-        for a single predictor.
+        for a single predictor. A combination of `Derivative` may stand for any of them.
     ell : float
         Any real number from 1 up, or ``math.inf`` for the largest absolute derivative.
     scales : sequence of float, or "auto", optional
@@ -108,6 +116,13 @@ class Sobolev(Penalty):
     isotropic : bool
         Take the derivatives at a node together, by their Euclidean length. No direction is then
         favoured: ``Sobolev.axial(1, 2, isotropic=True)`` is the total variation of an image.
+    weight : callable, optional
+        Maps points, of shape (n,) for one predictor and (n, p) otherwise, to numbers from 0 up. Its
+        value at each difference multiplies that one's part of the integral; for ℓ = ∞, the
+        difference. Zero leaves it free.
+    atom : callable, optional
+        Maps a CVXPY vector, entry by entry, to a convex one, in place of :math:`|\cdot|^\ell`.
+        Only CVXPY's solvers take it, and the fit has no df and no band, and cannot be saved.
 
     Attributes
     ----------
@@ -124,15 +139,24 @@ class Sobolev(Penalty):
     Sobolev([(2, 0), (1, 1), (0, 2)])
     """
 
-    orders: tuple[MultiIndex, ...]
+    orders: tuple[Entry, ...]
     ell: float
     scales: Any  # a tuple of floats, or AUTO
     isotropic: bool = False
+    weight: Callable[[Any], Any] | None = None
+    atom: Callable[[Any], Any] | None = None
 
     def __init__(
-        self, orders: Any, ell: float = 1, scales: Any = None, *, isotropic: bool = False
+        self,
+        orders: Any,
+        ell: float = 1,
+        scales: Any = None,
+        *,
+        isotropic: bool = False,
+        weight: Callable[[Any], Any] | None = None,
+        atom: Callable[[Any], Any] | None = None,
     ) -> None:
-        indices = _multi_indices(orders)
+        indices = _entries(orders)
         if not (isinstance(ell, numbers.Real) and ell == math.inf):
             ell = checks.real(ell, "ell (below 1 the penalty is not convex)", 1)
         is_auto = isinstance(scales, str) and checks.choice(scales, "scales, as text,", [AUTO])
@@ -148,7 +172,16 @@ class Sobolev(Penalty):
             raise SpecError(f"scales needs one factor for each multi-index of {list(indices)}.")
         scales = tuple(checks.real(scale, "Each of scales", 0) for scale in scales)
         set_fields(self, orders=indices, ell=float(ell), scales=AUTO if is_auto else scales)
-        set_fields(self, isotropic=checks.flag(isotropic, "isotropic"))
+        set_fields(self, isotropic=checks.flag(isotropic, "isotropic"), weight=weight, atom=atom)
+        require_function(weight, "weight", "lambda x: 1 + x**2")
+        require_function(atom, "atom", "cvxpy.neg")
+        if atom is not None:
+            if ell != 1 or isotropic or is_auto:
+                raise SpecError(
+                    "An atom takes the place of the power and of the length of a group, and gives "
+                    'REML no prior. Leave out ell, isotropic and scales="auto".'
+                )
+            require_atom(atom)
 
     @property
     def terms(self) -> tuple[Sobolev, ...]:
@@ -156,32 +189,32 @@ class Sobolev(Penalty):
         return (self,)
 
     @staticmethod
-    def axial(q: int, p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
-        """The pure derivative of order ``q`` along each of ``p`` axes."""
+    def axial(q: int, p: int, ell: float = 1, **options: Any) -> Sobolev:
+        """The pure derivative of order ``q`` along each of ``p`` axes, with any options."""
         q, p = checks.integer(q, "q", 0, checks.MAX_ORDER), checks.predictors(p)
         indices = [tuple(q * (axis == along) for axis in range(p)) for along in range(p)]
-        return Sobolev(list(dict.fromkeys(indices)), ell, isotropic=isotropic)
+        return Sobolev(list(dict.fromkeys(indices)), ell, **options)
 
     @staticmethod
-    def total(q: int, p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
+    def total(q: int, p: int, ell: float = 1, **options: Any) -> Sobolev:
         """Every derivative of total order ``q`` in ``p`` predictors, mixed ones included."""
         q, p = checks.integer(q, "q", 0, checks.MAX_ORDER), checks.predictors(p)
         picks = itertools.combinations_with_replacement(range(p), q)
-        return Sobolev(
-            [tuple(pick.count(axis) for axis in range(p)) for pick in picks],
-            ell,
-            isotropic=isotropic,
-        )
+        return Sobolev([tuple(map(pick.count, range(p))) for pick in picks], ell, **options)
 
     @staticmethod
-    def bounded_variation(p: int, ell: float = 1, *, isotropic: bool = False) -> Sobolev:
+    def bounded_variation(p: int, ell: float = 1, **options: Any) -> Sobolev:
         """Every non-zero multi-index of zeros and ones in ``p`` predictors."""
         indices = itertools.product((1, 0), repeat=checks.predictors(p))
-        return Sobolev([index for index in indices if any(index)], ell, isotropic=isotropic)
+        return Sobolev([index for index in indices if any(index)], ell, **options)
 
     def __repr__(self) -> str:
-        single = len(self.orders) == 1 and self.dimension == 1
-        arguments = [repr(self.orders[0][0] if single else list(self.orders))]
+        single = len(self.orders) == 1 and (
+            self.dimension == 1 or isinstance(self.orders[0], Derivative)
+        )
+        first = self.orders[0]
+        alone = first if isinstance(first, Derivative) else first[0]
+        arguments = [repr(alone if single else list(self.orders))]
         if self.ell == math.inf:
             arguments.append("ell=float('inf')")
         elif self.ell != 1:
@@ -190,6 +223,8 @@ class Sobolev(Penalty):
             arguments.append(f"scales={self.scales!r}")
         if self.isotropic:
             arguments.append("isotropic=True")
+        functions = {"weight": self.weight, "atom": self.atom}.items()
+        arguments += [f"{name}={function_name(own)}" for name, own in functions if own is not None]
         return f"Sobolev({', '.join(arguments)})"
 
     def _latex(self) -> str:
@@ -199,16 +234,24 @@ class Sobolev(Penalty):
         parts = []
         for index, scale in zip(self.orders, _numbers(self), strict=True):
             factor = self._latex_factor(index, scale)
-            derivative = _latex_derivative(index)
+            derivative, weight = latex_of(index), self._latex_weight()
             if self.ell == math.inf:
-                parts.append(rf"{factor}\left\| {derivative} \right\|_\infty")
+                weighted = rf"{weight}\left( {derivative} \right)" if weight else derivative
+                parts.append(rf"{factor}\left\| {weighted} \right\|_\infty")
+            elif self.atom is not None:
+                name = function_name(self.atom)
+                name = rf"\operatorname{{{name}}}" if name.isalnum() else r"\phi"
+                parts.append(rf"{factor}\int {weight}{name} \left( {derivative} \right) dx")
             else:
-                parts.append(rf"{factor}\int \left| {derivative} \right|{power} dx")
+                parts.append(rf"{factor}\int {weight}\left| {derivative} \right|{power} dx")
         if self.ell == math.inf and len(parts) > 1:
             return rf"\max \left( {', '.join(parts)} \right)"
         return " + ".join(parts)
 
-    def _latex_factor(self, index: MultiIndex, scale: float) -> str:
+    def _latex_weight(self) -> str:
+        return "" if self.weight is None else r"w(x) \, "
+
+    def _latex_factor(self, index: Entry, scale: float) -> str:
         if self.scales == AUTO:
             return rf"c_{{{self.orders.index(index) + 1}}} \, "
         return "" if scale == 1 else latex_number(scale) + r" \, "
@@ -216,10 +259,11 @@ class Sobolev(Penalty):
     def _grouped_latex(self, power: str) -> str:
         root = 1 if self.ell == math.inf else 1 / self.ell
         entries = ", ".join(
-            self._latex_factor(index, scale**root) + _latex_derivative(index)
+            self._latex_factor(index, scale**root)
+            + (rf"({latex_of(index)})" if len(parts_of(index)) > 1 else latex_of(index))
             for index, scale in factors(self).items()
         )
-        length = rf"\left\| \left( {entries} \right) \right\|_2"
+        length = rf"{self._latex_weight()}\left\| \left( {entries} \right) \right\|_2"
         return rf"\max_x {length}" if self.ell == math.inf else rf"\int {length}{power} dx"
 
 
@@ -227,8 +271,8 @@ def _numbers(term: Sobolev) -> tuple[float, ...]:
     return (1.0,) * len(term.orders) if term.scales == AUTO else term.scales
 
 
-def factors(term: Sobolev) -> dict[MultiIndex, float]:
-    """The scale of each multi-index that has one above zero; 1 if it is yet to be chosen."""
+def factors(term: Sobolev) -> dict[Entry, float]:
+    """The scale of each entry that has one above zero; 1 if it is yet to be chosen."""
     return {index: c for index, c in zip(term.orders, _numbers(term), strict=True) if c}
 
 
@@ -239,16 +283,39 @@ def is_grouped(term: Sobolev) -> bool:
 
 def ells(penalty: Penalty) -> set[float]:
     """The powers of the terms that are not zero."""
-    return {term.ell for term in penalty.terms if any(_numbers(term))}
+    return {t.ell if t.atom is None else ATOM for t in penalty.terms if any(_numbers(t))}
 
 
-def active_orders(penalty: Penalty) -> list[MultiIndex]:
-    """The multi-indices whose scales are not zero, term after term."""
+def active_orders(penalty: Penalty) -> list[Entry]:
+    """The multi-indices and combinations whose scales are not zero, term after term."""
     return [index for term in penalty.terms for index in factors(term)]
 
 
 def with_scales(term: Sobolev, scales: Iterable[float]) -> Sobolev:
-    return Sobolev(term.orders, term.ell, list(scales), isotropic=term.isotropic)
+    checked = tuple(checks.real(scale, "Each of scales", 0) for scale in scales)
+    return with_fields(term, scales=checked)
+
+
+def spares_constants(penalty: Penalty) -> bool:
+    """Whether adding a constant to f leaves every difference as it is."""
+    return all(any(index) for entry in active_orders(penalty) for index in parts_of(entry))
+
+
+def is_uniform(penalty: Penalty) -> bool:
+    """Whether it has only plain derivatives, which count the same everywhere."""
+    return all(term.weight is None for term in penalty.terms) and not any(
+        isinstance(entry, Derivative) for entry in active_orders(penalty)
+    )
+
+
+def recording(penalty: Penalty) -> Penalty:
+    """The penalty whose weights keep the numbers that they give."""
+    return sum_of(
+        term
+        if term.weight is None or isinstance(term.weight, RecordedWeight)
+        else with_fields(term, weight=RecordedWeight(term.weight))
+        for term in penalty.terms
+    )
 
 
 def sum_of(terms: Iterable[Sobolev]) -> Penalty:
@@ -260,40 +327,32 @@ def sum_of(terms: Iterable[Sobolev]) -> Penalty:
 def thin_plate(order: int, dimension: int) -> Sobolev:
     """The squared derivatives of one order, with the multinomial scales that no rotation alters."""
     orders = Sobolev.total(order, dimension).orders
-    counts = [math.factorial(order) / math.prod(map(math.factorial, index)) for index in orders]
+    counts = [math.factorial(order) / math.prod(map(math.factorial, reach_of(q))) for q in orders]
     return Sobolev(orders, 2, counts)
 
 
-def _multi_indices(orders: Any) -> tuple[MultiIndex, ...]:
+def _entries(orders: Any) -> tuple[Entry, ...]:
+    def is_entry(value: Any) -> bool:
+        return isinstance(value, Derivative) or checks.is_sequence(value)
+
     unordered = isinstance(orders, set | frozenset)
     many = unordered or checks.is_sequence(orders) or isinstance(orders, Iterator)
-    entries = list(orders) if many else [orders]
-    if len(entries) == 1 and not checks.is_sequence(entries[0]):
-        entries = [entries]
-    if not entries:
+    listed = list(orders) if many else [orders]
+    if len(listed) == 1 and not is_entry(listed[0]):
+        listed = [listed]
+    if not listed:
         raise SpecError("orders is empty. Give a derivative order, or a list of multi-indices.")
-    if not all(checks.is_sequence(entry) for entry in entries):
+    if not all(map(is_entry, listed)):
+        several = [entry if is_entry(entry) else (entry,) for entry in listed]
         raise SpecError(
-            f"orders={orders!r} is ambiguous. Write [{tuple(entries)}] for one mixed derivative, "
-            f"or {[(entry,) for entry in entries]} for several orders of one predictor."
+            f"orders={orders!r} is ambiguous. Write [{tuple(listed)}] for one mixed derivative, "
+            f"or {several} for several orders of one predictor."
         )
-    indices = [
-        tuple(checks.integer(q, "A derivative order", 0, checks.MAX_ORDER) for q in entry)
-        for entry in entries
-    ]
-    if len({checks.predictors(len(index)) for index in indices}) > 1:
-        raise SpecError(f"Every multi-index needs one order per predictor; got {indices}.")
-    if len(set(indices)) < len(indices):
-        raise SpecError(f"{indices} repeats a multi-index. List it once, with a larger scale.")
-    return tuple(sorted(indices, reverse=True) if unordered else indices)
-
-
-def _latex_derivative(index: MultiIndex) -> str:
-    def power(order: int) -> str:
-        return "" if order == 1 else f"^{{{order}}}"
-
-    if not any(index):
-        return "f"
-    names = ["x"] if len(index) == 1 else [f"x_{axis + 1}" for axis in range(len(index))]
-    below = " ".join(rf"\partial {x}{power(q)}" for x, q in zip(names, index, strict=True) if q)
-    return rf"\frac{{\partial{power(sum(index))} f}}{{{below}}}"
+    entries = [*map(read_entry, listed)]
+    if len({len(reach_of(entry)) for entry in entries}) > 1:
+        raise SpecError(f"Every multi-index needs one order per predictor; got {entries}.")
+    if len(set(entries)) < len(entries):
+        raise SpecError(f"{entries} repeats a multi-index. List it once, with a larger scale.")
+    if unordered:
+        entries.sort(key=lambda entry: list(parts_of(entry).items()), reverse=True)
+    return tuple(entries)

@@ -6,8 +6,9 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly, Design
-from mbs_model.assembly.norms import Norm
+from mbs_model.assembly.norms import Norm, power
 from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.assembly.window_problems import WindowQuadratic
 from mbs_model.basis.lattice import Lattice
 from mbs_model.inference.linearisation import working_unit
 from mbs_model.solvers.null import has_null_fit, null_duals
@@ -41,7 +42,8 @@ def _smooth_end(problem: Quadratic, lattice: Lattice) -> float:
     is_flat = problem.is_explained_by(problem.null_fit)
     u = null_duals(problem.stacked, problem.system(), problem.gradient(problem.null_fit))
     ends = []
-    for orders, rows in lattice.operators:
+    for operator in lattice.operators:
+        orders, rows = operator.orders, operator.rows
         # The smoothest function with a derivative of order q has about (q + 1) / 2 half periods.
         pairs = zip(lattice.shape, orders, strict=True)
         length = math.prod(max(m / (math.pi * (q + 1) / 2), 0.5) ** q for m, q in pairs)
@@ -49,12 +51,14 @@ def _smooth_end(problem: Quadratic, lattice: Lattice) -> float:
         dual = dual or 2 * problem.spread * length / lattice.size
         norm, z = _norm_of(problem, rows), SMOOTH * dual * lattice.size / (2 * length**2)
         count = rows.stop - rows.start if norm.ell == math.inf else 1
-        ends.append(count * norm.lam_for(z, dual, float(problem.stacked.scales[rows].mean())))
+        scale = float(problem.stacked.scales[rows].mean()) * operator.softness(1 / power(norm.ell))
+        ends.append(count * norm.lam_for(z, dual, scale))
     return max(ends)
 
 
 def _rough_end(problem: Quadratic, lattice: Lattice) -> float:
-    filled = int(np.count_nonzero(problem.roots.any(axis=2))) if problem.lattice else problem.count
+    has_windows = isinstance(problem, WindowQuadratic)
+    filled = int(np.count_nonzero(problem.roots.any(axis=2))) if has_windows else problem.count
     filled = min(filled, lattice.size)
     noise = (
         math.sqrt(abs(problem.rss)) if problem.count >= 2 * filled else NOISE[1] * problem.spread
@@ -62,7 +66,8 @@ def _rough_end(problem: Quadratic, lattice: Lattice) -> float:
     noise = max(noise, NOISE[0] * problem.spread) * math.sqrt(filled / problem.count)  # at a node
     spacing = (lattice.size / filled) ** (1 / len(lattice.shape))  # between nodes that have data
     ends = []
-    for orders, rows in lattice.operators:
+    for operator in lattice.operators:
+        orders, rows = operator.orders, operator.rows
         cells = [_typical(axis.widths(q)) for axis, q in zip(lattice.axes, orders, strict=True)]
         length = math.prod((spacing * h / 2) ** q for h, q in zip(cells, orders, strict=True))
         z, dual = noise / length, ROUGH * 2 * noise * length / lattice.size

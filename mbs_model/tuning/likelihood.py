@@ -101,9 +101,9 @@ class Likelihood:
             if not self.is_square.all():
                 variance = self.point.variance / self.reml.effect * self.unit
                 balanced = self._balanced(self.point.z, self.reml.dfs(self.point), variance)
-                lam = self._fixed_point(
-                    np.where(is_open, np.where(self.is_square, lam, balanced), given), is_open
-                )
+                lam = np.where(is_open, np.where(self.is_square, lam, balanced), given)
+                # An atom has no df. Its balance is only where a search by folds begins.
+                lam = lam if self.problem.stacked.has_atom else self._fixed_point(lam, is_open)
             elif self._is_laplace and is_open.sum() == 1:
                 lam = self._polished(lam, is_open)
         return np.where(np.isnan(lams), lam[self.assembly.blocks], lams)
@@ -305,7 +305,7 @@ class Likelihood:
         """For each block, the lam at which its penalty of z is in balance with its df."""
         sizes = np.zeros(len(dfs))
         for norm in self.problem.norms:
-            sizes[norm.block] += power(norm.ell) * norm.value(z[norm.rows])
+            sizes[norm.block] += norm.growth(z[norm.rows])
         variances = variance * self.reml.effects * np.ones(len(dfs))
         lam = 2 * variances * dfs / sizes
         for block in np.flatnonzero(self.is_spikes):

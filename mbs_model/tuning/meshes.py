@@ -82,7 +82,7 @@ def warn_of_placing(basis: SmoothBasis, rows: Source, wording: Wording, is_ours:
             f"surface shrink. On {basis.nodes:,} nodes for {rows.summary.rows:,} rows, the fit may "
             "be spikes on a flat ground. Use fewer knots, or a penalty of order 2."
         )
-    if where := resolution.blindness(basis.mesh, rows.floats(basis.axes[: basis.dimension])):
+    if where := resolution.blindness(basis.mesh, rows.points.floats(basis.axes[: basis.dimension])):
         warn(
             f"The mesh cannot see the data: {where}, so the fit is too smooth there at any lam. "
             f"{wording.remedy}; or transform x, or drop the rows that lie far out."

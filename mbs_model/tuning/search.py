@@ -20,6 +20,7 @@ from mbs_model.errors import ConvergenceWarning, SpecError, warn
 from mbs_model.fitting import Fitter
 from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import open_lams
+from mbs_model.spec.penalty import ATOM
 from mbs_model.tuning import criteria
 from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import Scores
@@ -144,6 +145,13 @@ def search(
     fitter, likelihood, chosen = Fitter(assembly, settings.solver), None, given
     if criterion in criteria.MOST_DF:
         criteria.require_df(fitter.problem, criterion)
+    if criterion == "reml" and any(
+        np.isnan(given[at]) and ATOM in basis.ells for at, basis in design.smooths.items()
+    ):
+        raise SpecError(
+            "An atom is no prior, so REML cannot choose its lam. Give that lam, or use "
+            "tune(criterion='cv')."
+        )
     is_own = listed is None and has_own_grid(assembly.design)
     needs_reml = not is_own if listed is None else np.isnan(listed).any()
     if np.isnan(given).any() and (criterion == "reml" or needs_reml):

@@ -93,6 +93,7 @@ def tune(
 def is_open_to_noise(design: Design, data: TuningData, given: Array) -> bool:
     """Whether a model of the noise may yet be adopted."""
     is_auto = design.declaration.noise == AUTO and data.rows.dependence is None
+    is_auto &= not design.has_operator  # its rows have no neighbours, and no copies in x
     return is_auto and data.is_examined and bool(np.isnan(given).any())
 
 
@@ -262,4 +263,5 @@ class Tuned:
 
     def _residuals(self, rows: Data) -> Residuals:
         numbers = rows.counted(rows.y), rows.counted_weights(), rows.checked_offset()
-        return residuals_of(self.estimate, training_columns(self.design, rows), *numbers)
+        columns, operator = training_columns(self.design, rows.points), rows.operator
+        return residuals_of(self.estimate, columns, *numbers, operator and operator.matrix)

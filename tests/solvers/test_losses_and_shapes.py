@@ -110,7 +110,11 @@ NO_FINITE_FIT = {
 def test_data_with_no_finite_fit_are_refused_until_it_is_bounded(name):
     loss, penalty, x, y, lam = NO_FINITE_FIT[name]
     model = Model(Mesh.regular(6), penalty, loss=loss)
-    for call in (model.fit, model.compile, lambda x, y, lam: model.tune(x, y, lams=[lam])):
+    for call in (
+        model.fit,
+        lambda *data: model.compile(*data).solve(),
+        lambda x, y, lam: model.tune(x, y, lams=[lam]),
+    ):
         with pytest.raises(mbs.DataError, match="No finite fit.*Bounded"):
             call(x, y, lam)
     bounded = Model(model.mesh, penalty, loss=loss, constraints=[Bounded(-4, 4)]).fit(x, y, lam)

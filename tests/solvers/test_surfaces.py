@@ -120,7 +120,7 @@ def test_cholesky_matches_a_dense_solve(grid):
 def test_fuse_matches_its_dual_as_bounded_least_squares(bound):
     rng = np.random.default_rng(0)
     weights, loads, out = 0.1 + rng.random(40), rng.normal(size=40), np.empty(40)
-    fuse(weights, loads, bound, out, np.empty(8 * 40))
+    fuse(weights, loads, np.ones(1), bound, out, np.empty(8 * 40))
     forces = np.diff(np.eye(40), axis=0).T
     scaled = forces / np.sqrt(weights)[:, None], loads / np.sqrt(weights)
     dual = optimize.lsq_linear(*scaled, bounds=(-bound, bound), method="bvls").x

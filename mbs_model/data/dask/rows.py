@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -39,7 +39,7 @@ class Partitioned:
     labels: Labels
     grouping: Grouping | None = None
     summaries: list[RowSummary] = field(default_factory=list)  # that came with other passes
-    dependence = None
+    dependence = operator = None
 
     @classmethod
     def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any) -> Partitioned:
@@ -77,6 +77,9 @@ class Partitioned:
 
     def extent(self, axis: int) -> tuple[float, float]:
         return self.summary.low[axis], self.summary.high[axis]
+
+    def total(self, job: Callable[[list[Array]], Array], axes: Sequence[int]) -> Array:
+        return self.add_up(partial(_on_columns, job, list(axes)))[0]
 
     def distinct(self, axis: int) -> Array:
         values = self._reduce(partial(_distinct, axis), _merge_knots)
@@ -163,6 +166,10 @@ def _apply(
 
 def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+def _on_columns(job: Callable[[list[Array]], Array], axes: list[int], data: Data) -> tuple[Array]:
+    return (data.total(job, axes),)
 
 
 def _overview(data: Data) -> tuple[RowSummary, int]:

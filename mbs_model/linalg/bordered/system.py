@@ -158,7 +158,8 @@ class Bordered(System):
         rigid = 1e10 * self.par
         for number in self.structure.penalised:
             block = self.structure.blocks[number]
-            if block.rows <= block.size:  # no weight is too heavy for independent rows
+            # No weight is too heavy for independent rows.
+            if block.rows <= block.size - block.null_basis.shape[1]:
                 rigid[self.structure.rows[number]] *= 1e14
         return 1e-9 * self.par * self.structure.squares / self._typical, rigid
 

@@ -1,4 +1,4 @@
-"""Checked readers of the fields of a header."""
+"""The fields of a header: checked readers, and a writer for numbers."""
 
 import math
 from typing import Any
@@ -36,3 +36,8 @@ def read_labels(fields: dict[str, Any], dimension: int) -> Labels:
         dates,
         None if response is None else read_text(response, "the response's name"),
     )
+
+
+def write_number(value: float | None) -> float | str | None:
+    """JSON has no infinity."""
+    return None if value is None else "inf" if value == math.inf else float(value)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from mbs_model.assembly.design import Design, Values
 from mbs_model.assembly.gram_design import GramDesign, GramSquares
 from mbs_model.assembly.gram_problems import Moments
 from mbs_model.assembly.layout import MAX_BORDER, MAX_LARGE, Layout
+from mbs_model.assembly.operator_design import OperatorDesign, OperatorSquares, span_of
 from mbs_model.assembly.statistics import MAX_ENTRIES
 from mbs_model.assembly.window_design import WindowDesign, WindowSquares
 from mbs_model.data.columns import Header
@@ -25,11 +27,13 @@ from mbs_model.results.files.archive import Archive
 from mbs_model.results.files.fields import optional, read_labels, read_number, read_part, read_text
 from mbs_model.results.files.format import CONSTRAINTS, LOSSES, NOISES, TERMS
 from mbs_model.results.files.levels import read_level
+from mbs_model.results.files.penalties import read_penalty
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
+from mbs_model.spec.derivative import reach_of
 from mbs_model.spec.loss import Loss, Squared
 from mbs_model.spec.mesh import Mesh, placed_mesh
-from mbs_model.spec.penalty import Sobolev, active_orders, sum_of
+from mbs_model.spec.penalty import active_orders
 from mbs_model.spec.terms import Factor, Linear, Smooth, Term
 
 Fields = dict[str, Any]
@@ -50,7 +54,11 @@ def read_estimate(archive: Archive, header: Fields, model: Any, additive: Any) -
     values, supports, constraints = [], [], []
     for number, (basis, term) in enumerate(zip(design.bases, terms, strict=True)):
         prefix, has_support = f"term_{number}_", checks.flag(term["has_support"], "has_support")
-        values.append(read(f"{prefix}values", getattr(basis, "shape", (basis.size,))))
+        values.append(archive.floats(f"{prefix}values", getattr(basis, "shape", (basis.size,))))
+        cells = getattr(basis, "cells", None)
+        live = basis.coefficients_of(values[-1]) if cells else values[-1]
+        if outcome.converged and not np.isfinite(live).all():
+            raise ValueError(f"'{prefix}values' is not all finite")
         supports.append(_support(archive, f"{prefix}support", basis) if has_support else None)
         shape = checks.integer(term["constraints"], "constraints", 0, basis.size), basis.size
         constraints.append(archive.sparse(f"{prefix}constraints", shape, MAX_ENTRIES))
@@ -98,6 +106,8 @@ def _design(archive: Archive, header: Fields, model: Any, additive: Any) -> Desi
     is_model = checks.choice(header["kind"], "kind", ("Model", "Additive")) == "Model"
     schema, loss = read_schema(header), read_part(header["loss"], LOSSES)
     bases = read_bases(archive, header, schema, loss if is_model else Squared())
+    if (gain := header.get("gain")) is not None:
+        bases = [replace(basis, gain=checks.real(gain, "gain", 0, strict=True)) for basis in bases]
     is_alone = is_model or (header["statistics"] or {}).get("form") == "windows"
     if is_alone and not (len(bases) == 1 and is_centred(bases[0])):
         raise ValueError("it should have one term, on a mesh")
@@ -112,7 +122,8 @@ def _design(archive: Archive, header: Fields, model: Any, additive: Any) -> Desi
             )
         else:
             declaration = additive(*map(_declared, header["terms"], bases), loss=loss, noise=noise)
-    return (WindowDesign if is_alone else GramDesign)(declaration, schema, bases)
+    alone = WindowDesign if gain is None else OperatorDesign
+    return (alone if is_alone else GramDesign)(declaration, schema, bases)
 
 
 def _options(own: Declaration) -> Fields:
@@ -151,12 +162,7 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
     mesh, model = _mesh(archive, fields["mesh"], prefix), fields["model"]
     if len(mesh.axes) != count:
         raise ValueError(f"the mesh of {name!r} does not match its columns")
-    penalty = sum_of(
-        Sobolev(
-            t["orders"], read_number(t["ell"], "ell"), list(t["scales"]), isotropic=t["isotropic"]
-        )
-        for t in model["penalty"]
-    )
+    penalty = read_penalty(archive, model["penalty"], mesh, prefix)
     shapes = [read_part(constraint, CONSTRAINTS) for constraint in model["constraints"]]
     is_local = model["rescale"] == "local"
     options = model["k"], model["interpolation"], is_local or model["rescale"], loss, shapes
@@ -165,6 +171,7 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
         level_lams = np.array([checks.real(lam, "A lam", 0, strict=True) for lam in level_lams])
         if len(level_lams) != len(levels or ()):
             raise ValueError(f"the lams of {name!r} do not match its levels")
+    span = fields.get("span")
     return SmoothBasis(
         name,
         axes,
@@ -174,6 +181,8 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
         mesh=mesh,
         is_local=is_local,
         level_lams=level_lams,
+        span=span
+        and tuple(checks.integer(s, "span", 0, m) for s, m in zip(span, mesh.shape, strict=True)),
     )
 
 
@@ -181,14 +190,21 @@ def _mesh(archive: Archive, fields: Fields, prefix: str) -> Mesh:
     shape = tuple(checks.integer(size, "The size of a mesh", 2) for size in fields["shape"])
     checks.nodes(shape)
     axes = [archive.floats(f"{prefix}axis_{axis}", (size,)) for axis, size in enumerate(shape)]
-    return placed_mesh(axes, fields["periods"])  # which checks them
+    mesh = placed_mesh(axes, fields["periods"])  # which checks them
+    if not checks.flag(fields.get("has_region", False), "has_region"):
+        return mesh
+    cells = tuple(size - (not period) for size, period in zip(shape, mesh.periods, strict=True))
+    kept = archive.read(f"{prefix}cells", "b", math.prod(cells))
+    if kept.shape != cells or not kept.any():
+        raise ValueError("its region does not match its mesh")
+    return placed_mesh(mesh.axes, mesh.periods, kept)
 
 
 def _support(archive: Archive, name: str, basis: TermBasis) -> Array:
     if not isinstance(basis, SmoothBasis) or basis.dimension > 1:
         raise ValueError("it has breakpoints, which only a curve can")
     orders, is_ring = active_orders(basis.declaration.penalty), bool(basis.mesh.periods[0])
-    rows = basis.curves * sum(basis.nodes - order * (not is_ring) for (order,) in orders)
+    rows = basis.curves * sum(basis.nodes - reach_of(entry)[0] * (not is_ring) for entry in orders)
     # A header can list any number of terms, so it alone must not set the size.
     support = archive.read(name, "i", 8 * min(rows, checks.MAX_NODES * checks.MAX_ORDER))
     if support.ndim != 1 or ((support < 0) | (support >= rows)).any():
@@ -198,11 +214,13 @@ def _support(archive: Archive, name: str, basis: TermBasis) -> Array:
 
 def _statistics(archive: Archive, fields: Fields, design: Design) -> SufficientStatistics:
     refusal, loss = optional(read_text, fields, "refusal"), optional(read_number, fields, "loss", 0)
-    form = optional(checks.choice, fields, "form", ("windows", "gram"))
+    form = optional(checks.choice, fields, "form", ("windows", "gram", "rows"))
     if form is None and (refusal is None or loss is None):
         raise ValueError("it has neither the sums for a band nor a reason why not")
     count, squares = checks.integer(fields["count"], "count", 1), None
-    if form and isinstance(design, WindowDesign):
+    if form and isinstance(design, OperatorDesign):
+        squares = _rows(archive, fields, design.bases[0])
+    elif form and isinstance(design, WindowDesign):
         squares = _windows(archive, fields, design.bases[0])
     elif form:
         squares = _gram(archive, fields, design.layout, count)
@@ -237,11 +255,24 @@ def _meat(archive: Archive, fields: Fields, layout: Layout) -> Meat:
 
 
 def _windows(archive: Archive, fields: Fields, basis: SmoothBasis) -> Any:
-    shapes = (math.prod(basis.stencil.counts), basis.width, basis.width), (basis.nodes, 1, 1)
+    shapes = (
+        (math.prod(basis.stencil.counts), basis.width, basis.width),
+        (math.prod(basis.mesh.shape), 1, 1),
+    )
     shape = archive.read("roots", "f", 8 * min(max(map(math.prod, shapes)), MAX_ENTRIES)).shape
     shape = shape if shape in shapes else shapes[0]
     roots, targets = archive.finite("roots", shape), archive.finite("targets", shape[:2])
     return WindowSquares(roots, targets, *(checks.real(fields[n], n) for n in ("rss", "shift")))
+
+
+def _rows(archive: Archive, fields: Fields, basis: SmoothBasis) -> Any:
+    rows = checks.integer(fields["rows"], "rows", 1, MAX_ENTRIES)
+    design = archive.sparse("design", (rows, basis.nodes), MAX_ENTRIES)
+    # The kernels trust the span, and would write outside their arrays.
+    if basis.span is None or np.greater(span_of(design, basis), basis.span).any():
+        raise ValueError("its design is wider than its span")
+    numbers = (checks.real(fields[name], name) for name in OperatorSquares._fields[2:])
+    return OperatorSquares(design, archive.finite("response", (rows,)), *numbers)
 
 
 def _gram(archive: Archive, fields: Fields, layout: Layout, count: int) -> Any:

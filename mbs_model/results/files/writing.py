@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import math
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,14 @@ from scipy import sparse
 from mbs_model._types import Array
 from mbs_model.assembly.bases import FactorBasis, SmoothBasis
 from mbs_model.assembly.gram_design import GramSquares
+from mbs_model.assembly.operator_design import OperatorSquares
 from mbs_model.errors import SpecError
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.files.archive import sparse_arrays, write
+from mbs_model.results.files.fields import write_number
 from mbs_model.results.files.format import CONSTRAINTS, FORMAT, LOSSES, NOISES, VERSION, path_name
 from mbs_model.results.files.levels import write_level
+from mbs_model.results.files.penalties import write_penalty
 from mbs_model.spec.interpolation import Basis
 from mbs_model.spec.terms import Factor, Sum
 
@@ -30,11 +32,12 @@ def save(estimate: Estimate, path: Any) -> None:
         "kind": "Additive" if design.has_intercept else "Model",
         "loss": _part(design.loss),
         "noise": noise if isinstance(noise := design.declaration.noise, str) else _part(noise),
+        "gain": design.bases[0].gain,
         "table": design.schema.header._asdict() | {"slots": design.schema.slots},
         "labels": dataclasses.asdict(design.schema.labels),
         "terms": [_term(estimate, number, arrays) for number in range(len(design.bases))],
         "fit": outcome._asdict()
-        | {"objective": _number(outcome.objective), "gap": _number(outcome.gap)}
+        | {"objective": write_number(outcome.objective), "gap": write_number(outcome.gap)}
         | {"lam_at_end": estimate.lam_at_end},
         "statistics": _statistics(estimate, arrays),
     }
@@ -68,13 +71,20 @@ def _term(estimate: Estimate, number: int, arrays: Arrays) -> Fields:
     }
     if isinstance(basis, SmoothBasis):
         arrays |= {f"{prefix}axis_{axis}": knots for axis, knots in enumerate(basis.mesh.axes)}
-        mesh = {"shape": basis.mesh.shape, "periods": basis.mesh.periods}
-        fields |= {"kind": "Smooth", "mesh": mesh, "model": _model(basis)}
+        mesh: Fields = {"shape": basis.mesh.shape, "periods": basis.mesh.periods}
+        if basis.cells is not None:
+            arrays[f"{prefix}cells"], mesh["has_region"] = basis.cells.kept, True
+        fields |= {
+            "kind": "Smooth",
+            "mesh": mesh,
+            "model": _model(basis, prefix, arrays),
+            "span": basis.span,
+        }
         fields["level_lams"] = None if basis.level_lams is None else basis.level_lams.tolist()
     return fields
 
 
-def _model(basis: SmoothBasis) -> Fields:
+def _model(basis: SmoothBasis, prefix: str, arrays: Arrays) -> Fields:
     model = basis.declaration
     if isinstance(model.interpolation, Basis):
         raise SpecError(
@@ -82,15 +92,7 @@ def _model(basis: SmoothBasis) -> Fields:
             "use a built-in interpolation, such as 'spline'."
         )
     return {
-        "penalty": [
-            {
-                "orders": t.orders,
-                "ell": _number(t.ell),
-                "scales": t.scales,
-                "isotropic": t.isotropic,
-            }
-            for t in model.penalty.terms
-        ],
+        "penalty": write_penalty(model.penalty, basis.mesh, prefix, arrays),
         "k": model.k,
         "interpolation": model.interpolation,
         "rescale": "local" if basis.is_local else model.rescale,
@@ -111,7 +113,7 @@ def _statistics(estimate: Estimate, arrays: Arrays) -> Fields | None:
         "format_2_factor",
     ]
     squares, meat = statistics.squares, statistics.meat
-    fields: Fields = {name: _number(getattr(statistics, name)) for name in names}
+    fields: Fields = {name: write_number(getattr(statistics, name)) for name in names}
     fields |= {"count": int(statistics.count), "refusal": statistics.refusal, "form": None}
     fields["meat"] = meat and {
         "rows": meat.root.shape[0],
@@ -129,6 +131,10 @@ def _statistics(estimate: Estimate, arrays: Arrays) -> Fields | None:
         arrays |= sparse_arrays("gram", sparse.triu(moments.gram.to_sparse()[places][:, places]))
         arrays["with_y"] = moments.with_y[places]
         fields |= {"form": "gram", "of_y": float(moments.of_y), "centre": float(moments.centre)}
+    elif isinstance(squares, OperatorSquares):
+        arrays |= sparse_arrays("design", squares.design) | {"response": squares.response}
+        fields |= {name: float(getattr(squares, name)) for name in squares._fields[2:]}
+        fields |= {"form": "rows", "rows": len(squares.response)}
     elif squares is not None:
         arrays |= {"roots": squares.roots, "targets": squares.targets}
         fields |= {"form": "windows", "rss": float(squares.rss), "shift": float(squares.shift)}
@@ -139,8 +145,3 @@ def _part(part: Any) -> Fields:
     if type(part) not in (*LOSSES, *CONSTRAINTS, *NOISES):
         raise SpecError(f"{part!r} is not built in, so a file cannot name it. Pickle the fit.")
     return {"name": type(part).__name__, **dataclasses.asdict(part)}
-
-
-def _number(value: float | None) -> float | str | None:
-    """JSON has no infinity."""
-    return None if value is None else "inf" if value == math.inf else float(value)

@@ -1,7 +1,8 @@
 """An exact active-set method for a curve with one order of differences.
 
 Given where D[q] f is not zero, and its signs, the fit is a least-squares problem. Rows whose
-dual passes its bound join that support, and rows whose jump takes the wrong sign leave it.
+dual passes its bound join that support, and rows whose jump takes the wrong sign leave it. A row
+that is not paid is always in it, with a dual of 0.
 """
 
 from functools import cached_property
@@ -13,7 +14,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.sweep import state_steps
 from mbs_model.solvers.base import EXACT, MethodSolution
-from mbs_model.solvers.lasso import ExactWorkspace
+from mbs_model.solvers.lasso import ExactWorkspace, jump_prices
 from mbs_model.solvers.method import Goal
 
 MARGIN = 1e-11  # a dual within this share of its bound does not pass it
@@ -52,22 +53,36 @@ class Pieces(ExactWorkspace):
         self.work = np.empty((nodes + 1, 2 * order + 1, order + 1))
         self.found, self.duals = np.empty(nodes, np.int64), np.empty(nodes)
         self.widths = self.curve.steps[-1]
-        self.price = float(problem.norms[0].scales[0] / self.widths[0])  # of a unit jump
+        (operator,) = self.chain.operators
+        self.kept, prices = (
+            operator.kept,
+            jump_prices(problem, operator, self.chain.axis.widths(order)),
+        )
+        self.free = np.flatnonzero(prices == 0)
+        self.price = float(operator.paid(prices).min())  # of the cheapest unit jump
+        self.shares = prices / self.price
+        # A dual times its row's entry is held against the cheapest's bound. The last are padding.
+        self.gauges = np.full(nodes, 1 / float(operator.paid(self.shares).mean()))
+        np.divide(1, self.shares, self.gauges[: len(prices)], where=prices > 0)
         self.spread = problem.spread + abs(problem.mean - problem.shift)
 
     @cached_property
     def lam_max(self) -> float:
-        if self._settle(*NOTHING, *NOTHING, 0.0, True)[2] <= self.problem.rounding:
+        start = self.free, np.zeros(len(self.free))
+        if self._settle(*start, *NOTHING, 0.0, True)[2] <= self.problem.rounding:
             return 0.0
-        return self._scan(NOTHING[0], 0.0, np.empty(self.chain.unknowns))[1] / self.price
+        return self._scan(self.free, 0.0, np.empty(self.chain.unknowns))[1] / self.price
 
     def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
         problem, lam, start = self.problem, float(lams[0]), goal.start
         bound, x = min(lam * self.price, 1e300), np.zeros(self.chain.unknowns)
         support, jumps = NOTHING
         if start is not None and start.support is not None and lam < self.lam_max:
-            support = start.support
-            jumps = start.z[support] * self.widths[support]
+            support = start.support if self.kept is None else self.kept[start.support]
+            jumps = start.z[start.support] * self.widths[support]
+        if self.kept is not None:
+            order = np.argsort(support := np.append(support, self.free))
+            support, jumps = support[order], np.append(jumps, np.zeros(len(self.free)))[order]
         support, jumps, loss, penalty = self._settle(support, jumps, *NOTHING, bound, True)
         iterations, stalls = 1, 0
         while True:
@@ -75,7 +90,8 @@ class Pieces(ExactWorkspace):
             goal.record(iterations, loss + penalty + problem.rss)
             # Shrinking every dual by this share makes them feasible; the gap has a closed form.
             most = max(largest, bound * (1 + MARGIN)) + error
-            share = 1 - bound / most if len(support) or count or error > bound else 0.0
+            is_bent = len(support) > len(self.free)
+            share = 1 - bound / most if is_bent or count or error > bound else 0.0
             gap, objective = share * (penalty + share * loss), loss + penalty + problem.rss
             is_early = goal.aim > EXACT and gap <= goal.aim * problem.scale(objective)
             is_done = is_early or not (count and largest - bound > 2 * error)
@@ -90,21 +106,26 @@ class Pieces(ExactWorkspace):
             iterations += 1
         z = x[self.chain.level(self.chain.depth)]
         z[support] = jumps / self.widths[support]
+        if self.kept is not None:
+            z, support = z[self.kept], self.kept.searchsorted(support[self.shares[support] > 0])
         return MethodSolution(
             x, z=z, objective=objective, gap=gap, iterations=iterations, support=support
         )
 
     def _scan(self, support: Array, limit: float, x: Array) -> tuple[int, float, float]:
-        return self.pieces.scan(self.curve, support, self.work, limit, x, self.found, self.duals)
+        outputs = x, self.found, self.duals
+        return self.pieces.scan(self.curve, support, self.work, limit, self.gauges, *outputs)
 
     def _settle(
         self, support: Array, jumps: Array, found: Array, duals: Array, bound: float, bold: bool
     ) -> tuple[Any, Any, float, float]:
         total = len(support) + len(found)
         widened = np.empty(total, np.int64), np.empty(total), np.empty(total)
-        self.active.widen(support, jumps, found, duals, bound, *widened)
+        self.active.widen(support, jumps, found, duals, bound, self.shares, *widened)
         support, jumps, bounds = widened
-        ridge = bound / (FAR * self.spread)
+        # Past lam_max the bound no longer says how little a free jump may be held.
+        pull = min(bound, self.lam_max * self.price) if len(self.free) and bound else bound
+        ridge = pull / (FAR * self.spread)
         while True:
             most = PIECES_PER_CALL // (len(support) + 1) + 1
             count, loss, penalty = self.active.settle(

@@ -179,9 +179,16 @@ def solve_support(
 
 @kernel(light=True, unbox="arrays")
 def scan(
-    curve: Curve, support: Array, work: Array, limit: float, x: Array, found: Array, duals: Array
+    curve: Curve,
+    support: Array,
+    work: Array,
+    limit: float,
+    gauges: Array,
+    x: Array,
+    found: Array,
+    duals: Array,
 ) -> tuple[int, float, float]:
-    """Write out the levels of x below the jumps, and find where the dual passes ``limit``.
+    """Write out the levels of x below the jumps, and find where dual * gauge passes ``limit``.
 
     Each run of such rows gives its worst to ``found`` and ``duals``. Returns their number, the
     largest dual, and the largest error of the dual at the end of a piece, where it is known.
@@ -195,7 +202,7 @@ def scan(
         stop = support[t] + 1 if t < len(support) else nodes
         for a in range(size):
             state[a], carry[a], costate[a] = work[t, size, a], 0.0, work[t, size + 1, a]
-        run = 0.0
+        run, finest = 0.0, 0.0
         for i in range(np.uint64(start), np.uint64(stop)):
             for j in range(width if i < len(roots) else 0):
                 residual = -targets[i, j]
@@ -212,7 +219,7 @@ def scan(
                 change = steps[a, i] * state[a + 1] + carry[a]
                 state[a], before = state[a] + change, state[a]
                 carry[a] = change - (state[a] - before)
-            dual = -costate[top]
+            dual, finest = -costate[top] * gauges[i], max(finest, gauges[i])
             if abs(dual) > limit and i < min(stop - 1, nodes - size):
                 if dual * run <= 0:
                     count += 1
@@ -224,5 +231,5 @@ def scan(
         known = 0.0
         if t < len(support):
             known = work[t + 1, size + 1, top] + work[t + 1, size + 1, size]
-        error = max(error, abs(costate[top] - known))
+        error = max(error, abs(costate[top] - known) * finest)
     return count, largest, error

@@ -5,6 +5,7 @@ from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.active_set.dynamic_program import DynamicProgram
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.active_set.support import SupportSearch
+from mbs_model.solvers.active_set.working_set import WorkingSet
 from mbs_model.solvers.base import EXACT
 from mbs_model.solvers.lasso import LassoWorkspace
 from mbs_model.solvers.method import Iterative, Workspace
@@ -22,7 +23,9 @@ class ActiveSetMethod(Iterative):
         if reason := lasso.refusal(problem):
             return reason
         return (
-            None if problem.chain else "it needs a curve: one mesh with one axis, and not isotropic"
+            None
+            if problem.chain
+            else "it needs a curve: one mesh with one axis, not isotropic, and with no region"
         )
 
     def accuracy(self, problem: BlockProblem) -> tuple[float, float]:
@@ -32,7 +35,12 @@ class ActiveSetMethod(Iterative):
         return newton.around(exact_workspace, problem)
 
 
+def is_quick(problem: BlockProblem) -> bool:
+    """Whether a support costs much less than a factorisation."""
+    return Pieces.suits(problem) or WorkingSet.suits(problem)
+
+
 def exact_workspace(problem: Quadratic) -> LassoWorkspace:
     if not Pieces.suits(problem):
-        return SupportSearch(problem)
+        return WorkingSet(problem) if WorkingSet.suits(problem) else SupportSearch(problem)
     return DynamicProgram(problem) if DynamicProgram.suits(problem) else Pieces(problem)

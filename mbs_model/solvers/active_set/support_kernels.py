@@ -32,7 +32,7 @@ def settle(
         first, penalty = np.inf, 0.0
         for t in range(count):
             crossing[t] = np.inf
-            if not best[t] * duals[t] > 0:
+            if not best[t] * duals[t] > 0 and duals[t]:
                 crossing[t] = jumps[t] / (jumps[t] - best[t]) if jumps[t] * duals[t] > 0 else 0.0
             first, penalty = min(first, crossing[t]), penalty + best[t] * duals[t]
         if first == np.inf:
@@ -59,6 +59,7 @@ def widen(
     found: Array,
     found_duals: Array,
     bound: float,
+    shares: Array,
     rows: Array,
     sizes: Array,
     duals: Array,
@@ -70,4 +71,4 @@ def widen(
             rows[t], sizes[t], sign, old = support[old], jumps[old], jumps[old], old + 1
         else:
             rows[t], sizes[t], sign, new = found[new], 0.0, found_duals[new], new + 1
-        duals[t] = bound if sign > 0 else -bound
+        duals[t] = (bound if sign > 0 else -bound) * shares[rows[t]]

@@ -2,7 +2,8 @@
 
 Each axis has a copy of f that carries its differences and a share of the data. A copy's update
 is one exact solve on each line, so a flat region spreads along a whole line in one iteration.
-Nothing is factored, and memory is a few arrays of the mesh's size.
+Nothing is factored, and memory is a few arrays of the mesh's size. It works on the whole grid: a
+node outside a region has no data, and its jumps are free.
 """
 
 import math
@@ -15,7 +16,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.admm.threads import Threads
 from mbs_model.solvers.base import MethodSolution
-from mbs_model.solvers.lasso import LassoWorkspace
+from mbs_model.solvers.lasso import LassoWorkspace, is_even, jump_prices
 from mbs_model.solvers.method import Goal
 from mbs_model.solvers.null import unpenalised
 
@@ -44,6 +45,7 @@ class Lines(LassoWorkspace):
             return False
         axial = sorted(map(tuple, np.eye(len(lattice.shape), dtype=int).tolist()))
         is_plain = lattice.degree == 0 and lattice.is_local and problem.stacked.is_lasso
+        is_plain &= all(operator.parts is None for operator in lattice.operators)
         return is_plain and sorted(lattice.orders) == axial
 
     def __init__(self, problem: Quadratic, rho: float | None) -> None:
@@ -53,13 +55,12 @@ class Lines(LassoWorkspace):
         assert problem.lattice is not None
         self.rho, self.kernels, self.lattice = rho, fused_kernels, problem.lattice
         roots = problem.roots[:, 0, 0]
-        self.shape, self.operators = (
-            self.lattice.shape,
-            sorted(self.lattice.operators, reverse=True),
-        )
+        self.shape = self.lattice.shape
+        self.operators = sorted(self.lattice.operators, key=lambda own: own.orders, reverse=True)
         self.weights, self.loads = 2 * roots**2, 2 * roots * problem.targets[:, 0]
         self.filled, self.empty = np.flatnonzero(roots), np.flatnonzero(roots == 0)
-        self.is_sparse = len(self.empty) > SPARSE * len(roots)
+        self.is_sparse = problem.size - len(self.filled) > SPARSE * problem.size
+        self.mean_weight = float(self.weights.sum()) / problem.size
         self.means = self.loads / np.where(roots, self.weights, 1)
         self.range = self.means[self.filled].min(), self.means[self.filled].max()
         self.strides = np.array([math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))])
@@ -67,17 +68,34 @@ class Lines(LassoWorkspace):
             (-1, size, stride) for size, stride in zip(self.shape, self.strides, strict=True)
         ]
         self.widths = [axis.widths(1)[:, None] for axis in self.lattice.axes]
-        # The price of a unit jump is the same all along a line.
-        self.prices = [
-            problem.stacked.scales[operator.rows].reshape(-1, size - 1, stride)[:, :1] / widths[0]
-            for operator, (_, size, stride), widths in zip(
-                self.operators, self.views, self.widths, strict=True
-            )
-        ]
+        self.prices = [*map(self._prices, range(len(self.shape)))]
+        self._by_line = [own.swapaxes(1, 2).reshape(-1, own.shape[1]).copy() for own in self.prices]
+
+    def _prices(self, axis: int) -> Array:
+        """Of unit jumps, laid out as the axis' view is; with one for a line, if that serves."""
+        widths = self.widths[axis].reshape(-1, *(1,) * (len(self.shape) - 1 - axis))
+        prices = jump_prices(self.problem, self.operators[axis], widths)
+        prices = prices.reshape(-1, len(widths), self.strides[axis])
+        return prices[:, :1] if is_even(prices, 1) else prices
+
+    @cached_property
+    def below_lam_max(self) -> float:
+        """The pull of the data across each straight cut, over the price of that cut."""
+        gradients, most = self._on_grid(self.problem.gradient(self.problem.null_fit)), 0.0
+        for view, prices in zip(self.views, self.prices, strict=True):
+            pulls = np.abs(np.cumsum(gradients.reshape(view).sum(axis=(0, 2)))[:-1])
+            costs = prices.sum(axis=(0, 2))
+            most = max(most, float((pulls / np.where(costs, costs, np.inf)).max()))
+        return most
+
+    def _on_grid(self, x: Array) -> Array:
+        return x if self.lattice.cells is None else self.lattice.cells.spread(x, 0.0)
 
     @cached_property
     def lam_max(self) -> float:
         """An upper bound: each axis in turn carries the null fit's gradients to their mean."""
+        if not self.lattice.is_uniform:
+            return super().lam_max
         level = self.loads.sum() / self.weights.sum()
         bounds = []
         for first in range(len(self.shape)):
@@ -86,14 +104,16 @@ class Lines(LassoWorkspace):
                 lines = gradients.reshape(self.views[axis])
                 weights = self.lattice.axes[axis].widths(0)[:, None]
                 mean = lines.sum(axis=1, keepdims=True) * (weights / weights.sum())
-                most = max(most, np.abs(np.cumsum(lines - mean, axis=1) / self.prices[axis]).max())
+                most = max(
+                    most, np.abs(np.cumsum(lines - mean, axis=1)[:, :-1] / self.prices[axis]).max()
+                )
                 gradients = mean.ravel()
             bounds.append(float(most))
         return min(bounds)
 
     def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
-        lam = float(lams[0])
-        if lam >= self.lam_max * (1 - 1e-12):
+        lam, is_uniform = float(lams[0]), self.lattice.is_uniform
+        if lam >= self.lam_max * (1 - 1e-12) if is_uniform else self.is_flat(lams):
             return unpenalised(self.problem, self.problem.null_fit)
         with Threads(len(self.loads) >= THREADED_NODES) as threads:
             return self._iterate(lam, goal, threads)
@@ -101,10 +121,9 @@ class Lines(LassoWorkspace):
     def _iterate(self, lam: float, goal: Goal, threads: Threads) -> MethodSolution:
         start, max_iter = goal.start, goal.max_iter
         others, size = len(self.shape) - 1, len(self.loads)
-        bounds = [lam * price.ravel() for price in self.prices]
         copies, ties = np.zeros((others + 1, size)), np.zeros((others, size))
         if start is not None:
-            copies[:] = start.x
+            copies[:] = self._on_grid(start.x)
             ties = start.warm * lam if start.method == "admm" and start.warm is not None else ties
         shares = np.array([0.5 / others] * others + [0.5])[:, None]
         ends = np.array([1] * others + [others])[:, None]  # the ties of each copy
@@ -114,8 +133,8 @@ class Lines(LassoWorkspace):
 
         def fuse(axis: int, *arrays: Array) -> None:
             weights, loads, out = (array.reshape(self.views[axis]) for array in arrays)
-            bound = bounds[axis]
-            threads.run(self.kernels.fuse_lines, len(bound), weights, loads, bound, out)
+            prices = self._by_line[axis]
+            threads.run(self.kernels.fuse_lines, len(prices), weights, loads, prices, lam, out)
 
         best, lower = None, -math.inf
         for iteration in range(1, max_iter + 1):
@@ -141,7 +160,9 @@ class Lines(LassoWorkspace):
         assert best is not None
         best.z = np.empty(self.lattice.rows)
         for operator, view, widths in zip(self.operators, self.views, self.widths, strict=True):
-            best.z[operator.rows] = (np.diff(best.x.reshape(view), axis=1) / widths).ravel()
+            jumps = np.diff(best.x.reshape(view), axis=1)
+            best.z[operator.rows] = operator.paid((jumps / widths).ravel())
+        best.x = self.lattice.live(best.x)
         if self.problem.fixed_scale:  # only Newton's method reads the duals
             best.u = self._duals(parts)
         best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
@@ -151,14 +172,18 @@ class Lines(LassoWorkspace):
 
     def _rho(self, lam: float, checks: int) -> Array | float:
         if self.rho or not self.is_sparse:
-            return self.rho or RHO * (self.weights + RHO_FLOOR * self.weights.mean())
+            return self.rho or RHO * (self.weights + RHO_FLOOR * self.mean_weight)
         turn = CYCLE[checks % len(CYCLE)] if checks < CYCLES * len(CYCLE) else 1
         return SPARSE_RHO[0] * (self.weights + turn * self._empty_rho(lam))
 
+    @cached_property
+    def _mean_price(self) -> float:
+        return float(np.mean([price[price > 0].mean() for price in self.prices]))
+
     def _empty_rho(self, lam: float) -> float:
-        price = lam * np.mean([price.mean() for price in self.prices])
-        share = SPARSE_RHO[1] * price / (self.problem.spread * self.weights.mean())
-        return float(np.clip(share, FEATHER, 1.0) * self.weights.mean())
+        price = lam * self._mean_price
+        share = SPARSE_RHO[1] * price / (self.problem.spread * self.mean_weight)
+        return float(np.clip(share, FEATHER, 1.0) * self.mean_weight)
 
     def _polish(self, parts: Array, f: Array, feather: float, fuse: Callable[..., None]) -> None:
         """Give each axis in turn its best duals, given the others'.
@@ -175,9 +200,9 @@ class Lines(LassoWorkspace):
     def _duals(self, gradients: Array) -> Array:
         """The u whose adjoint along each axis is that axis' gradient."""
         u = np.empty(self.lattice.rows)
-        for axis, (_, rows) in enumerate(self.operators):
+        for axis, operator in enumerate(self.operators):
             sums = np.cumsum(gradients[axis].reshape(self.views[axis]), axis=1)
-            u[rows] = (-sums[:, :-1] * self.widths[axis]).ravel()
+            u[operator.rows] = operator.paid((-sums[:, :-1] * self.widths[axis]).ravel())
         return u
 
     def _flatten(self, lam: float, copies: Array, gradients: Array) -> MethodSolution:
@@ -191,10 +216,10 @@ class Lines(LassoWorkspace):
         )
         f = np.clip(levels, *self.range)[labels]
         variation = sum(
-            float(np.einsum("ijk,ik->", np.abs(np.diff(f.reshape(view), axis=1)), price[:, 0]))
+            float(np.einsum("ijk,ijk->", np.abs(np.diff(f.reshape(view), axis=1)), price))
             for view, price in zip(self.views, self.prices, strict=True)
         )
-        objective = self.problem.misfit(f) + lam * variation
+        objective = self.problem.misfit(self.lattice.live(f)) + lam * variation
         return MethodSolution(f, objective=objective, df=float(np.count_nonzero(weights)))
 
     def _dual_value(self, gradients: Array) -> float:
@@ -202,4 +227,4 @@ class Lines(LassoWorkspace):
         f = self.means - gradients / np.where(self.weights, self.weights, 1)
         f[self.empty] = np.where(gradients[self.empty] > 0, *self.range)
         np.clip(f, *self.range, out=f)
-        return self.problem.misfit(f) + float(np.einsum("i,i", gradients, f))
+        return self.problem.misfit(self.lattice.live(f)) + float(np.einsum("i,i", gradients, f))

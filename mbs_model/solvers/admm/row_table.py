@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from mbs_model._types import Array, MultiIndex
+from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.basis.differences import outer
 from mbs_model.basis.lattice import Lattice
+from mbs_model.basis.operators import Operator
 
 EVEN = 1e-10  # cells whose widths differ by less than this share count as equal
 
@@ -24,12 +25,13 @@ class RowTable:
         # A first difference on uneven knots is a multiple of the plain one; a higher one is not.
         pairs = zip(lattice.axes, lattice.reach, strict=True)
         is_plain = all(most < 2 or np.ptp(axis.widths(1)) < EVEN for axis, most in pairs)
+        is_plain &= lattice.cells is None and all(own.parts is None for own in lattice.operators)
         return is_plain and lattice.nodal and lattice.is_local and not any(lattice.periodic)
 
     def __init__(self, problem: BlockProblem) -> None:
         assert problem.lattice is not None
         self.lattice = lattice = problem.lattice
-        self.widths = np.concatenate([*map(self._widths, lattice.orders)])
+        self.widths = np.concatenate([*map(self._widths, lattice.operators)])
         most = max(math.prod(q + 1 for q in orders) for orders in lattice.orders)
         offsets = np.zeros((len(lattice.orders), most), np.int64)
         taps = np.zeros(offsets.shape)
@@ -41,14 +43,16 @@ class RowTable:
         tied = [norm.rows for norm in problem.norms if norm.groups is not None]
         firsts = [
             s
-            for s, (_, rows) in enumerate(lattice.operators)
-            if not any(group.start < rows.start < group.stop for group in tied)
+            for s, operator in enumerate(lattice.operators)
+            if not any(group.start < operator.rows.start < group.stop for group in tied)
         ]
         self.stencils = offsets, taps, np.array([*firsts, len(taps)])
 
-    def _widths(self, orders: MultiIndex) -> Array:
-        pairs = zip(self.lattice.axes, orders, strict=True)
-        return outer(axis.widths(1) if q == 1 else np.ones(axis.rows(q)) for axis, q in pairs)
+    def _widths(self, operator: Operator) -> Array:
+        pairs = zip(self.lattice.axes, operator.orders, strict=True)
+        return operator.product(
+            axis.widths(1) if q == 1 else np.ones(axis.rows(q)) for axis, q in pairs
+        )
 
     def _views(self, table: Array) -> list[Array]:
         """For each operator, the entries of its line whose rows lie within the mesh."""
@@ -62,9 +66,10 @@ class RowTable:
         """The table of a vector like z, with zeros where there is no row."""
         table = np.zeros((len(self.lattice.operators), self.lattice.size))
         for view, operator in zip(self._views(table), self.lattice.operators, strict=True):
-            view[...] = rows[operator.rows].reshape(view.shape)
+            view[...] = self.lattice.on_grid(operator, rows)
         return table
 
     def collect(self, table: Array) -> Array:
         """The inverse of `lay_out`."""
-        return np.concatenate([view.ravel() for view in self._views(table)])
+        pairs = zip(self._views(table), self.lattice.operators, strict=True)
+        return np.concatenate([operator.paid(view.ravel()) for view, operator in pairs])

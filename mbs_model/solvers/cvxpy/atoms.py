@@ -98,5 +98,13 @@ def _tweedie(loss: Tweedie, rows: Rows) -> tuple[Any, list[Any]]:
     return total, []
 
 
+def loss_expression(loss: Loss, rows: Rows) -> Any:
+    """`loss_atom` as one expression, with no constraints."""
+    if not isinstance(loss, Absolute | Quantile):
+        return loss_atom(loss, rows)[0]
+    low, high = loss.slope_range(rows.y)
+    return (rows.unit * rows.weights) @ cp.maximum(high * rows.error, low * rows.error)
+
+
 def has_atom(problem: BlockProblem) -> bool:
     return isinstance(problem.loss, BuiltInLoss) or type(problem.loss).atom is not Loss.atom

@@ -80,7 +80,7 @@ class Attempts(Workspace):
         if goal.aim:
             yield partial(at_length, first, **dict.fromkeys(engine.tolerances, goal.aim))
         yield partial(at_length, first)
-        if lam.all() and not self.runner.is_spent:
+        if lam.all() and not (self.runner.is_spent or problem.stacked.has_atom):
             yield lambda: certify(problem, self.system, goal.accept, lam, *self._null_fit)
         yield from [] if newton_first or self.runner.is_spent else by_newton
         for length in others if problem.chain else ():

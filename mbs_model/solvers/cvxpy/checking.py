@@ -9,31 +9,37 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import Step, System
 from mbs_model.solvers.base import MethodSolution
-from mbs_model.solvers.certificate import Duals, gap_by_repair, shortfall, support_of
+from mbs_model.solvers.certificate import Duals, gap_as_given, gap_by_repair, shortfall, support_of
 
 TIGHT = 1e-9  # an excess at which what the links miss by no longer matters
 
 
 def certify(
     problem: BlockProblem,
-    system: System,
+    system: System | None,
     accept: float,
     lam: Array,
     point: Step,
     duals: Duals,
     outside: Any = 0.0,
 ) -> MethodSolution:
-    """``accept`` is the excess, and the breach of a constraint, that still counts as converged."""
+    """``accept`` is the excess, and the breach of a constraint, that still counts as converged.
+
+    There is no ``system`` if the problem alone does not determine the fit.
+    """
     with np.errstate(all="ignore"):  # an engine that failed may return anything
         objective = problem.objective(point.x, lam, point.z)
         if not math.isfinite(objective):
             return MethodSolution(point.x, z=point.z)
-        gap = gap_by_repair(problem, system, lam, point, objective, duals, outside)
+        if system is None:
+            gap = gap_as_given(problem, lam, point, duals, outside)
+        else:
+            gap = gap_by_repair(problem, system, lam, point, objective, duals, outside)
         # No objective is below the saturated loss, from which it is counted.
-        gap = min(gap, abs(objective))
+        gap = min(gap, abs(objective - problem.least))
         gap += 2 * float(np.abs(duals.multipliers) @ shortfall(problem, point.x))
     solution = _tied(problem, accept, point.x, point.z, objective, gap)
-    if problem.chain:
+    if problem.chain and system is not None:
         solution = _relinked(problem, accept, lam, solution)
     solution.u, solution.multipliers = duals.u, duals.multipliers
     if lam.all() and problem.stacked.is_lasso:

@@ -6,6 +6,7 @@ parameter for each term, inside its power, so the problem is DPP and compiles on
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -13,12 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
+from mbs_model.assembly.atom_norm import AtomNorm
+from mbs_model.assembly.norms import power
 from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.linalg.base import Step
 from mbs_model.linalg.normal import require_factorable
+from mbs_model.linalg.null import Undetermined
 from mbs_model.solvers.certificate import Duals, slopes_at
-from mbs_model.solvers.cvxpy.atoms import Rows, has_atom, loss_atom
+from mbs_model.solvers.cvxpy.atoms import Rows, has_atom, loss_atom, loss_expression
 
 MAX_NODES = 2**20
 MAX_DESIGN = 2**25  # entries; CVXPY holds several copies of each
@@ -30,7 +34,7 @@ class Formulation:
 
     ``length`` is the power of m that gives a curve's unit of length, in cells. A ``flat``
     formulation confines x to the null space, and has no penalty. An ``exposed`` one has a copy of
-    the coefficients for users' constraints, whose dual is the gradient that those add.
+    the variable for users' constraints and terms, whose dual is the gradient that those add.
     """
 
     def __init__(
@@ -43,10 +47,7 @@ class Formulation:
     ) -> None:
         _require_within_limits(problem)
         self.source, block, (cone, limits) = problem, problem.stacked, problem.constraints
-        if isinstance(problem, Rowwise):
-            self.start = problem.level_fit()
-        else:
-            self.start = problem.proxy.null_fit
+        self.start = _start(problem)
         eta, shortfall = problem.eta(self.start), limits - cone @ self.start
         self.unit = _unit(problem, eta, float(shortfall.max(initial=0)))
         self.worth = _size(problem, self.start, self.unit) / block.size  # of 1 in the objective
@@ -71,34 +72,63 @@ class Formulation:
             self._sizes.append(float(np.abs(matrix.data).mean()))
             self._parameters.append(cp.Parameter(nonneg=True, name="weight"))
             z = cp.Variable(matrix.shape[0], name="differences")
-            self._ties.append(
-                self._parameters[-1] * (matrix / self._sizes[-1] @ self.variable) == z
-            )
-            objective += norm.atom(z)
+            rows, parameter = matrix / self._sizes[-1] @ self.variable, self._parameters[-1]
+            if isinstance(norm, AtomNorm):  # it is not homogeneous, so lam stays outside
+                self._ties.append(rows == z)
+                objective += parameter * norm.atom(self.unit * self._sizes[-1] * z)
+            else:
+                self._ties.append(parameter * rows == z)
+                objective += norm.atom(z)
         if block.links.shape[0] and not flat:
             links = block.links @ self.stretch
             constraints.append(
                 (sparse.diags_array(_row_scales(links)) @ links) @ self.variable == 0
             )
-        self.copy = cp.Variable(block.size, name="coefficients")
-        self._copied = [self.variable[: block.size] == self.copy] if exposed else []
+        self.copy = cp.Variable(block.unknowns, name="coefficients")
+        self._copied = [self.variable == self.copy] if exposed else []
         self.problem = cp.Problem(cp.Minimize(objective), constraints + self._ties + self._copied)
 
     def set_lam(self, lam: Array) -> None:
         norms = self.source.stacked.norms
         for norm, parameter, size in zip(norms, self._parameters, self._sizes, strict=False):
-            power = 1 if norm.ell == math.inf else 1 / norm.ell
-            weight = float(lam[norm.block]) ** power / self.worth**power * self.unit * size
+            root = 1 / power(norm.ell)
+            weight = float(lam[norm.block]) ** root / self.worth**root
+            weight *= 1 if isinstance(norm, AtomNorm) else self.unit * size
             parameter.value = min(weight, LARGEST_PARAMETER)
 
     def expression(self, matrix: Sparse, ones: Array | float = 1.0) -> Any:
         """``matrix @ coefficients``, in the user's units. ``ones`` are those of the function 1."""
         start = self.start[: self.source.stacked.size] + self.source.shift * ones
-        return matrix @ start + (self.unit * matrix) @ self.copy
+        return matrix @ start + (self.unit * matrix) @ self.copy[: len(start)]
+
+    @cached_property
+    def loss(self) -> Any:
+        """The mean loss, in the user's units."""
+        problem = self.source
+        change = (problem.design @ self.stretch) @ self.copy
+        rows = Rows(change, problem.eta(self.start), self.unit, problem.response, problem.weights)
+        expression, point = loss_expression(problem.loss, rows), self.copy.value
+        # The expression is right but for a constant, which is found at the start.
+        self.copy.value = np.zeros(self.copy.size)
+        constant = problem.misfit(self.start) + problem.saturated - float(expression.value)
+        self.copy.value = point
+        return expression + constant
+
+    def penalty(self, block: int) -> Any:
+        """One block's penalty, without its lam."""
+        differences, terms = self.source.differences, []
+        for norm in (norm for norm in self.source.norms if norm.block == block):
+            rows = (
+                sparse.diags_array(norm.scales) @ differences[norm.rows] @ self.stretch * self.unit
+            )
+            # The engine does best when its cones hold numbers near 1.
+            size = 1.0 if isinstance(norm, AtomNorm) else float(np.abs(rows.data).mean())
+            terms.append(size ** power(norm.ell) * norm.atom(rows / size @ self.copy))
+        return sum(terms, cp.Constant(0.0))
 
     def show(self, x: Array) -> None:
         """Make the expressions evaluate to x, whichever method found it."""
-        self.copy.value = (x - self.start)[: self.source.stacked.size] / self.unit
+        self.copy.value = (x - self.start) / (self.unit * self.stretch.diagonal())
 
     def read(self) -> tuple[Step, Duals, Array]:
         """After a solve: the point, its duals, and the gradient that users' constraints add."""
@@ -110,7 +140,8 @@ class Formulation:
             z = block.differentiate(change)
         terms = zip(block.norms, self._parameters, self._sizes, self._ties, strict=False)
         for norm, parameter, size, tie in terms:
-            u[norm.rows] = per_unit * parameter.value / size * norm.scales * _dual(tie)
+            weight = 1 if isinstance(norm, AtomNorm) else parameter.value
+            u[norm.rows] = per_unit * weight / size * norm.scales * _dual(tie)
         slopes = slopes_at(problem, x)
         for kink in self._kink:
             slopes = per_unit * _dual(kink) / problem.weights
@@ -118,8 +149,17 @@ class Formulation:
             per_unit * self._cone_scales * _dual(self._cone[0]) if self._cone else np.empty(0)
         )
         for copied in self._copied:
-            outside[: block.size] = per_unit * _dual(copied)
+            outside = per_unit * _dual(copied) / self.stretch.diagonal()
         return Step(x, z), Duals(slopes, u, multipliers), outside
+
+
+def _start(problem: BlockProblem) -> Array:
+    if isinstance(problem, Rowwise):
+        return problem.level_fit()
+    try:
+        return problem.proxy.null_fit
+    except Undetermined:  # the user's own terms may determine the fit
+        return np.zeros(problem.stacked.unknowns)
 
 
 def _row_scales(matrix: Sparse) -> Array:

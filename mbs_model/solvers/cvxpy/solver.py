@@ -4,6 +4,7 @@ import math
 import sys
 from typing import Any
 
+from mbs_model.assembly.atom_norm import AtomNorm
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.solvers.base import EXACT, LOOSEST, MethodRequest
 from mbs_model.solvers.cvxpy.engines import ENGINES, LP_ONLY, QP_ONLY
@@ -26,7 +27,8 @@ class CVXPYMethod(Method):
         return 0.0, EXACT if self.name == "clarabel" else LOOSEST
 
     def refusal(self, problem: BlockProblem) -> str | None:
-        loss, norms = problem.loss, problem.norms
+        # Whether an engine has the cones of an atom shows when CVXPY compiles it.
+        loss, norms = problem.loss, [n for n in problem.norms if not isinstance(n, AtomNorm)]
         is_linear = all(norm.ell in (1, math.inf) and norm.groups is None for norm in norms)
         is_qp = all(norm.ell in (1, 2, math.inf) and norm.groups is None for norm in norms)
         is_qp &= is_piecewise_quadratic(loss) or not isinstance(loss, BuiltInLoss)

@@ -20,7 +20,7 @@ class ChainedInteriorPoint(InteriorPointMethod):
     def refusal(self, problem: BlockProblem) -> str | None:
         if problem.size > MAX_SIZE or problem.chain or not problem.stacked.rows:
             return f"it needs a surface or an additive model of at most {MAX_SIZE} coefficients"
-        return None
+        return super().refusal(problem)
 
     def prepare(self, problem: BlockProblem) -> Workspace:
         return _OnChains(problem)

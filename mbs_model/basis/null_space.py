@@ -1,0 +1,120 @@
+"""The null space of a sparse matrix, for the penalties that have no formula for theirs.
+
+Rows that set an unknown to zero, or two equal, are solved exactly. What is left falls into
+connected parts. A small one takes a singular value decomposition, and a large one inverse subspace
+iteration.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array, Sparse
+from mbs_model.errors import SpecError
+
+NULL = 1e-12  # with rows of length 1, a singular value below this is rounding
+SMALL = 60  # unknowns: up to here the decomposition is the quicker
+# The iteration solves with the normal equations plus SHIFT. Each of its SWEEPS shrinks what has a
+# singular value above CLEAR by 1e-4, and its subspace grows until it holds all that is below.
+SHIFT, CLEAR, SWEEPS = 1e-14, 1e-5, 4
+SPARE = 4  # columns beyond those that are known to be null
+MAX_ENTRIES = 2**25  # of that subspace: 256 MB
+
+
+def null_space(matrix: Sparse) -> Sparse:
+    """Orthonormal columns that span it."""
+    from scipy.sparse.csgraph import connected_components
+
+    basis, matrix = sparse.eye_array(matrix.shape[1], format="csr"), _unit_rows(matrix)
+    while (change := _solved_exactly(matrix)) is not None:
+        basis, matrix = basis @ change, _unit_rows(product_less_rounding(matrix, change))
+    if not matrix.nnz:
+        return basis
+    is_read = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+    labels = connected_components(_joins(matrix), directed=False)[1]
+    of_rows, read = labels[matrix.indices[matrix.indptr[:-1]]], np.flatnonzero(is_read)
+    read, by_part = read[np.argsort(labels[read], kind="stable")], np.argsort(of_rows)
+    matrix = matrix[by_part][:, read]
+    ends = [
+        np.append(np.unique(own, return_index=True)[1], len(own))
+        for own in (of_rows[by_part], labels[read])
+    ]
+    parts = [
+        sparse.csr_array(_of_part(matrix[slice(*rows), slice(*columns)]))
+        for rows, columns in zip(*map(itertools.pairwise, ends), strict=True)
+    ]
+    solved = basis[:, read] @ sparse.block_diag(parts, format="csr")
+    return sparse.hstack([solved, basis[:, ~is_read]], format="csr")
+
+
+def product_less_rounding(left: Sparse, right: Sparse) -> Sparse:
+    """left @ right, without the entries that cancel."""
+    product = sparse.csr_array(left @ right)
+    return sparse.csr_array(product.multiply(abs(product) > NULL * (abs(left) @ abs(right))))
+
+
+def _unit_rows(matrix: Sparse) -> Sparse:
+    """The rows that are not zero, each with a length of 1."""
+    matrix = sparse.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    starts = np.unique(matrix.indptr)
+    lengths = np.sqrt(np.add.reduceat(matrix.data**2, starts[:-1]))
+    parts = matrix.data / np.repeat(lengths, np.diff(starts)), matrix.indices, starts
+    return sparse.csr_array(parts, (len(lengths), matrix.shape[1]))
+
+
+def _joins(matrix: Sparse) -> Sparse:
+    """The graph that joins each row's first unknown to its others."""
+    firsts = np.repeat(matrix.indices[matrix.indptr[:-1]], np.diff(matrix.indptr))
+    return sparse.coo_array((np.ones(matrix.nnz), (firsts, matrix.indices)), (matrix.shape[1],) * 2)
+
+
+def _solved_exactly(matrix: Sparse) -> Sparse | None:
+    """Columns that span the x that meet the rows of one entry, and of two that cancel, if any."""
+    from scipy.sparse.csgraph import connected_components
+
+    counts, firsts = np.diff(matrix.indptr), matrix.indptr[:-1]
+    pairs, zeros = np.flatnonzero(counts == 2), matrix.indices[firsts[counts == 1]]
+    pairs = pairs[matrix.data[firsts[pairs]] == -matrix.data[firsts[pairs] + 1]]
+    if not len(pairs) and not len(zeros):
+        return None
+    count, labels = connected_components(_joins(matrix[pairs]), directed=False)
+    parts = np.bincount(labels)[labels] ** -0.5, labels, np.arange(len(labels) + 1)
+    return sparse.csr_array(parts)[:, np.delete(np.arange(count), labels[zeros])]
+
+
+def _of_part(matrix: Sparse) -> Array:
+    from scipy.sparse.linalg import splu
+
+    (rows, size), rng = matrix.shape, np.random.default_rng(0)
+    if size <= SMALL:
+        return _split(matrix.toarray())[0]
+    count, factors = max(size - rows, 0) + SPARE, None
+    while True:
+        if size * (count := min(count, size)) > MAX_ENTRIES:
+            raise SpecError(
+                f"The penalty leaves about {count:,} functions free on {size:,} unknowns; the "
+                "limit on their product is 2**25. Add a small first-order term, or use fewer knots."
+            )
+        if factors is None:
+            normal = sparse.csc_array(matrix.T @ matrix + SHIFT * sparse.eye_array(size))
+            factors = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        columns = rng.standard_normal((size, count))
+        for sweep in range(SWEEPS):
+            # The last sweep corrects by the residual, which leaves the rounding of that alone.
+            if sweep == SWEEPS - 1:
+                columns -= factors.solve(matrix.T @ (matrix @ columns))
+            else:
+                columns = factors.solve(columns)
+            columns = np.linalg.qr(columns)[0]
+        null, largest = _split(matrix @ columns)
+        if largest > CLEAR or count == size:
+            return columns @ null
+        count *= 2
+
+
+def _split(matrix: Array) -> tuple[Array, float]:
+    """The null space of a dense matrix, and its largest singular value."""
+    _, singular, right = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    return right[np.count_nonzero(singular > NULL) :].T, float(singular[0])
