@@ -17,7 +17,7 @@ from mbs_model.basis.differences import AxisDifferences, summed_by_parts
 from mbs_model.basis.lattice import Lattice
 from mbs_model.basis.null_space import null_space
 from mbs_model.basis.operators import Operator
-from mbs_model.basis.stencil import Stencil
+from mbs_model.basis.stencil import Stencil, rows_to_sparse
 
 
 class Chain(Lattice):
@@ -81,8 +81,8 @@ class Chain(Lattice):
     def _select(self, part: slice) -> Sparse:
         return self._picks(np.arange(part.start, part.stop))
 
-    def _picks(self, entries: Array) -> Sparse:
-        parts = np.ones(len(entries)), entries, np.arange(len(entries) + 1)
+    def _picks(self, entries: Array, sizes: Array | float = 1.0) -> Sparse:
+        parts = np.full(len(entries), sizes), entries, np.arange(len(entries) + 1)
         return sparse.csr_array(parts, (len(entries), self.unknowns))
 
     @cached_property
@@ -108,13 +108,18 @@ class Chain(Lattice):
     @cached_property
     def _combining(self) -> Sparse:
         """The map from the rest of x to the rows of the combinations."""
-        blocks = []
+        rows, entries, sizes, first = [], [], [], 0
         for own in self.combinations:
-            parts = (own.parts or {}).items()
-            carried = (self.axis.carry(q, *own.reach) * c for (q,), c in parts)
-            levels = (self._select(self.level(q)) for (q,), _ in parts)
-            blocks.append(sum(a @ b for a, b in zip(carried, levels, strict=True)))
-        return sparse.vstack(blocks, format="csr")
+            for (order,), coefficient in (own.parts or {}).items():
+                places, shares = self.axis.neighbours(order, *own.reach)
+                rows.append(first + np.arange(places.size) // 2)
+                entries.append(self.level_starts[order] + places.ravel())
+                sizes.append(coefficient * shares.ravel())
+            first += self.axis.rows(*own.reach)
+        where = np.concatenate(rows), np.concatenate(entries)
+        matrix = sparse.csr_array((np.concatenate(sizes), where), (first, self.unknowns))
+        matrix.eliminate_zeros()
+        return matrix
 
     def _combined(self, x: Array | Sparse) -> Array | Sparse:
         """The rows of the combinations, from all that comes before them."""
@@ -122,19 +127,30 @@ class Chain(Lattice):
 
     @cached_property
     def links(self) -> Sparse:
-        levels = [self._select(self.level(order)) for order in range(self.depth + 1)]
-        links = [sparse.csr_array((0, self.unknowns))]
-        if not self.nodal:
-            links.append(levels[0] - self._averages[0] @ self._select(slice(0, self.size)))
-        for order in range(1, self.depth + 1):
-            step = sparse.diags_array(self.axis.widths(order)) @ levels[order]
-            links.append(step - self.axis.delta(order) @ levels[order - 1])
-        for order, part in self.slopes.items():
-            links.append(self._averages[order] @ self._select(part) - levels[order])
+        links = [] if self.nodal else [self._averaging(0, slice(0, self.size))]
+        links.append(self._steps())
+        links += [-self._averaging(order, part) for order, part in self.slopes.items()]
         if self.combinations:
             last = slice(self.unknowns - self._combining.shape[0], self.unknowns)
             links.append(self._select(last) - self._combining)
         return sparse.vstack(links, format="csr")
+
+    def _averaging(self, order: int, part: slice) -> Sparse:
+        return self._select(self.level(order)) - self._averages[order] @ self._select(part)
+
+    def _steps(self) -> Sparse:
+        """For each entry of a level: it times its width, less the step in the level below."""
+        entries, sizes = [np.empty((0, 3), int)], [np.empty((0, 3))]
+        for order in range(1, self.depth + 1):
+            rows, (below, here) = (
+                np.arange(self.axis.rows(order)),
+                self.level_starts[order - 1 :][:2],
+            )
+            entries.append(
+                np.transpose([below + rows, below + (rows + 1) % self.size, here + rows])
+            )
+            sizes.append(np.transpose(np.broadcast_arrays(1.0, -1.0, self.axis.widths(order))))
+        return rows_to_sparse(np.concatenate(sizes), np.concatenate(entries), self.unknowns)
 
     @cached_property
     def _averages(self) -> list[Sparse]:
@@ -207,18 +223,20 @@ class Chain(Lattice):
 
         An entry of x on which no row depends is left out, and then follows from the coefficients.
         """
-        is_read = np.arange(self.unknowns) < self.size
+        is_read, links = np.arange(self.unknowns) < self.size, self.links
         is_read[rows.indices] = True
+        fixed = self.size + np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))
         for _ in range(self.depth + 1):  # link i fixes entry size + i
-            is_read[self.links[is_read[self.size :]].indices] = True
+            is_read[links.indices[is_read[fixed]]] = True
         units, length = np.empty(self.unknowns), self._free_length()
         for order, part in self.parts:
             units[part] = length**-order
-        change = sparse.diags_array(units, format="csr")[:, is_read]
-        system = sparse.vstack([self.links[is_read[self.size :]], rows], format="csr")
-        basis = change @ null_space(system @ change)
-        rest = sparse.diags_array(1.0 - is_read) @ self.expansion @ basis[: self.size]
-        return sparse.csr_array(basis + rest)
+        unknown = np.setdiff1d(np.flatnonzero(is_read), rows.indices)
+        change = self._picks(unknown, units[unknown]).T
+        basis = sparse.csr_array(change @ null_space(links[is_read[self.size :]] @ change))
+        if is_read.all():
+            return basis
+        return basis + sparse.diags_array(1.0 - is_read) @ self.expansion @ basis[: self.size]
 
     def _free_length(self) -> float:
         """About the number of cells over which a function with no penalty changes."""

@@ -53,21 +53,19 @@ class AxisDifferences:
         x = self._running_means(self.knots, self.period, order)
         return x - self.period * (x >= self.knots[0] + self.period) if self.period else x
 
-    def carry(self, order: int, onto: int) -> Sparse:
-        """Linear interpolation from the rows of D[order] to those of D[onto], a higher order."""
+    def neighbours(self, order: int, onto: int) -> tuple[Array, Array]:
+        """For each row of D[onto]: the two of D[order] about it, and their shares in a line."""
+        rows = np.arange(self.rows(onto))
         if order == onto:
-            return sparse.eye_array(self.rows(order), format="csr")
-        knots, count = self.knots - self.knots[0], self.rows(onto)
+            return np.column_stack([rows, rows]), np.tile([1.0, 0.0], (len(rows), 1))
+        knots = self.knots - self.knots[0]
         old, new = (self._running_means(knots, self.period, q) for q in (order, onto))
         old = np.append(old, old + self.period) if self.period else old
-        below = np.searchsorted(old, new, side="right") - 1
-        below = below.clip(np.arange(count), np.arange(count) + onto - order - 1)
+        below = (np.searchsorted(old, new, side="right") - 1).clip(rows, rows + onto - order - 1)
         share = (new - old[below]) / (old[below + 1] - old[below])
         share = np.where(np.abs(share - np.rint(share)) < ALIGNED, np.rint(share), share)
-        places = np.tile(np.arange(count), 2), np.append(below, below + 1) % self.rows(order)
-        matrix = sparse.csr_array((np.append(1 - share, share), places), (count, self.rows(order)))
-        matrix.eliminate_zeros()
-        return matrix
+        places = np.column_stack([below, below + 1]) % self.rows(order)
+        return places, np.column_stack([1 - share, share])
 
     def delta(self, order: int) -> Sparse:
         """Δ on the rows of D[order - 1]."""

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.basis.differences import AxisDifferences, kronecker
-from mbs_model.basis.null_space import null_space, product_less_rounding
+from mbs_model.basis.null_space import connected_parts, null_space, product_less_rounding
 from mbs_model.basis.operators import Operator
 from mbs_model.basis.stencil import Stencil, rows_to_sparse
 from mbs_model.spec.region import Cells
@@ -198,10 +198,19 @@ class Lattice:
         basis = self._polynomials(plain) if plain else None
         if len(plain) == len(operators):
             return basis
+        if self.nodal and self.unknowns == self.size and all(own.is_step for own in operators):
+            return connected_parts(*np.hstack([*map(self._ends, operators)]), self.size)
         rows = self.differences[np.r_[tuple(own.rows for own in operators)]]
         if plain and not product_less_rounding(rows, basis).nnz:
             return basis
         return self._null_space(rows)
+
+    def _ends(self, operator: Operator) -> Array:
+        """The two coefficients that each row of a first difference reads."""
+        nodes = np.arange(math.prod(self.shape)) if self.cells is None else self.cells.numbers
+        after = np.roll(nodes.reshape(self.shape), -1, operator.orders.index(1)).ravel()
+        firsts = self.first_nodes(operator)
+        return np.array([nodes[firsts], after[firsts]])
 
     def _null_space(self, rows: Sparse) -> Sparse:
         """The null basis of any rows of ``differences``."""

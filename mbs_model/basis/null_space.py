@@ -5,7 +5,9 @@ connected parts. A small one takes a singular value decomposition, and a large o
 iteration.
 """
 
+import functools
 import itertools
+import operator
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,7 @@ from mbs_model._types import Array, Sparse
 from mbs_model.errors import SpecError
 
 NULL = 1e-12  # with rows of length 1, a singular value below this is rounding
+ROUNDS = 3  # of exact solving; each may leave new rows that are as simple
 SMALL = 60  # unknowns: up to here the decomposition is the quicker
 # The iteration solves with the normal equations plus SHIFT. Each of its SWEEPS shrinks what has a
 # singular value above CLEAR by 1e-4, and its subspace grows until it holds all that is below.
@@ -24,16 +27,22 @@ MAX_ENTRIES = 2**25  # of that subspace: 256 MB
 
 def null_space(matrix: Sparse) -> Sparse:
     """Orthonormal columns that span it."""
-    from scipy.sparse.csgraph import connected_components
+    matrix, changes = _unit_rows(matrix), []
+    while len(changes) < ROUNDS and (change := _solved_exactly(matrix)) is not None:
+        matrix, changes = _unit_rows(product_less_rounding(matrix, change)), [*changes, change]
+    return functools.reduce(operator.matmul, [*changes, _of_parts(matrix)])
 
-    basis, matrix = sparse.eye_array(matrix.shape[1], format="csr"), _unit_rows(matrix)
-    while (change := _solved_exactly(matrix)) is not None:
-        basis, matrix = basis @ change, _unit_rows(product_less_rounding(matrix, change))
+
+def _of_parts(matrix: Sparse) -> Sparse:
     if not matrix.nnz:
-        return basis
+        return sparse.eye_array(matrix.shape[1], format="csr")
     is_read = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
-    labels = connected_components(_joins(matrix), directed=False)[1]
-    of_rows, read = labels[matrix.indices[matrix.indptr[:-1]]], np.flatnonzero(is_read)
+    firsts = matrix.indices[matrix.indptr[:-1]]
+    labels = _labels(np.repeat(firsts, np.diff(matrix.indptr)), matrix.indices, matrix.shape[1])
+    if not labels.any():
+        return sparse.csr_array(_of_part(matrix))
+    basis = sparse.eye_array(matrix.shape[1], format="csr")
+    of_rows, read = labels[firsts], np.flatnonzero(is_read)
     read, by_part = read[np.argsort(labels[read], kind="stable")], np.argsort(of_rows)
     matrix = matrix[by_part][:, read]
     ends = [
@@ -64,24 +73,29 @@ def _unit_rows(matrix: Sparse) -> Sparse:
     return sparse.csr_array(parts, (len(lengths), matrix.shape[1]))
 
 
-def _joins(matrix: Sparse) -> Sparse:
-    """The graph that joins each row's first unknown to its others."""
-    firsts = np.repeat(matrix.indices[matrix.indptr[:-1]], np.diff(matrix.indptr))
-    return sparse.coo_array((np.ones(matrix.nnz), (firsts, matrix.indices)), (matrix.shape[1],) * 2)
+def _labels(firsts: Array, seconds: Array, size: int) -> Array:
+    """The connected part of each unknown, when these pairs are joined."""
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sparse.coo_array((np.ones(len(firsts)), (firsts, seconds)), (size, size))
+    return np.asarray(connected_components(graph, directed=False)[1])
+
+
+def connected_parts(firsts: Array, seconds: Array, size: int) -> Sparse:
+    """Orthonormal columns that span the x in which these pairs are equal."""
+    labels = _labels(firsts, seconds, size)
+    return sparse.csr_array((np.bincount(labels)[labels] ** -0.5, labels, np.arange(size + 1)))
 
 
 def _solved_exactly(matrix: Sparse) -> Sparse | None:
     """Columns that span the x that meet the rows of one entry, and of two that cancel, if any."""
-    from scipy.sparse.csgraph import connected_components
-
-    counts, firsts = np.diff(matrix.indptr), matrix.indptr[:-1]
-    pairs, zeros = np.flatnonzero(counts == 2), matrix.indices[firsts[counts == 1]]
-    pairs = pairs[matrix.data[firsts[pairs]] == -matrix.data[firsts[pairs] + 1]]
+    counts, starts = np.diff(matrix.indptr), matrix.indptr[:-1]
+    pairs, zeros = starts[counts == 2], matrix.indices[starts[counts == 1]]
+    pairs = pairs[matrix.data[pairs] == -matrix.data[pairs + 1]]
     if not len(pairs) and not len(zeros):
         return None
-    count, labels = connected_components(_joins(matrix[pairs]), directed=False)
-    parts = np.bincount(labels)[labels] ** -0.5, labels, np.arange(len(labels) + 1)
-    return sparse.csr_array(parts)[:, np.delete(np.arange(count), labels[zeros])]
+    parts = connected_parts(matrix.indices[pairs], matrix.indices[pairs + 1], matrix.shape[1])
+    return parts[:, np.delete(np.arange(parts.shape[1]), parts.indices[zeros])]
 
 
 def _of_part(matrix: Sparse) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from mbs_model._types import Array, MultiIndex, Sparse
 from mbs_model.basis.differences import AxisDifferences, kronecker, outer
+from mbs_model.basis.stencil import rows_to_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,11 @@ class Operator:
     def is_plain(self) -> bool:
         return self.parts is None and self.kept is None
 
+    @property
+    def is_step(self) -> bool:
+        """Whether it is a first difference along one axis."""
+        return self.parts is None and sum(self.orders) == 1
+
     def count(self, axes: Sequence[AxisDifferences]) -> int:
         if self.kept is not None:
             return len(self.kept)
@@ -82,7 +88,8 @@ class Operator:
             return self.paid(kronecker(map(AxisDifferences.operator, axes, self.orders)))
 
         def carried(axis: AxisDifferences, order: int, most: int) -> Sparse:
-            return axis.carry(order, most) @ axis.operator(order)
+            places, shares = axis.neighbours(order, most)
+            return rows_to_sparse(shares, places, axis.rows(order)) @ axis.operator(order)
 
         terms = (c * kronecker(map(carried, axes, q, self.reach)) for q, c in self.parts.items())
         return self.paid(sum(terms))

@@ -25,11 +25,13 @@ from mbs_model.solvers.direct import Direct
 from mbs_model.solvers.interior_point.chained import ChainedInteriorPoint
 from mbs_model.solvers.interior_point.solver import InteriorPointMethod
 from mbs_model.solvers.method import Goal, Iterative, Method, Workspace, better
+from mbs_model.solvers.proximal_gradient import ProximalGradient
 
 ACTIVE_ROUNDS = 1000
 # The ADMM iterations that cost about as much as one interior-point solve. The spectral figure is
 # multiplied by the factor's entries per node. Timed on meshes of 40^2, 128^2 and 16^3 nodes.
 LINE_ITERATIONS, SPECTRAL_ITERATIONS = 400, 12
+PROXIMAL_STEPS = 2  # likewise, timed on a blur of 96^2
 NEWTON_STEPS = 4  # a loss other than squared multiplies those budgets by this
 SPLIT_ITERATIONS = 1000  # the least budget of the first method of variant="split"
 SPECTRAL_NODES = 500  # on a smaller mesh the interior-point method is as quick, and more accurate
@@ -52,6 +54,7 @@ def candidates(
     listed = [
         (is_quick(problem), Fallback(ActiveSetMethod(tol), ACTIVE_ROUNDS)),
         *((is_large, entry) for entry in unfactored),
+        (problem.size >= SPECTRAL_NODES, _proximal(problem, tol)),
         *((True, Fallback(method)) for method in _general(tol)),
     ]
     return [entry for suits, entry in listed if suits and not entry.method.refusal(problem)]
@@ -70,6 +73,15 @@ def is_cheap(problem: BlockProblem) -> bool:
 @lru_cache(maxsize=8)
 def _general(tol: float | None) -> tuple[Method, ...]:
     return Direct(), InteriorPointMethod(tol), ChainedInteriorPoint(tol), LastResort()
+
+
+def _proximal(problem: BlockProblem, tol: float | None) -> Fallback:
+    if (method := ProximalGradient(tol)).refusal(problem) or not problem.is_factorable:
+        return Fallback(method)
+    assert problem.lattice is not None
+    steps = PROXIMAL_STEPS * factor_entries(grid_of(problem.lattice)) // problem.size
+    steps = max(steps, LINE_ITERATIONS) * (1 if problem.proxy is problem else NEWTON_STEPS)
+    return Fallback(method, steps)
 
 
 def _unfactored(problem: BlockProblem, tol: float | None, rho: float | None) -> list[Fallback]:
@@ -163,7 +175,7 @@ class Auto(_Dispatcher):
     def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> MethodSolution:
         solution = prepared.solve(lam, goal)
         # A fit names the backend that would repeat it, and `ADMM` covers these cases.
-        if solution.solver == ActiveSetMethod.name or (
+        if solution.solver in (ActiveSetMethod.name, ProximalGradient.name) or (
             solution.solver == InteriorPointMethod.name and not lasso.refusal(prepared.problem)
         ):
             solution.solver = ADMMMethod.name

@@ -175,12 +175,13 @@ def gap_by_repair(
     objective: float,
     duals: Duals,
     outside: Array | float = 0.0,
+    rounds: int = ROUNDS,
 ) -> float:
-    """The gap of any point, from rough duals."""
+    """The gap of any point, from rough duals. Each round is a factorisation."""
     scale, best = problem.scale(objective), math.inf
     budget = BUDGET * scale / max(problem.stacked.rows + len(duals.multipliers), 1)
     typical = scale / (problem.proxy.spread * problem.size)  # of a multiplier
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         slopes = np.clip(duals.slopes, *problem.loss.slope_range(problem.response))
         duals = Duals(slopes, duals.u, multipliers := np.maximum(duals.multipliers, 0))
         of_norms = [

@@ -19,10 +19,11 @@ from mbs_model.spec.polygon import ON_LINE, Polygon
 Region = Callable[[Array], Any] | Polygon
 
 # A function is asked about a grid of points in each cell, from just inside one corner to just
-# inside the opposite one. So many go to all the cells at first, and then to each that borders a
-# kept one.
-SURVEY, SHORE = 2**16, 300
+# inside the opposite one: so many over the whole mesh, and at most so many in a cell.
+SURVEY, MOST = 2**15, 300
+SHORE = 9  # then about so many along each edge, of the cells that border kept ones
 BATCH = 2**20  # points in one call
+EVEN = 1e-12  # of an axis' length: sides that lie this near their places are even but for rounding
 
 
 class Cells:
@@ -40,7 +41,8 @@ class Cells:
         if isinstance(region, Polygon):
             return cls(axes, periods, region.meets(sides))
         count = math.prod(shape := [len(own) - 1 for own in sides])
-        kept = _meet(region, sides, np.arange(count), min(SURVEY / count, SHORE)).reshape(shape)
+        along = max(int(min(SURVEY / count, MOST) ** (1 / len(shape))) - 1, 0) | 1
+        kept = _meet(region, sides, np.arange(count), _grid(along, len(shape))).reshape(shape)
         _follow_shores(region, sides, kept, is_tried := kept.copy())
         # A sliver may fall between those points, and still hold training rows.
         kept |= rows.total(partial(cls(axes, periods, kept)._missed, region), range(len(axes)))
@@ -102,8 +104,9 @@ class Cells:
         cells = []
         for x, sides, period, nudge in zip(columns, self.sides, self.periods, nudges, strict=True):
             x = sides[0] + (x - sides[0]) % period if period else x
-            cell = np.floor(np.interp(x, sides, np.arange(len(sides))) + nudge).astype(np.int64)
-            cells.append(cell % (len(sides) - 1) if period else cell.clip(0, len(sides) - 2))
+            places, count = _places(x, sides) + nudge, len(sides) - 1
+            cell = (places + count if period else places.clip(0, count - 1)).astype(np.int64)
+            cells.append(cell % count if period else cell)
         return tuple(cells)
 
     def holding(self, columns: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -140,16 +143,26 @@ def _sides(axes: Sequence[Array], periods: Sequence[float | None]) -> list[Array
     return [np.append(knots, knots[0] + period) if period else knots for knots, period in pairs]
 
 
-def _meet(
-    region: Callable[[Array], Any], sides: Sequence[Array], cells: Array, points: float
-) -> Array:
-    """Whether the region holds any of about so many points in each of these cells."""
-    count, dimension = max(int(points ** (1 / len(sides))) - 1, 0) | 1, len(sides)
+def _places(x: Array, sides: Array) -> Array:
+    """Where the points lie along an axis, counted in cells."""
+    if np.abs(sides - np.linspace(sides[0], sides[-1], len(sides))).max() < EVEN * np.ptp(sides):
+        return (x - sides[0]) * ((len(sides) - 1) / np.ptp(sides))
+    return np.interp(x, sides, np.arange(len(sides)))
+
+
+def _grid(count: int, dimension: int) -> Array:
+    """So many points along each axis of a cell, as shares of it: (dimension, points)."""
     shares = np.linspace(ON_LINE, 1 - ON_LINE, count) if count > 1 else [0.5]
-    places = np.array([*itertools.product(shares, repeat=dimension)]).T
+    return np.array([*itertools.product(shares, repeat=dimension)]).T
+
+
+def _meet(
+    region: Callable[[Array], Any], sides: Sequence[Array], cells: Array, places: Array
+) -> Array:
+    """Whether the region holds any of these places in each of the cells."""
     found = []
     for some in np.array_split(cells, len(cells) * places.shape[1] // BATCH + 1):
-        along = np.unravel_index(some[:, None], [len(own) - 1 for own in sides])
+        along = np.array(np.unravel_index(some, [len(own) - 1 for own in sides]))[..., None]
         triples = zip(sides, along, places, strict=True)
         columns = [(s[at] + t * (s[at + 1] - s[at])).ravel() for s, at, t in triples]
         found.append(_contains(region, columns).reshape(len(some), -1).any(axis=1))
@@ -159,7 +172,9 @@ def _meet(
 def _follow_shores(
     region: Callable[[Array], Any], sides: Sequence[Array], kept: Array, is_tried: Array
 ) -> None:
-    """Look closely at the neighbours of kept cells, until no more are kept. It works in place."""
+    """Try the rims of the neighbours of kept cells, until no more are kept. It works in place."""
+    rim = _grid(SHORE if kept.ndim <= 3 else 2, kept.ndim)
+    rim = rim[:, (np.abs(rim - 0.5) > 0.49).sum(axis=0) >= max(kept.ndim - 1, 1)]
     while True:
         near = kept
         for axis in range(kept.ndim):
@@ -167,4 +182,4 @@ def _follow_shores(
         if not len(cells := np.flatnonzero(near & ~kept & ~is_tried)):
             return
         is_tried.flat[cells] = True
-        kept.flat[cells] = _meet(region, sides, cells, max(SHORE, 3.1**kept.ndim))
+        kept.flat[cells] = _meet(region, sides, cells, rim)

@@ -20,7 +20,7 @@ from mbs_model.solvers.method import Goal
 
 # The most nodes at which the dense set-up beats a path by banded factors; and by dense ones.
 BANDED_NODES, DENSE_NODES = 500, 2048
-REFINEMENTS = 3
+REFINEMENTS = 2
 
 
 @lru_cache(maxsize=2)
@@ -61,7 +61,7 @@ class WorkingSet(ExactWorkspace):
         shares = DenseCholesky(gram[:free, :free]).solve(gram[:free, free:])
         self.singles = basis[free:] - shares.T @ basis[:free]
         self.hessian = gram[free:, free:] - gram[free:, :free] @ shares
-        self.pulls = -self.singles @ problem.gradient(problem.null_fit)
+        self.pulls = -(self.singles @ problem.gradient(problem.null_fit))
         self.work = np.empty(self.hessian.shape)
 
     @cached_property
@@ -82,21 +82,35 @@ class WorkingSet(ExactWorkspace):
                 iterations += self.kernels.descend(self.hessian, pulls, bounds, z, self.work, left)
             else:
                 z[:] = 0
-            solution = self._certified(z, bounds)
+            support = np.flatnonzero(z)
+            solution = self._certified(
+                problem.null_fit + z[support] @ self.singles[support], z, bounds
+            )
+            if solution.gap > goal.aim * problem.scale(solution.objective) and len(support):
+                solution = self._refined(solution, bounds)
             goal.record(iterations, solution.objective)
             if solution.gap <= goal.aim * problem.scale(solution.objective):
                 break
             # The duals from the rows themselves make up for the rounding of the dense matrix.
-            pulls = solution.u + 2 * self.hessian @ z
+            z = solution.z.copy()
+            pulls = solution.u + 2 * (self.hessian @ z)
         solution.iterations = max(iterations, 1)
         return solution
 
-    def _certified(self, z: Array, bounds: Array) -> MethodSolution:
+    def _refined(self, found: MethodSolution, bounds: Array) -> MethodSolution:
+        """A Newton step on the support. Added to x, it undoes the rounding that x has."""
+        z, support = found.z.copy(), np.flatnonzero(found.z)
+        factor = DenseCholesky(self.hessian[np.ix_(support, support)])
+        step = factor.solve((found.u - bounds * np.sign(z))[support] / 2)
+        z[support] += step
+        refined = self._certified(found.x + step @ self.singles[support], z, bounds)
+        return refined if refined.gap < found.gap else found
+
+    def _certified(self, x: Array, z: Array, bounds: Array) -> MethodSolution:
         """All the duals shrink by one share to be feasible, and the gap has a closed form."""
         problem, support = self.problem, np.flatnonzero(z)
-        x = problem.null_fit + z[support] @ self.singles[support]
         gradient, loss, penalty = problem.gradient(x), problem.misfit(x), bounds @ np.abs(z)
-        u = -self.singles @ gradient
+        u = -(self.singles @ gradient)
         share = 1 / max(float(np.abs(u / bounds).max()), 1.0)
         gap = (1 - share) ** 2 * (loss - problem.rss) + penalty - share * (u @ z)
         gap = abs(gap) + abs(gradient @ problem.null.minimise(gradient))

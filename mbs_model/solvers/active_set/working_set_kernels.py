@@ -6,7 +6,7 @@ factor of H among them, and is updated as a row joins or leaves.
 
 import numpy as np
 
-from mbs_model._jit import helper, kernel
+from mbs_model._jit import helper, summing_kernel
 from mbs_model._types import Array
 
 MARGIN = 1e-11  # a dual within this share of its bound does not pass it
@@ -85,7 +85,7 @@ def _settle(
         count -= 1
 
 
-@kernel
+@summing_kernel
 def descend(hessian: Array, pulls: Array, bounds: Array, z: Array, lower: Array, most: int) -> int:
     """Minimise from z, in place. Returns the number of rounds, which is at most ``most``.
 

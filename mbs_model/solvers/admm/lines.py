@@ -2,13 +2,12 @@
 
 Each axis has a copy of f that carries its differences and a share of the data. A copy's update
 is one exact solve on each line, so a flat region spreads along a whole line in one iteration.
-Nothing is factored, and memory is a few arrays of the mesh's size. It works on the whole grid: a
-node outside a region has no data, and its jumps are free.
+Nothing is factored, and memory is a few arrays of the mesh's size.
 """
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers.admm.threads import Threads
 from mbs_model.solvers.base import MethodSolution
-from mbs_model.solvers.lasso import LassoWorkspace, is_even, jump_prices
+from mbs_model.solvers.by_lines import LineWorkspace, has_lines
 from mbs_model.solvers.method import Goal
 from mbs_model.solvers.null import unpenalised
 
@@ -26,70 +25,33 @@ RELAXATION = 0.7  # the dual's extra half step; over-relaxation by 1.7
 RHO = 2.5  # times a node's weight in the loss,
 RHO_FLOOR = 0.15  # plus this share of the mean weight, for empty nodes
 CHECK_EVERY = 4  # a check costs about one iteration
-THREADED_NODES = 2**15
-# With many empty nodes, theirs is the rho that matters, and it must follow the price of a jump.
+# With empty nodes, theirs is the rho that matters, and it must follow the price of a jump.
 # A large one settles f and a small one the duals, so it goes round a cycle, a step at each check.
 # Tuned at 64^2 and 405^2 with a half and nine tenths of the nodes empty.
-SPARSE = 0.05  # the share of empty nodes from which this is done
+SPARSE = 1e-3  # the share of empty nodes from which this is done
 SPARSE_RHO = 1.5, 2.0  # times a node's weight; and times the price of a jump over the spread of y
 CYCLE = 1, 1, 1, 1, 2, 3, 3, 3, 1, 1, 0.3, 0.1, 0.03, 0.01, 0.01, 0.1
 CYCLES = 20  # after which rho is fixed, as the proof of convergence needs
 FEATHER = 1e-6  # the share of its rho that an empty node weighs while the duals are polished
 
 
-class Lines(LassoWorkspace):
+class Lines(LineWorkspace):
     @staticmethod
     def suits(problem: BlockProblem) -> bool:
         lattice = problem.lattice
-        if lattice is None or len(lattice.shape) == 1 or any(lattice.periodic):
-            return False
-        axial = sorted(map(tuple, np.eye(len(lattice.shape), dtype=int).tolist()))
-        is_plain = lattice.degree == 0 and lattice.is_local and problem.stacked.is_lasso
-        is_plain &= all(operator.parts is None for operator in lattice.operators)
-        return is_plain and sorted(lattice.orders) == axial
+        return (
+            lattice is not None and lattice.degree == 0 and lattice.is_local and has_lines(problem)
+        )
 
     def __init__(self, problem: Quadratic, rho: float | None) -> None:
-        from mbs_model.solvers import fused_kernels
-
         super().__init__(problem)
-        assert problem.lattice is not None
-        self.rho, self.kernels, self.lattice = rho, fused_kernels, problem.lattice
-        roots = problem.roots[:, 0, 0]
-        self.shape = self.lattice.shape
-        self.operators = sorted(self.lattice.operators, key=lambda own: own.orders, reverse=True)
+        self.rho, roots = rho, problem.roots[:, 0, 0]
         self.weights, self.loads = 2 * roots**2, 2 * roots * problem.targets[:, 0]
         self.filled, self.empty = np.flatnonzero(roots), np.flatnonzero(roots == 0)
         self.is_sparse = problem.size - len(self.filled) > SPARSE * problem.size
         self.mean_weight = float(self.weights.sum()) / problem.size
         self.means = self.loads / np.where(roots, self.weights, 1)
         self.range = self.means[self.filled].min(), self.means[self.filled].max()
-        self.strides = np.array([math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))])
-        self.views = [
-            (-1, size, stride) for size, stride in zip(self.shape, self.strides, strict=True)
-        ]
-        self.widths = [axis.widths(1)[:, None] for axis in self.lattice.axes]
-        self.prices = [*map(self._prices, range(len(self.shape)))]
-        self._by_line = [own.swapaxes(1, 2).reshape(-1, own.shape[1]).copy() for own in self.prices]
-
-    def _prices(self, axis: int) -> Array:
-        """Of unit jumps, laid out as the axis' view is; with one for a line, if that serves."""
-        widths = self.widths[axis].reshape(-1, *(1,) * (len(self.shape) - 1 - axis))
-        prices = jump_prices(self.problem, self.operators[axis], widths)
-        prices = prices.reshape(-1, len(widths), self.strides[axis])
-        return prices[:, :1] if is_even(prices, 1) else prices
-
-    @cached_property
-    def below_lam_max(self) -> float:
-        """The pull of the data across each straight cut, over the price of that cut."""
-        gradients, most = self._on_grid(self.problem.gradient(self.problem.null_fit)), 0.0
-        for view, prices in zip(self.views, self.prices, strict=True):
-            pulls = np.abs(np.cumsum(gradients.reshape(view).sum(axis=(0, 2)))[:-1])
-            costs = prices.sum(axis=(0, 2))
-            most = max(most, float((pulls / np.where(costs, costs, np.inf)).max()))
-        return most
-
-    def _on_grid(self, x: Array) -> Array:
-        return x if self.lattice.cells is None else self.lattice.cells.spread(x, 0.0)
 
     @cached_property
     def lam_max(self) -> float:
@@ -115,7 +77,7 @@ class Lines(LassoWorkspace):
         lam, is_uniform = float(lams[0]), self.lattice.is_uniform
         if lam >= self.lam_max * (1 - 1e-12) if is_uniform else self.is_flat(lams):
             return unpenalised(self.problem, self.problem.null_fit)
-        with Threads(len(self.loads) >= THREADED_NODES) as threads:
+        with self.threads() as threads:
             return self._iterate(lam, goal, threads)
 
     def _iterate(self, lam: float, goal: Goal, threads: Threads) -> MethodSolution:
@@ -123,7 +85,7 @@ class Lines(LassoWorkspace):
         others, size = len(self.shape) - 1, len(self.loads)
         copies, ties = np.zeros((others + 1, size)), np.zeros((others, size))
         if start is not None:
-            copies[:] = self._on_grid(start.x)
+            copies[:] = self.on_grid(start.x)
             ties = start.warm * lam if start.method == "admm" and start.warm is not None else ties
         shares = np.array([0.5 / others] * others + [0.5])[:, None]
         ends = np.array([1] * others + [others])[:, None]  # the ties of each copy
@@ -131,11 +93,7 @@ class Lines(LassoWorkspace):
         weights = shares * self.weights + rho * ends
         own_loads, loads = shares * self.loads, np.empty((others + 1, size))
 
-        def fuse(axis: int, *arrays: Array) -> None:
-            weights, loads, out = (array.reshape(self.views[axis]) for array in arrays)
-            prices = self._by_line[axis]
-            threads.run(self.kernels.fuse_lines, len(prices), weights, loads, prices, lam, out)
-
+        fuse = partial(self.fuse, threads, lam)
         best, lower = None, -math.inf
         for iteration in range(1, max_iter + 1):
             loads[-1] = own_loads[-1] + (rho * copies[:-1] - ties).sum(axis=0)
@@ -158,13 +116,9 @@ class Lines(LassoWorkspace):
                 if best.objective - lower <= goal.aim * self.problem.scale(best.objective):
                     break
         assert best is not None
-        best.z = np.empty(self.lattice.rows)
-        for operator, view, widths in zip(self.operators, self.views, self.widths, strict=True):
-            jumps = np.diff(best.x.reshape(view), axis=1)
-            best.z[operator.rows] = operator.paid((jumps / widths).ravel())
-        best.x = self.lattice.live(best.x)
+        best.x, best.z = self.lattice.live(best.x), self.differences(best.x)
         if self.problem.fixed_scale:  # only Newton's method reads the duals
-            best.u = self._duals(parts)
+            best.u = self.duals(parts)
         best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
         best.method, best.used_rho = "admm", True
         best.support, best.warm = np.flatnonzero(best.z), ties / lam
@@ -197,17 +151,9 @@ class Lines(LassoWorkspace):
             fuse(axis, weights, loads, out)
             parts[axis] = loads - weights * out
 
-    def _duals(self, gradients: Array) -> Array:
-        """The u whose adjoint along each axis is that axis' gradient."""
-        u = np.empty(self.lattice.rows)
-        for axis, operator in enumerate(self.operators):
-            sums = np.cumsum(gradients[axis].reshape(self.views[axis]), axis=1)
-            u[operator.rows] = operator.paid((-sums[:, :-1] * self.widths[axis]).ravel())
-        return u
-
     def _flatten(self, lam: float, copies: Array, gradients: Array) -> MethodSolution:
         """Give each region that the copies find flat its best value, given the duals."""
-        labels, count = self.kernels.join_regions(copies, self.strides, np.array(self.shape))
+        labels, count = self.flat_regions(copies)
         weights = np.bincount(labels, self.weights, count)
         levels = np.empty(count)
         levels[labels] = copies[-1]  # stays where a region has no data
@@ -215,11 +161,7 @@ class Lines(LassoWorkspace):
             np.bincount(labels, self.loads - gradients, count), weights, levels, where=weights > 0
         )
         f = np.clip(levels, *self.range)[labels]
-        variation = sum(
-            float(np.einsum("ijk,ijk->", np.abs(np.diff(f.reshape(view), axis=1)), price))
-            for view, price in zip(self.views, self.prices, strict=True)
-        )
-        objective = self.problem.misfit(self.lattice.live(f)) + lam * variation
+        objective = self.objective(f, lam)
         return MethodSolution(f, objective=objective, df=float(np.count_nonzero(weights)))
 
     def _dual_value(self, gradients: Array) -> float:
