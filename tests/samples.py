@@ -62,6 +62,7 @@ def able(model):
     plain = not model.constraints and not isinstance(model.loss, mbs.Absolute | mbs.Quantile)
     is_qp = ells <= {1, 2, np.inf} and model.loss.of_residual
     is_qp &= not any(term.isotropic and term.ell != 2 for term in model.penalty.terms)
+    plain &= all(term.atom is None for term in model.penalty.terms)
     can = {"admm": plain and ells == {1}, "direct": plain and ells == {2}, "osqp": is_qp}
     return [name for name in ("admm", "direct", "clarabel", "osqp", "scs") if can.get(name, True)]
 

@@ -138,7 +138,7 @@ class OperatorAssembly(LatticeAssembly):
 
 
 def with_gain(design: Design, rows: Data) -> list[TermBasis]:
-    """The terms with a ``gain``: a power of two by which the operator magnifies a row's entries."""
+    """The terms with a ``gain``: the factor by which the operator magnifies a row's entries."""
     points = design.matrix(rows.points)
     measured = _matrix(rows) @ points
     squares = np.average(abs(measured).sum(axis=1) ** 2, weights=rows.counted_weights())
@@ -146,7 +146,7 @@ def with_gain(design: Design, rows: Data) -> list[TermBasis]:
         raise DataError(
             "The operator leaves the fit undetermined: its rows are all zero, or too large."
         )
-    return [replace(basis, gain=2.0 ** round(math.log2(size))) for basis in design.bases]
+    return [replace(basis, gain=float(size)) for basis in design.bases]
 
 
 def with_span(basis: SmoothBasis, rows: Data) -> SmoothBasis:

@@ -21,6 +21,7 @@ from mbs_model.linalg.null import NullFit
 MASS = 1e-9
 REFINEMENTS = 6
 UNREFINED = 1e-7  # the relative error that many right sides may keep
+NARROW = 50  # for wide rows: past this band a general sparse LU is the quicker
 BAND_ENTRIES = 2**28  # 2 GB; a wider band, as a Basis gives, goes to a general sparse LU
 
 
@@ -87,7 +88,8 @@ class _SaddleFactor(Factorisation):
         self.scaling = system.scaling(diagonal, stiffness, order)[system.order]
         diagonal = np.pad(diagonal, (0, system.links.shape[0]))[system.order] * self.scaling**2
         data = entries.data * self.scaling[entries.row] * self.scaling[entries.col]
-        is_banded = chain.is_local and (3 * system.band + 1) * len(diagonal) <= BAND_ENTRIES
+        is_banded = chain.is_local or system.band <= NARROW
+        is_banded &= (3 * system.band + 1) * len(diagonal) <= BAND_ENTRIES
         self._solve, self._pivots = (self._banded if is_banded else self._sparse)(data, diagonal)
 
     def _banded(self, data: Array, diagonal: Array) -> Any:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from samples import able, sample
 from scipy import linalg, sparse
-from test_table import ROUNDING, TABLE, promised_excess, solved
+from test_table import ROUNDING, TABLE, operator_of, promised_excess, solved
 
 import mbs_model as mbs
 from mbs_model import ADMM, Mesh, Model, Sobolev
@@ -22,7 +22,7 @@ SPLIT = ADMM(variant="split")
 @pytest.mark.parametrize("row", ROWS)
 def test_it_reaches_the_optimum(row):
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    fit = model.fit(x, y, lam, weights=weights, solver=SPLIT)
+    fit = model.fit(x, y, lam, weights=weights, operator=operator_of(row), solver=SPLIT)
     objective, divisor = dense.objective(fit.values, lam), dense.divisor(optimum)
 
     assert fit.converged and (fit.solver, fit.method) == ("admm", "admm")
@@ -35,7 +35,14 @@ def test_it_reaches_the_optimum(row):
 @pytest.mark.parametrize("row", ROWS)
 def test_max_iter_is_a_cap_and_the_gap_stays_true(row, cap, recwarn):
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    fit = model.fit(x, y, lam, weights=weights, solver=ADMM(max_iter=cap, variant="split"))
+    fit = model.fit(
+        x,
+        y,
+        lam,
+        weights=weights,
+        operator=operator_of(row),
+        solver=ADMM(max_iter=cap, variant="split"),
+    )
     objective, divisor = dense.objective(fit.values, lam), dense.divisor(optimum)
 
     assert fit.iterations <= cap
@@ -58,7 +65,14 @@ def test_a_path_on_a_fine_curve_matches_the_exact_one(order):
 def test_rho_changes_the_iterations_and_not_the_answer(row):
     (model, lam), (x, y, weights, _, optimum) = TABLE[row], solved(row)
     fits = [
-        model.fit(x, y, lam, weights=weights, solver=ADMM(rho=rho, variant="split"))
+        model.fit(
+            x,
+            y,
+            lam,
+            weights=weights,
+            operator=operator_of(row),
+            solver=ADMM(rho=rho, variant="split"),
+        )
         for rho in (1e-3, 3.0)
     ]
     assert fits[0].iterations != fits[1].iterations
@@ -93,7 +107,9 @@ def test_blocks_with_no_lattice_each_take_their_own_lam(lam):
 @pytest.mark.parametrize("row", ["lines", "bounded variation", "plane, spline", "plane of steps"])
 def test_a_loose_tol_stops_early_and_the_history_is_kept(row):
     (model, lam), (x, y, weights, *_) = TABLE[row], solved(row)
-    loose, tight = mbs.compare(model, x, y, lam, [SPLIT], weights=weights, tol=[0.3, 1e-8])
+    loose, tight = mbs.compare(
+        model, x, y, lam, [SPLIT], weights=weights, operator=operator_of(row), tol=[0.3, 1e-8]
+    )
     assert loose.iterations < tight.iterations and loose.excess <= 0.3 and tight.excess <= 1e-8
     assert tight.history.iterations[-1] == tight.iterations
     assert tight.history.excess[0] > 1e-8 >= tight.history.excess.min()

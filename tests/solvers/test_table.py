@@ -1,12 +1,14 @@
 """Every solver against every kind of model, judged by the dense reference.
 
-A new loss, interpolation kind or constraint is one more row of ``TABLE``.
+A new loss, interpolation kind, constraint or construct of the language is one more row of
+``TABLE``.
 """
 
 import functools
 import re
 from math import inf
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import reference
@@ -25,6 +27,27 @@ TORUS = Mesh.regular((6, 4), (0, 1), periodic=True)
 CUBE = Mesh(uneven(4), uneven(3, 1), uneven(4, 2))
 HUBER, QUARTILE = mbs.Huber(0.2), mbs.Quantile(0.25)
 LOGISTIC, POISSON, MIXED = mbs.Logistic(), mbs.Poisson(), mbs.NegativeBinomial(1.5)
+D = mbs.Derivative
+WAVE, LAPLACIAN = D(2) + 25 * D(0), D(2, 0) + D(0, 2)
+
+
+def first(x):
+    return np.reshape(x, (len(x), -1))[:, 0]
+
+
+def rising(x):
+    return np.exp(4 * first(x) - 2)
+
+
+def broken(x):
+    return np.abs(first(x) - 0.59) > 0.05
+
+
+def shores(x):
+    """All but a strip on a line; on a surface, all but a spit."""
+    x = np.reshape(x, (len(x), -1))
+    return (np.abs(x[:, 0] - 0.42) > 0.11) | (x[:, 1:] > 0.7).any(axis=1)
+
 
 TABLE = {
     "steps": (Model(EVEN, Sobolev(1)), 2e-2),
@@ -136,30 +159,89 @@ TABLE = {
     ),
     "two maxima": (Model(UNEVEN, Sobolev(1, ell=inf) + 0.1 * Sobolev(2, ell=inf)), 1e-2),
     "cube, ell inf": (Model(CUBE, Sobolev.axial(2, 3, ell=inf)), 1e-3),
+    "weighted steps": (Model(Mesh.regular(90, (0, 1)), Sobolev(1, weight=rising)), 2e-2),
+    "weighted lines": (Model(UNEVEN, Sobolev(2, weight=rising)), 1e-3),
+    "weighted, ell inf": (Model(UNEVEN, Sobolev(2, inf, weight=rising), rescale=True), 1e-3),
+    "broken steps": (Model(EVEN, Sobolev(1, weight=broken), loss=POISSON), 2e-2),
+    "broken parabolas": (Model(UNEVEN, Sobolev(3, weight=broken)), 1e-4),
+    "broken ring, ell 2": (Model(RING, Sobolev(2, 2, weight=broken)), 1e-4),
+    "weighted plane of steps": (Model(SKEW, Sobolev.axial(1, 2, weight=rising)), 2e-2),
+    "broken plane, isotropic": (
+        Model(PLANE, Sobolev.total(2, 2, isotropic=True, weight=broken)),
+        1e-3,
+    ),
+    "wave": (Model(UNEVEN, Sobolev(WAVE)), 1e-3),
+    "wave, ell 2": (Model(EVEN, Sobolev(WAVE, 2), k=3, interpolation="spline"), 1e-4),
+    "wave on a ring": (Model(Mesh(uneven(11), periods=[1.1]), Sobolev(WAVE), rescale=True), 1e-3),
+    "growth, weighted quantile": (
+        Model(UNEVEN, Sobolev(D(1) - 2 * D(0), weight=broken), loss=QUARTILE),
+        1e-2,
+    ),
+    "laplacian": (Model(SKEW, Sobolev(LAPLACIAN) + Sobolev.axial(1, 2), rescale=True), 1e-3),
+    "laplacian, ell 2": (Model(CYLINDER, Sobolev([LAPLACIAN + D(1, 1)], 2)), 1e-4),
+    "atom": (Model(UNEVEN, Sobolev(1, atom=cp.neg)), 2e-2),
+    "atom of a wave, huber": (
+        Model(EVEN, Sobolev(-WAVE, atom=cp.pos, weight=rising) + Sobolev(1), loss=HUBER),
+        1e-3,
+    ),
+    "plane, atom": (Model(SKEW, Sobolev.axial(1, 2, atom=cp.huber)), 1e-2),
+    "region of lines": (Model(EVEN.within(shores), Sobolev(2)), 1e-3),
+    "region of steps": (Model(PLANE.within(shores), Sobolev.axial(1, 2, weight=rising)), 2e-2),
+    "region, ell 2": (Model(CYLINDER.within(shores), Sobolev.total(2, 2, 2), loss=POISSON), 1e-4),
+    "region, shaped": (
+        Model(PLANE.within(shores), Sobolev.total(2, 2), constraints=[mbs.Increasing(0)]),
+        1e-3,
+    ),
+    "operator": (Model(UNEVEN, Sobolev(2)), 1e-2),
+    "operator, ring, ell 2": (Model(RING, Sobolev(WAVE, 2)), 1e-3),
+    "operator, bounded counts": (
+        Model(EVEN, Sobolev(1), loss=POISSON, constraints=[mbs.Bounded(0)]),
+        5e-2,
+    ),
+    "operator, quantile": (Model(EVEN, Sobolev(3), interpolation="spline", loss=QUARTILE), 1e-4),
+    "operator, region of steps": (Model(PLANE.within(shores), Sobolev.axial(1, 2)), 5e-2),
 }
 PAPER = mbs.ADMM(variant="paper", max_iter=100_000)
 BY_PAPER = "steps", "lines", "ring", "sum, ell 1", "logistic", "bounded variation", "cube, local"
 NAMES = "admm", "direct", "clarabel", "osqp", "scs"
+OWN = [row for row in TABLE if "atom" not in row]  # that the library's own methods take
 RUNS = [
     (row, name)
     for row, (model, _) in TABLE.items()
-    for name in ("auto", "interior_point", *able(model))
+    for name in ("auto", *["interior_point"] * (row in OWN), *able(model))
 ]
 CURVES = [
-    row for row, (model, _) in TABLE.items() if model.dimension == 1 and "isotropic" not in row
+    row
+    for row, (model, _) in TABLE.items()
+    if model.dimension == 1 and "isotropic" not in row and "region" not in row
 ]
 RUNS += [(row, "active_set") for row in CURVES if "admm" in able(TABLE[row][0])]
 ROUNDING = 1e-9  # of the divisor: differencing rounded values again adds this much noise
 
 
 @functools.cache
+def data_of(row):
+    model = TABLE[row][0]
+    x, y = sample(60 * model.dimension, model.dimension, model.loss)
+    return (x[shores(x)], y[shores(x)]) if "region" in row else (x, y)
+
+
+def operator_of(row):
+    """Sums of each point and its next two, with a gain that is far from 1."""
+    if "operator" not in row:
+        return None
+    ranks = np.argsort(np.argsort(first(data_of(row)[0])))
+    return 1.5 * np.isin(ranks - ranks[:, None], [0, 1, 2])
+
+
+@functools.cache
 def solved(row):
     """The data of a row, its dense problem and that problem's optimum."""
-    model, lam = TABLE[row]
-    dimension = len(model.penalty.terms[0].orders[0])
-    x, y = sample(60 * dimension, dimension, model.loss)
+    (model, lam), (x, y), operator = TABLE[row], data_of(row), operator_of(row)
     weights = np.random.default_rng(1).uniform(0.2, 3, len(y))
-    dense = reference.Problem(model, model.fit(x, y, lam, weights=weights).mesh, x, y, weights)
+    fit = model.fit(x, y, lam, weights=weights, operator=operator)
+    kept = reference.kept_cells(fit) if "region" in row else None
+    dense = reference.Problem(model, fit.mesh, x, y, weights, operator, kept)
     return x, y, weights, dense, dense.objective(dense.solve(lam), lam)
 
 
@@ -172,26 +254,27 @@ def promised_excess(fit):
 @pytest.mark.parametrize(("row", "solver"), RUNS + [(row, PAPER) for row in BY_PAPER], ids=str)
 def test_solver_reaches_the_optimum(row, solver):
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    fit = model.fit(x, y, lam, weights=weights, solver=solver)
+    fit = model.fit(x, y, lam, weights=weights, operator=operator_of(row), solver=solver)
     objective, divisor = dense.objective(fit.values, lam), dense.divisor(optimum)
 
     assert fit.converged and fit.lam == lam and fit.values.shape == fit.mesh.shape
-    own = able(model)[0].replace("clarabel", "interior_point")
+    own = able(model)[0].replace("clarabel", "interior_point" if row in OWN else "clarabel")
     assert fit.solver == (own if solver == "auto" else getattr(solver, "name", solver))
     assert abs(objective - optimum) <= promised_excess(fit) * divisor
     assert abs(fit.objective - objective) <= promised_excess(fit) * divisor / 10
     assert fit.gap >= 0 and fit.objective - optimum <= fit.gap + ROUNDING * divisor
     for rows, limit in dense.cone():
-        assert (rows @ fit.values.ravel() - limit).min() >= -promised_excess(fit)
-    eta = dense.design @ fit.values.ravel()
-    np.testing.assert_allclose(fit.predict(x, link=True), eta, atol=1e-9)
+        assert (rows @ np.nan_to_num(fit.values).ravel() - limit).min() >= -promised_excess(fit)
+    eta, operator = fit.predict(x, link=True), operator_of(row)
+    eta = eta if operator is None else operator @ eta
+    np.testing.assert_allclose(eta, dense.design @ np.nan_to_num(fit.values).ravel(), atol=1e-9)
 
 
 @pytest.mark.parametrize("row", TABLE)
 def test_the_row_is_a_real_test(row):
     """Both terms matter: the optimum has a penalty, and another lam misses it."""
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    other = model.fit(x, y, 3 * lam, weights=weights)
+    other = model.fit(x, y, 3 * lam, weights=weights, operator=operator_of(row))
     assert dense.objective(other.values, lam) - optimum > 1e-4 * dense.divisor(optimum)
 
 
@@ -210,7 +293,7 @@ def test_auto_falls_back_to_clarabel(row, monkeypatch):
     listed = auto.candidates
     stalls = auto.Fallback(PaperADMM(max_iter=1))
     monkeypatch.setattr(auto, "candidates", lambda problem: [stalls, listed(problem)[-1]])
-    fit = model.fit(x, y, lam, weights=weights)
+    fit = model.fit(x, y, lam, weights=weights, operator=operator_of(row))
     assert fit.solver == "clarabel" and fit.converged
     assert dense.objective(fit.values, lam) - optimum <= 1e-6 * dense.divisor(optimum)
 
@@ -226,11 +309,13 @@ def test_far_above_lam_max_the_values_themselves_are_optimal(model, solver):
     assert dense.objective(fit.values, fit.lam) <= (1 + 1e-4) * dense.loss(best)
 
 
-@pytest.mark.parametrize("row", TABLE)
+@pytest.mark.parametrize("row", OWN)
 def test_a_path_by_the_interior_point_has_true_gaps(row):
     """Warm starts, and on a curve the kernel that runs whole solves."""
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    *_, fit = model.path(x, y, [4 * lam, lam], weights=weights, solver="interior_point")
+    *_, fit = model.path(
+        x, y, [4 * lam, lam], weights=weights, operator=operator_of(row), solver="interior_point"
+    )
     divisor = dense.divisor(optimum)
     assert fit.converged and fit.method == "interior_point"
     assert abs(dense.objective(fit.values, lam) - optimum) <= 1e-6 * divisor
@@ -243,7 +328,14 @@ def test_a_path_by_the_interior_point_has_true_gaps(row):
 @pytest.mark.parametrize(("tol", "rho"), [(1.0, None), (1e-9, None), (1e-7, 0.1)])
 def test_admm_meets_the_tolerance_that_it_is_given(tol, rho, row, variant):
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    fit = model.fit(x, y, lam, weights=weights, solver=mbs.ADMM(tol, 100_000, rho, variant))
+    fit = model.fit(
+        x,
+        y,
+        lam,
+        weights=weights,
+        operator=operator_of(row),
+        solver=mbs.ADMM(tol, 100_000, rho, variant),
+    )
     assert dense.objective(fit.values, lam) - optimum <= min(tol, 1e-4) * dense.divisor(optimum)
 
 
@@ -252,7 +344,7 @@ CAPPED = [
     *((row, mbs.ADMM(variant="paper", max_iter=30)) for row in TABLE),
 ]
 CAPPED = [(row, solver) for row, solver in CAPPED if "admm" in able(TABLE[row][0])]
-CAPPED += [(row, mbs.InteriorPoint(max_iter=cap)) for row in TABLE for cap in (1, 4)]
+CAPPED += [(row, mbs.InteriorPoint(max_iter=cap)) for row in OWN for cap in (1, 4)]
 CAPPED += [(row, mbs.ActiveSet(max_iter=2)) for row, name in RUNS if name == "active_set"]
 CAPPED += [
     (row, solver)
@@ -269,7 +361,7 @@ CAPPED += [
 @pytest.mark.parametrize(("row", "solver"), CAPPED, ids=str)
 def test_a_solver_that_is_cut_short_tells_the_truth(row, solver, recwarn):
     (model, lam), (x, y, weights, dense, optimum) = TABLE[row], solved(row)
-    fit = model.fit(x, y, lam, weights=weights, solver=solver)
+    fit = model.fit(x, y, lam, weights=weights, operator=operator_of(row), solver=solver)
     objective, divisor = dense.objective(fit.values, lam), dense.divisor(optimum)
 
     assert [w.category for w in recwarn] == [mbs.ConvergenceWarning] * (not fit.converged)
