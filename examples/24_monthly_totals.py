@@ -2,13 +2,13 @@ r"""
 Daily values from monthly totals
 ================================
 
-A meter is read once a month, and we want the use of each day. With :math:`A` the matrix that adds
+A meter is read once a month, with some error, and we want the use of each day. With :math:`A` the matrix that adds
 up the days of each month, the fit solves
 
 .. math::
    \min_f \; \frac1n \|y - A O f\|_2^2 + \lambda \int (f'')^2 .
 
-Dividing each total by its days gives a staircase. The fit is a curve whose own totals match the
+Dividing each total by its days gives a staircase. The fit is a curve whose own totals are near the
 readings, with a band for the daily value.
 """
 
@@ -23,7 +23,7 @@ months = month == np.arange(24)[:, None]
 
 years = np.arange(len(days)) / 365
 truth = 10 + 4 * np.cos(2 * np.pi * years) + 1.5 * np.sin(5 * np.pi * years) - years
-totals = months @ truth + np.random.default_rng(1).normal(0, 4, 24)
+totals = months @ truth + np.random.default_rng(1).normal(0, 15, 24)
 
 model = mbs.Model(mbs.Mesh.regular(150), mbs.Sobolev(2, ell=2))
 fit = model.tune(days, totals, "reml", operator=months).best
