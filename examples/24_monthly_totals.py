@@ -2,8 +2,8 @@ r"""
 Daily values from monthly totals
 ================================
 
-A meter is read once a month, with some error, and we want the use of each day. With :math:`A` the matrix that adds
-up the days of each month, the fit solves
+A meter is read once a month, with some error, and we want the use of each day. With :math:`A` the
+matrix that adds up the days of each month, the fit solves
 
 .. math::
    \min_f \; \frac1n \|y - A O f\|_2^2 + \lambda \int (f'')^2 .

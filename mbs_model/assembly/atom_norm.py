@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -35,6 +36,18 @@ class AtomNorm(Norm):
                 if condition.shape == values.shape:
                     values[condition.violation() > 0] = math.inf
         return np.where(np.isnan(values), math.inf, values).reshape(derivatives.shape)
+
+    @cached_property
+    def degree(self) -> float | None:
+        """The d for which atom(t z) = t^d atom(z) at every t > 0, if there is one."""
+        sizes = 2.0 ** np.arange(-HALVINGS, HALVINGS)
+        values = self._each(np.array([sizes, -sizes]))
+        values = values[np.isfinite(values).any(axis=1) & values.any(axis=1)]
+        with np.errstate(all="ignore"):
+            degrees = np.log2(values[:, 1:] / values[:, :-1])
+        if not (degrees.size and np.isfinite(degrees).all() and np.ptp(degrees) < 1e-9):
+            return None
+        return float(degrees.mean()) if degrees.mean() > 1 - 1e-9 else None
 
     def value(self, z: Array) -> float:
         return float(self.costs @ self._each(self.signs * self.scales * z))

@@ -28,7 +28,8 @@ def test_the_identity_changes_nothing(as_sum, loss):
     rest = {"offset": rng.normal(0, 0.1, 120), "weights": 1.0 * (np.arange(120) != 50)}
     plain, ours = (model.fit(x, y, 1e-4, operator=A, **rest) for A in (None, sparse.eye(120)))
     assert_allclose([ours.objective, ours.df], [plain.objective, plain.df], rtol=1e-6)
-    assert_allclose(ours.interval(x), plain.interval(x), rtol=1e-4, atol=1e-6)
+    assert_allclose(ours.predict(x), plain.predict(x), atol=1e-7)
+    assert_allclose(np.ptp(ours.interval(x), 0), np.ptp(plain.interval(x), 0), rtol=2e-4)
     checks = plain.check(x, y, **rest), ours.check(x, y, operator=np.eye(120), **rest)
     assert_allclose(*(check.residuals for check in checks), atol=1e-5)
 
@@ -51,12 +52,11 @@ def test_the_band_is_the_dense_posteriors(model):
 @pytest.mark.parametrize("model", [SMOOTH, SHARP, SUM], ids=["smooth", "sharp", "sum"])
 @pytest.mark.parametrize("criterion", ["cv", "reml", "gcv"])
 def test_the_choice_of_lam_does_not_depend_on_the_operators_units(model, criterion):
-    fits = [
-        model.tune(DAYS, c * TOTALS, criterion, operator=c * MONTHS).best for c in (1, 1e-7, 86400)
-    ]
-    for fit in fits:
-        assert_allclose(fit.predict(DAYS), fits[0].predict(DAYS), atol=5e-3)
-    assert np.std(fits[0].predict(DAYS) - TRUTH) < 0.08
+    y = MONTHS @ TRUTH + np.random.default_rng(0).normal(0, 2, 24)  # too noisy to interpolate
+    fits = [model.tune(DAYS, c * y, criterion, operator=c * MONTHS).best for c in (1, 1e-7, 86400)]
+    for fit in fits:  # with ell = 1 only the totals are unique: kinks of one sign can shift
+        assert_allclose(MONTHS @ (fit.predict(DAYS) - fits[0].predict(DAYS)) / 15, 0, atol=5e-3)
+    assert np.std(fits[0].predict(DAYS) - TRUTH) < 2 / 15  # the error of a month's own mean
 
 
 def test_folds_belong_to_the_rows():

@@ -191,3 +191,13 @@ def test_what_an_atom_cannot_do_is_refused_with_the_reason(tmp_path):
     ):
         with pytest.raises(mbs.SpecError, match="atom"):
             call()
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_a_homogeneous_atom_converges_at_high_order_as_its_norm_does(order):
+    x, y = sample(200, 1)
+    ours, norm = (
+        Model(Mesh.regular(60), Sobolev(order, **kind), loss=mbs.Absolute()).fit(x, y, 1e-7)
+        for kind in ({"atom": cp.abs}, {"ell": 1})
+    )
+    assert ours.converged and ours.objective == pytest.approx(norm.objective, rel=1e-6)

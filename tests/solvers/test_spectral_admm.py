@@ -7,7 +7,8 @@ from samples import problem_of, sample, uneven
 import mbs_model as mbs
 from mbs_model import ADMM, InteriorPoint, Mesh, Model, Sobolev
 from mbs_model.assembly.problem import Quadratic
-from mbs_model.solvers.admm import lines, spectral, spectral_kernels
+from mbs_model.solvers import by_lines
+from mbs_model.solvers.admm import spectral, spectral_kernels
 from mbs_model.solvers.admm.cosines import Cosines
 from mbs_model.solvers.admm.row_table import RowTable
 
@@ -71,7 +72,7 @@ def test_the_gap_is_true_where_the_data_leave_some_values_free(layout):
 def test_threads_change_nothing(penalty, monkeypatch):
     (x, y), model = sample(9000, 2), Model(Mesh.regular(50), penalty, k=0)
     alone = model.fit(x, y, 1e-3)
-    for module in (spectral, lines):
+    for module in (spectral, by_lines):
         monkeypatch.setattr(module, "THREADED_NODES", 1)
     np.testing.assert_allclose(model.fit(x, y, 1e-3).values, alone.values, atol=1e-5)
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.atom_norm import AtomNorm
-from mbs_model.assembly.norms import power
+from mbs_model.assembly.norms import Norm, power
 from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.linalg.base import Step
@@ -73,12 +73,12 @@ class Formulation:
             self._parameters.append(cp.Parameter(nonneg=True, name="weight"))
             z = cp.Variable(matrix.shape[0], name="differences")
             rows, parameter = matrix / self._sizes[-1] @ self.variable, self._parameters[-1]
-            if isinstance(norm, AtomNorm):  # it is not homogeneous, so lam stays outside
+            if _degree(norm) is None:  # lam cannot go inside
                 self._ties.append(rows == z)
-                objective += parameter * norm.atom(self.unit * self._sizes[-1] * z)
+                objective += parameter * norm.atom(self.unit * self._sizes[-1] * z) / _cost(norm)
             else:
                 self._ties.append(parameter * rows == z)
-                objective += norm.atom(z)
+                objective += norm.atom(z) / _cost(norm)
         if block.links.shape[0] and not flat:
             links = block.links @ self.stretch
             constraints.append(
@@ -91,9 +91,9 @@ class Formulation:
     def set_lam(self, lam: Array) -> None:
         norms = self.source.stacked.norms
         for norm, parameter, size in zip(norms, self._parameters, self._sizes, strict=False):
-            root = 1 / power(norm.ell)
-            weight = float(lam[norm.block]) ** root / self.worth**root
-            weight *= 1 if isinstance(norm, AtomNorm) else self.unit * size
+            root = 1 / (_degree(norm) or 1)
+            weight = float(lam[norm.block] * _cost(norm)) ** root / self.worth**root
+            weight *= self.unit * size if _degree(norm) else 1
             parameter.value = min(weight, LARGEST_PARAMETER)
 
     def expression(self, matrix: Sparse, ones: Array | float = 1.0) -> Any:
@@ -122,8 +122,8 @@ class Formulation:
                 sparse.diags_array(norm.scales) @ differences[norm.rows] @ self.stretch * self.unit
             )
             # The engine does best when its cones hold numbers near 1.
-            size = 1.0 if isinstance(norm, AtomNorm) else float(np.abs(rows.data).mean())
-            terms.append(size ** power(norm.ell) * norm.atom(rows / size @ self.copy))
+            size = float(np.abs(rows.data).mean()) if _degree(norm) else 1.0
+            terms.append(size ** (_degree(norm) or 1) * norm.atom(rows / size @ self.copy))
         return sum(terms, cp.Constant(0.0))
 
     def show(self, x: Array) -> None:
@@ -140,7 +140,7 @@ class Formulation:
             z = block.differentiate(change)
         terms = zip(block.norms, self._parameters, self._sizes, self._ties, strict=False)
         for norm, parameter, size, tie in terms:
-            weight = 1 if isinstance(norm, AtomNorm) else parameter.value
+            weight = parameter.value if _degree(norm) else 1
             u[norm.rows] = per_unit * weight / size * norm.scales * _dual(tie)
         slopes = slopes_at(problem, x)
         for kink in self._kink:
@@ -151,6 +151,16 @@ class Formulation:
         for copied in self._copied:
             outside = per_unit * _dual(copied) / self.stretch.diagonal()
         return Step(x, z), Duals(slopes, u, multipliers), outside
+
+
+def _degree(norm: Norm) -> float | None:
+    """The power of a factor that comes out of the term; None if it is not homogeneous."""
+    return norm.degree if isinstance(norm, AtomNorm) else power(norm.ell)
+
+
+def _cost(norm: Norm) -> float:
+    """The usual factor on a row, outside its power."""
+    return float(norm.costs.mean()) or 1.0 if isinstance(norm, AtomNorm) else 1.0
 
 
 def _start(problem: BlockProblem) -> Array:
