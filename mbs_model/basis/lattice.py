@@ -199,7 +199,8 @@ class Lattice:
         if len(plain) == len(operators):
             return basis
         if self.nodal and self.unknowns == self.size and all(own.is_step for own in operators):
-            return connected_parts(*np.hstack([*map(self._ends, operators)]), self.size)
+            firsts, seconds = np.hstack([*map(self._ends, operators)])
+            return connected_parts(firsts, seconds, self.size)
         rows = self.differences[np.r_[tuple(own.rows for own in operators)]]
         if plain and not product_less_rounding(rows, basis).nnz:
             return basis

@@ -27,7 +27,8 @@ MAX_ENTRIES = 2**25  # of that subspace: 256 MB
 
 def null_space(matrix: Sparse) -> Sparse:
     """Orthonormal columns that span it."""
-    matrix, changes = _unit_rows(matrix), []
+    matrix = _unit_rows(matrix)
+    changes: list[Sparse] = []
     while len(changes) < ROUNDS and (change := _solved_exactly(matrix)) is not None:
         matrix, changes = _unit_rows(product_less_rounding(matrix, change)), [*changes, change]
     return functools.reduce(operator.matmul, [*changes, _of_parts(matrix)])
