@@ -54,7 +54,8 @@ class Summary(Report):
         By name, the ``df`` and ``p_value`` of each fixed factor as a whole.
     n : int or None
         The number of rows of positive weight.
-    dispersion, aic : float or None
+    dispersion : float or None
+    aic : float or None
     deviance_explained : float or None
         The share of the best constant's loss that the fit removes; for squared loss, R².
     notes : list of str
