@@ -89,14 +89,15 @@ class GramDesign(Design):
         layout = self.layout
 
         def of_part(rows: slice) -> Moments:
-            nothing = sparse.csr_array((0, layout.size)), np.empty(0), np.empty(0)
-            total = Moments.of(*nothing, centre, layout.border)
+            total = None
             for matrix, chunk in self.chunks(data.take(rows)):
                 weights = chunk.weights if len(chunk.weights) else np.ones(len(chunk.y))
-                total += Moments.of(
+                own = Moments.of(
                     matrix, chunk.y, weights, centre, layout.border, self.gains(matrix)
                 )
-            return total
+                total = own if total is None else total + own
+            nothing = sparse.csr_array((0, layout.size)), np.empty(0), np.empty(0)
+            return total or Moments.of(*nothing, centre, layout.border)
 
         # A Basis calls the user's function, which may not be safe in threads.
         is_safe = all(basis.stencil.is_local for basis in self.smooths.values())

@@ -87,6 +87,12 @@ class Blocks:
 
     def __init__(self, listed: Sequence[Block]) -> None:
         self.listed, self.stacked = list(listed), Block.stack(listed)
+        self._subsets: dict[tuple[int, ...], Blocks] = {}
+
+    def among(self, numbers: tuple[int, ...]) -> Blocks:
+        if numbers not in self._subsets:
+            self._subsets[numbers] = Blocks([self.listed[number] for number in numbers])
+        return self._subsets[numbers]
 
     @cached_property
     def structure(self) -> Structure:
@@ -125,6 +131,11 @@ class GramQuadratic(Quadratic):
         if about_zero:
             return 2 * (self.gram @ x)
         return 2 * (self.gram @ self._centred(x) - self.moments.with_y)
+
+    def misfit_and_gradient(self, x: Array) -> tuple[float, Array]:
+        moments, gradient = self.moments, self.gradient(x)
+        misfit = float(self._centred(x) @ (gradient / 2 - moments.with_y)) + moments.of_y
+        return max(misfit, 0.0), gradient
 
     def gram_times(self, x: Array) -> Array:
         return self.gram @ x

@@ -277,6 +277,9 @@ class Quadratic(BlockProblem):
             2 * (self.design @ x - (0.0 if about_zero else self.response))
         )
 
+    def misfit_and_gradient(self, x: Array) -> tuple[float, Array]:
+        return self.misfit(x), self.gradient(x)
+
     def gram_times(self, x: Array) -> Array:
         """The Gram matrix times x, or times each of its columns."""
         return self.design_transpose @ (self.design @ x)

@@ -15,10 +15,12 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.atom_norm import AtomNorm
+from mbs_model.assembly.gram_problems import GramQuadratic
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.basis.chain import Chain
 from mbs_model.inference.families import family_of
 from mbs_model.linalg.base import System
+from mbs_model.solvers.active_set.sums import dfs_on
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import support_of
 from mbs_model.solvers.direct import quadratic_weights
@@ -63,6 +65,8 @@ class Linearisation:
         The differences, if the penalty's curvature depends on them.
     support : ndarray of int
         The rows of z with ell = 1 that are not zero.
+    is_basic : bool
+        Whether the functions that those rows add are known to be independent on the data.
     slacks, pulls : ndarray or None
         Of the constraints: how far each is from binding, and its multiplier over the objective.
         Both are in units of the spread of y.
@@ -72,6 +76,7 @@ class Linearisation:
     lam: Array
     z: Array | None
     support: Array
+    is_basic: bool = False
     slacks: Array | None = None
     pulls: Array | None = None
 
@@ -91,6 +96,7 @@ class Linearisation:
             lam / working_unit(problem, model),
             solution.z if is_curved else None,
             nonzero_rows(problem, lam, solution),
+            solution.is_basic,
             *_slacks_and_pulls(problem, solution) if problem.constrained else (),
         )
 
@@ -98,6 +104,8 @@ class Linearisation:
     def dfs(self) -> Array:
         """Each block's part of the trace of the hat matrix."""
         model, lattice = self.model, self.model.lattice
+        if self.is_basic and isinstance(model, GramQuadratic):
+            return dfs_on(model, self.lam, self.support)
         held = self._cone_weights()
         is_count = lattice is not None and model.stacked.is_lasso
         if lattice is not None and held is None and (count := self._counted()) is not None:
@@ -175,7 +183,7 @@ def nonzero_rows(problem: BlockProblem, lam: Array, solution: MethodSolution) ->
     if chain and block.is_lasso and not lam[0] and solution.support is None:
         rounding = 1e-11 * 2 ** chain.reach[0] * problem.proxy.spread
         return np.flatnonzero(np.abs(solution.z) > rounding)
-    if problem.lattice and block.is_lasso and solution.support is not None:
+    if solution.support is not None and (solution.is_basic or problem.lattice and block.is_lasso):
         return solution.support
     support, scale = np.zeros(block.rows, bool), problem.scale(solution.objective)
     with np.errstate(all="ignore"):

@@ -92,7 +92,7 @@ class Reml:
             # its peak. Each block after the first costs a row, which makes that peak a pit.
             others = np.count_nonzero(ranks) - 1
             self.residual_df = max(self.residual_df - others, LEAST_LEFT * self.residual_df)
-        self._gradient = model.gradient(np.zeros(model.stacked.unknowns))
+        self.gradient = model.gradient(np.zeros(model.stacked.unknowns))
         self._ranks = penalties.own_ranks
         self._limits = np.exp(
             [penalties.ranges.rough - BEYOND[0], penalties.ranges.smooth + BEYOND[1]]
@@ -107,7 +107,7 @@ class Reml:
         penalties, model, held = self.penalties, self.model, np.clip(lam, *self._limits)
         weights = penalties.weights * held[penalties.parts]
         factor = self.system.factor(weights)
-        x, z, _ = factor.solve(self._gradient, refine=False)
+        x, z, _ = factor.solve(self.gradient, refine=False)
         objective = model.misfit(x) + float(np.einsum("i,i,i", weights, z, z))
         objective = max(objective, 1e-13 * model.spread**2, model.rounding)  # or it is rounding
         determinants = factor.log_determinant() - float(self._ranks @ np.log(held))

@@ -175,9 +175,8 @@ class Auto(_Dispatcher):
     def solve_to(self, prepared: Workspace, lam: Array, goal: Goal) -> MethodSolution:
         solution = prepared.solve(lam, goal)
         # A fit names the backend that would repeat it, and `ADMM` covers these cases.
-        if solution.solver in (ActiveSetMethod.name, ProximalGradient.name) or (
-            solution.solver == InteriorPointMethod.name and not lasso.refusal(prepared.problem)
-        ):
+        own = ActiveSetMethod.name, ProximalGradient.name, InteriorPointMethod.name
+        if solution.solver in own and not lasso.refusal(prepared.problem):
             solution.solver = ADMMMethod.name
         return solution
 

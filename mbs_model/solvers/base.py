@@ -59,6 +59,7 @@ class MethodSolution(Solution):
     proven: bool = True
     reached: bool = False  # whether it has converged, or meets a looser tolerance that was asked
     support: Array | None = None  # for ell = 1, the rows of z that are not zero
+    is_basic: bool = False  # whether the design tells apart the functions that those rows add
     df: float | None = None  # the degrees of freedom, if the method finds them on the way
     solver: str = ""  # for ``Fit.solver``
     method: str = ""  # for ``Fit.method``

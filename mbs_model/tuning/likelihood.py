@@ -24,6 +24,7 @@ from mbs_model.assembly.problem import Quadratic, Rowwise
 from mbs_model.data.dependence import Serial
 from mbs_model.errors import SpecError
 from mbs_model.fitting import Fitter
+from mbs_model.inference.backfitting import Backfitting
 from mbs_model.inference.families import family_of, pearson_dispersion
 from mbs_model.inference.family import Working
 from mbs_model.inference.linearisation import Linearisation, working_model, working_unit
@@ -31,11 +32,12 @@ from mbs_model.inference.meat import WorkingRows
 from mbs_model.inference.penalties import Penalties
 from mbs_model.inference.reml import LIMIT, VANISHED, Point, Reml
 from mbs_model.inference.sandwich import SandwichReml
+from mbs_model.solvers.active_set.sums import is_reducible
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import MethodRequest, MethodSolution
 from mbs_model.tuning.criteria import Scores
 
-MAX_MODELS = 40
+MAX_MODELS, ROUGH_MODELS = 40, 3  # the second where REML is only a start
 STEPS_PER_MODEL = 2  # of REML, before the quadratic model is made anew
 STILL = 1e-3  # the change of eta, in standard deviations of y, at which the models have settled
 NEAR = 0.1  # and at which they are near enough to estimate the loss's parameter from
@@ -43,6 +45,7 @@ STEADY = 0.01  # the change in the log weights at which that has settled
 ROUNDS = 12  # of the fixed point, each a fit
 AGREED = 0.15  # in the log of lam. The df of ell = 1 are whole numbers, so closer is noise.
 ROUGH = 1e-8  # the excess of those fits: enough to tell which differences are zero
+LARGE_SUM = 500  # coefficients, from which backfitting is quicker than a factor of them all
 PROBE, PROBES = 0.3, 4  # the step in log(lam) of a parabola through Laplace's score; the most tried
 
 # By the name of a term, the lam of each part of its penalty, from which to start.
@@ -75,7 +78,7 @@ class Likelihood:
             self.is_spikes[assembly.blocks[number]] = (
                 is_spikes and not self.is_square[assembly.blocks[number]]
             )
-        self._fitter = Fitter(assembly, Auto())
+        self._fitter, self._is_rough = Fitter(assembly, Auto()), False
         self._fitter.require_solvable()
 
     def guesses(self) -> Guesses:
@@ -93,9 +96,15 @@ class Likelihood:
             at: (lam[own.parts] / lam[own.block])[own.of_operators] for at, own in shared.items()
         } | {at: lam[parts] / lam[parts[0]] for at, parts in levels.items()}
 
-    def choose(self, lams: Array, guesses: Guesses) -> Array:
-        """The lams, with every NaN filled in. No scale may be open."""
-        given = self.assembly.of_blocks(lams)
+    def choose(self, lams: Array, guesses: Guesses, fitter: Fitter, will_score: bool) -> Array:
+        """The lams, with every NaN filled in. No scale may be open.
+
+        Unless it ``will_score`` other lams, REML on the squares of an ell = 1 sum is only a start.
+        """
+        given, design = self.assembly.of_blocks(lams), self.assembly.design
+        self._fitter = fitter if isinstance(fitter.solver, Auto) else self._fitter
+        self._is_rough = is_reducible(self.problem) and design.layout.border > LARGE_SUM
+        self._is_rough &= not will_score
         lam, is_open = self.maximise(lams, guesses), np.isnan(given)
         with np.errstate(all="ignore"):
             if not self.is_square.all():
@@ -199,7 +208,7 @@ class Likelihood:
     def _reml(self, model: Quadratic, variance: float | None, working: Working | None) -> Reml:
         arguments = model, self.penalties, variance, self.count, self.shrinks
         if self.assembly.rows is None:
-            return Reml(*arguments)
+            return (Backfitting if self._is_rough else Reml)(*arguments)
         rows = WorkingRows(self.assembly, self._rows_on_x, working)
         return SandwichReml(lambda point: rows.meat(point.x, lambda: point.factor), *arguments)
 
@@ -228,7 +237,7 @@ class Likelihood:
     def _iterate(self, problem: Rowwise, given: Array, lam: Array) -> None:
         x, z, df = problem.level_fit(), np.zeros(problem.stacked.rows), 1.0
         is_warm = not np.isnan(lam[np.isnan(given)]).any()
-        for number in range(MAX_MODELS):
+        for number in range(ROUGH_MODELS if self._is_rough else MAX_MODELS):
             model, variance, working = self._model(x, df)
             self.reml, unit = self._reml(model, variance, working), model.total_weight
             # The first model is about a constant, and would only lead a good guess astray.

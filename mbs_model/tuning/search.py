@@ -155,7 +155,8 @@ def search(
     is_own = listed is None and has_own_grid(assembly.design)
     needs_reml = not is_own if listed is None else np.isnan(listed).any()
     if np.isnan(given).any() and (criterion == "reml" or needs_reml):
-        likelihood, chosen = _likeliest(assembly, given, of_scales, guesses or {})
+        will_score = criterion == "reml" and settings.scores_all
+        likelihood, chosen = _likeliest(fitter, given, of_scales, guesses or {}, will_score)
     last = of_scales or likelihood
     found = Search(
         fitter,
@@ -187,12 +188,14 @@ def search(
 
 
 def _likeliest(
-    assembly: Assembly, given: Array, of_scales: Likelihood | None, guesses: Guesses
+    fitter: Fitter, given: Array, of_scales: Likelihood | None, guesses: Guesses, will_score: bool
 ) -> tuple[Likelihood, Array]:
+    assembly = fitter.assembly
     if of_scales and of_scales.is_square.all() and len(assembly.design.penalised) > 1:
         return of_scales, of_scales.chosen(given)
     likelihood, guesses = Likelihood(assembly), of_scales.guesses() if of_scales else guesses
-    return likelihood, likelihood.choose(given, {name: own[:1] for name, own in guesses.items()})
+    guesses = {name: own[:1] for name, own in guesses.items()}
+    return likelihood, likelihood.choose(given, guesses, fitter, will_score)
 
 
 def _scorer(found: Search, settings: Settings, is_own: bool) -> Callable[[Array], Scores]:

@@ -152,7 +152,10 @@ def test_a_term_with_no_penalty():
 @pytest.mark.parametrize(
     "terms, methods",
     [
-        (MIXED[1:5], {"admm", "paper_admm", "interior_point", "clarabel", "osqp", "scs"}),
+        (
+            MIXED[1:5],
+            {"active_set", "admm", "paper_admm", "interior_point", "clarabel", "osqp", "scs"},
+        ),
         ([MIXED[0], *MIXED[3:]], {"direct", "interior_point", "clarabel", "osqp", "scs"}),
     ],
 )

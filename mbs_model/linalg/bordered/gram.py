@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
+
+ROWS_AT_A_TIME = 32  # so many stay in the cache
 
 
 @dataclass(frozen=True)
@@ -61,14 +64,22 @@ class Gram:
         above = self.dense @ first + self.cross.T @ last
         return np.concatenate([above, self.cross @ first + self.corner @ last])
 
+    def part_times(self, block: slice, x: Array) -> Array:
+        """``(self @ x)[block]``, for a block of the border or for the corner."""
+        first, last = x[: self.border], x[self.border :]
+        if block.stop > self.border:
+            return self.cross @ first + self.corner @ last
+        above = self.dense[block] @ first
+        return above if self.corner is None else above + (last @ self.cross)[block]
+
     def diagonal(self) -> Array:
         first = self.dense.diagonal()
         return first if self.corner is None else np.append(first, self.corner.diagonal())
 
     def select(self, kept: Array) -> Gram:
-        """The rows and columns at these increasing places."""
+        """The rows and columns at these places, of which any in the corner come last."""
         first, last = kept[kept < self.border], kept[kept >= self.border] - self.border
-        dense = self.dense[np.ix_(first, first)]
+        dense = _selected(self.dense, first)
         if not len(last):
             return Gram(dense)
         return Gram(dense, self.cross[last][:, first], self.corner[last][:, last])
@@ -79,6 +90,18 @@ class Gram:
             return self
         cross = self.cross.toarray()
         return Gram(np.block([[self.dense, cross.T], [cross, self.corner.toarray()]]))
+
+    def changed(self, bases: Sequence[tuple[slice, Array | None]]) -> Gram:
+        """The matrix after x = basis @ w in each run of the border; None leaves a run as it is."""
+
+        def left(matrix: Array) -> Array:
+            runs = ((matrix[run], own) for run, own in bases if run.stop <= self.border)
+            return np.vstack([rows if own is None else own.T @ rows for rows, own in runs])
+
+        dense = left(left(self.dense).T)
+        if self.corner is None:
+            return Gram(dense)
+        return Gram(dense, sparse.csr_array(left(self.cross.T.toarray()).T), self.corner)
 
     def part(self, block: slice) -> Array | Sparse:
         """A block of the diagonal."""
@@ -96,9 +119,18 @@ class Gram:
 
 def dense_gram(rows: Sparse, weights: Array, border: int) -> Array:
     """The weighted Gram matrix of the first ``border`` columns of CSR rows."""
-    from mbs_model.linalg.bordered.gram_kernels import add_half
+    from mbs_model.linalg.bordered.gram_kernels import fill_gram
 
-    half, indices = np.zeros((border, border)), (rows.indptr, rows.indices)
+    gram, indices = np.zeros((border, border)), (rows.indptr, rows.indices)
     arrays = *(np.asarray(a, np.int32) for a in indices), rows.data, weights
-    add_half(half, *(np.require(array, requirements=["C", "W"]) for array in arrays))
-    return half + half.T
+    fill_gram(gram, *(np.require(array, requirements=["C", "W"]) for array in arrays))
+    return gram
+
+
+def _selected(matrix: Array, kept: Array) -> Array:
+    """``matrix[np.ix_(kept, kept)]``, in half its time if few are left out."""
+    selected = np.empty((len(kept), len(kept)))
+    for first in range(0, len(kept), ROWS_AT_A_TIME):
+        rows = slice(first, first + ROWS_AT_A_TIME)
+        matrix[kept[rows]].take(kept, axis=1, out=selected[rows], mode="clip")
+    return selected

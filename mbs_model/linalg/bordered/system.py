@@ -18,6 +18,7 @@ from mbs_model._types import Array, Sparse
 from mbs_model.linalg.base import Factorisation, Pair, Step, System, Weights, batches, weigh
 from mbs_model.linalg.bordered.corner import Corner, Diagonal
 from mbs_model.linalg.bordered.gram import Gram, dense_gram
+from mbs_model.linalg.bordered.hinges import Hinges
 from mbs_model.linalg.bordered.lapack import DenseCholesky, independent_rows
 
 STIFF = 1e8  # weights, as a multiple of the data's, of which normal equations keep eight digits
@@ -76,6 +77,22 @@ class Structure:
         self._changes: dict[int, _Change] = {}
         self._frames: dict[tuple[int, ...], _Frame] = {}
         self._corner: Corner | None = None
+        self._hinges: dict[int | tuple[int, ...], Hinges] = {}
+
+    def own_hinges(self, number: int) -> Hinges:
+        """Of a block whose rows are independent, on its own coefficients."""
+        if number not in self._hinges:
+            block = self.blocks[number]
+            self._hinges[number] = Hinges(block.differences, _unpinned(block))
+        return self._hinges[number]
+
+    def hinges(self, numbers: tuple[int, ...]) -> Hinges:
+        """Of several such blocks, on all of x."""
+        if numbers not in self._hinges:
+            rest = [self.columns[at].start + _unpinned(self.blocks[at]) for at in numbers]
+            rows = self.differences[np.r_[tuple(self.rows[at] for at in numbers)]]
+            self._hinges[numbers] = Hinges(rows, np.concatenate(rest))
+        return self._hinges[numbers]
 
     def corner(self, gram: Gram) -> Corner:
         if self._corner is None:
@@ -109,22 +126,25 @@ class Structure:
         return _Frame(pairs, basis, block_diagonal(differences), cone @ basis, sum(determinants))
 
 
+def _unpinned(block: Penalised) -> Array:
+    """The coefficients that complete its null space."""
+    return np.delete(np.arange(block.size), independent_rows(block.null_basis.toarray()))
+
+
 def _change(block: Penalised) -> _Change:
-    null = block.null_basis.toarray()
-    pins, free = independent_rows(null), null.shape[1]
-    rest = np.delete(np.arange(block.size), pins)
-    jacobian, zeros = float(np.linalg.slogdet(null[pins])[1]), sparse.csr_array((block.rows, free))
+    null, rest = block.null_basis.toarray(), _unpinned(block)
+    jacobian = float(np.linalg.slogdet(np.delete(null, rest, axis=0))[1])
+    zeros = sparse.csr_array((block.rows, null.shape[1]))
     if block.rows > len(rest):
         basis = sparse.hstack(
             [block.null_basis, sparse.eye_array(block.size, format="csc")[:, rest]]
         )
         return _Change(basis.tocsr(), sparse.hstack([zeros, block.differences[:, rest]]), jacobian)
-    square, sums = block.differences[:, rest].toarray(), np.zeros((block.size, block.rows))
-    lengths = np.linalg.norm(square, axis=1)
-    sums[rest] = np.linalg.inv(square / lengths[:, None]) / lengths
+    hinges = Hinges(block.differences, rest)
+    sums = hinges.times(np.eye(block.rows))
     sums -= null @ np.linalg.lstsq(null, sums)[0]
     differences = sparse.hstack([zeros, sparse.eye_array(block.rows)])
-    return _Change(np.hstack([null, sums]), differences, jacobian - np.linalg.slogdet(square)[1])
+    return _Change(np.hstack([null, sums]), differences, jacobian - hinges.log_determinant())
 
 
 class Bordered(System):
@@ -215,7 +235,8 @@ class BorderedFactor(Factorisation):
         self.cholesky = DenseCholesky(matrix, sizes)
         self.has_cheap_variances = self.corner is None or isinstance(self.corner, Diagonal)
 
-    def _inverse_times(self, rights: Array) -> Pair:
+    def inverse_times(self, rights: Array) -> Pair:
+        """The inverse times each column, and the differences of that."""
         frame, gram = self.frame, self.system.gram
         first, last = rights[: gram.border], rights[gram.border :]
         if self.corner is not None:
@@ -228,11 +249,11 @@ class BorderedFactor(Factorisation):
         return np.vstack([x, more[0]]), np.vstack([z, more[1]])
 
     def _approximate(self, gradient: Array) -> Pair:
-        x, z = self._inverse_times(gradient[:, None] / -2)
+        x, z = self.inverse_times(gradient[:, None] / -2)
         return x[:, 0], z[:, 0]
 
     def solve_many(self, rights: Array) -> Array:
-        return self._inverse_times(rights)[0]
+        return self.inverse_times(rights)[0]
 
     def solve(self, gradient: Array, refine: bool = True) -> Step:
         """Refined by conjugate gradients."""

@@ -4,6 +4,7 @@ from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.solvers import lasso, newton
 from mbs_model.solvers.active_set.dynamic_program import DynamicProgram
 from mbs_model.solvers.active_set.pieces import Pieces
+from mbs_model.solvers.active_set.sums import MOST_ROWS, is_reducible
 from mbs_model.solvers.active_set.support import SupportSearch
 from mbs_model.solvers.active_set.working_set import WorkingSet
 from mbs_model.solvers.base import EXACT
@@ -14,18 +15,19 @@ CURVE_AIM = 1e-10
 
 
 class ActiveSetMethod(Iterative):
-    """Searches for the breakpoints of a curve with ell = 1 and a smooth loss."""
+    """Searches for the breakpoints of a curve with ell = 1, or of a sum of them."""
 
     name = "active_set"
     is_combinatorial = True
 
     def refusal(self, problem: BlockProblem) -> str | None:
-        if reason := lasso.refusal(problem):
+        if is_reducible(problem):
+            return newton.refusal(problem)
+        if (reason := lasso.refusal(problem)) or problem.chain:
             return reason
         return (
-            None
-            if problem.chain
-            else "it needs a curve: one mesh with one axis, not isotropic, and with no region"
+            "it needs a curve (one mesh with one axis, not isotropic, and with no region), or a "
+            f"sum in which at most {MOST_ROWS:,} knots have ell=1, on curves that are not periodic"
         )
 
     def accuracy(self, problem: BlockProblem) -> tuple[float, float]:

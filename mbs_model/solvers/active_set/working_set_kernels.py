@@ -1,12 +1,13 @@
 """An active-set method for z' H z - pulls @ z + bounds @ |z|, with a dense H.
 
-The set is the first ``count`` of ``rows``, with their ``signs``. ``lower`` holds the Cholesky
-factor of H among them, and is updated as a row joins or leaves.
+The set is the first ``count`` of ``rows``, with their ``signs``. ``upper`` holds the Cholesky
+factor R of H among them, and ``half`` is R times the best z with those signs. Both are updated as a
+row joins or leaves.
 """
 
 import numpy as np
 
-from mbs_model._jit import helper, summing_kernel
+from mbs_model._jit import helper, summing_helper, summing_kernel
 from mbs_model._types import Array
 
 MARGIN = 1e-11  # a dual within this share of its bound does not pass it
@@ -15,60 +16,56 @@ MARGIN = 1e-11  # a dual within this share of its bound does not pass it
 SPANNED = 1e-15
 
 
-@helper
-def _join(hessian: Array, lower: Array, rows: Array, count: int) -> None:
-    """Extend the factor by ``rows[count]``."""
-    row = rows[count]
-    pivot = hessian[row, row]
+@summing_helper
+def _join(
+    hessian: Array, upper: Array, half: Array, rows: Array, count: int, pull: float, work: Array
+) -> None:
+    """Extend the factor by ``rows[count]``, whose pull less its signed bound is given."""
+    own = hessian[rows[count]]
+    pivot, pull = own[rows[count]], pull / 2
+    least = max(SPANNED * abs(pivot), 1e-300)
     for a in range(count):
-        total = hessian[row, rows[a]]
-        for b in range(a):
-            total -= lower[a, b] * lower[count, b]
-        lower[count, a] = total / lower[a, a]
-        pivot -= lower[count, a] ** 2
-    lower[count, count] = np.sqrt(max(pivot, SPANNED * abs(hessian[row, row]), 1e-300))
+        work[a] = own[rows[a]]
+    for a in range(count):
+        entry = upper[a, count] = work[a] / upper[a, a]
+        pivot, pull = pivot - entry * entry, pull - entry * half[a]
+        line, left = upper[a, a + 1 : count], work[a + 1 : count]
+        for b in range(len(line)):
+            left[b] -= entry * line[b]
+    upper[count, count] = np.sqrt(max(pivot, least))
+    half[count] = pull / upper[count, count]
 
 
 @helper
-def _leave(lower: Array, rows: Array, signs: Array, count: int, at: int) -> None:
-    """Delete one row, and rotate the factor back to a triangle."""
+def _leave(upper: Array, half: Array, rows: Array, signs: Array, count: int, at: int) -> None:
+    """Delete one column, and rotate the factor back to a triangle."""
+    for a in range(count):
+        line = upper[a, max(at, a - 1) : count]
+        for b in range(len(line) - 1):
+            line[b] = line[b + 1]
     for a in range(at, count - 1):
         rows[a], signs[a] = rows[a + 1], signs[a + 1]
-        for b in range(a + 2):
-            lower[a, b] = lower[a + 1, b]
-    for a in range(at, count - 1):
-        length = np.hypot(lower[a, a], lower[a, a + 1])
-        cosine, sine = lower[a, a] / length, lower[a, a + 1] / length
-        for b in range(a, count - 1):
-            first, second = lower[b, a], lower[b, a + 1]
-            lower[b, a], lower[b, a + 1] = (
-                cosine * first + sine * second,
-                cosine * second - sine * first,
-            )
+        above, below = upper[a, a : count - 1], upper[a + 1, a : count - 1]
+        length = np.hypot(above[0], below[0])
+        cosine, sine = above[0] / length, below[0] / length
+        for b in range(len(above)):
+            first, second = above[b], below[b]
+            above[b], below[b] = cosine * first + sine * second, cosine * second - sine * first
+        first, second = half[a], half[a + 1]
+        half[a], half[a + 1] = cosine * first + sine * second, cosine * second - sine * first
 
 
-@helper
+@summing_helper
 def _settle(
-    pulls: Array,
-    bounds: Array,
-    z: Array,
-    lower: Array,
-    rows: Array,
-    signs: Array,
-    count: int,
-    best: Array,
+    z: Array, upper: Array, half: Array, rows: Array, signs: Array, count: int, best: Array
 ) -> int:
     """Move towards the best z with these signs, and drop each row that reaches zero on the way."""
     while True:
-        for a in range(count):
-            total = (pulls[rows[a]] - signs[a] * bounds[rows[a]]) / 2
-            for b in range(a):
-                total -= lower[a, b] * best[b]
-            best[a] = total / lower[a, a]
         for a in range(count - 1, -1, -1):
-            best[a] /= lower[a, a]
-            for b in range(a):
-                best[b] -= lower[a, b] * best[a]
+            line, known, total = upper[a, a + 1 : count], best[a + 1 : count], half[a]
+            for b in range(len(line)):
+                total -= line[b] * known[b]
+            best[a] = total / upper[a, a]
         length, first = 1.0, -1
         for a in range(count):
             if not best[a] * signs[a] > 0:
@@ -81,24 +78,25 @@ def _settle(
         if first < 0:
             return count
         z[rows[first]] = 0.0
-        _leave(lower, rows, signs, count, first)
+        _leave(upper, half, rows, signs, count, first)
         count -= 1
 
 
 @summing_kernel
-def descend(hessian: Array, pulls: Array, bounds: Array, z: Array, lower: Array, most: int) -> int:
+def descend(hessian: Array, pulls: Array, bounds: Array, z: Array, upper: Array, most: int) -> int:
     """Minimise from z, in place. Returns the number of rounds, which is at most ``most``.
 
     A round offers a place to each row at which the dual passes its bound by more than beside it.
     """
     size, count, least, best = len(z), 0, np.inf, np.empty(len(z))
     rows, signs, duals = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    half, excess = np.empty(size), np.zeros(size + 2)
     for row in range(size):
         if z[row]:
             rows[count], signs[count] = row, np.sign(z[row])
-            _join(hessian, lower, rows, count)
+            _join(hessian, upper, half, rows, count, pulls[row] - signs[count] * bounds[row], best)
             count += 1
-    count, excess = _settle(pulls, bounds, z, lower, rows, signs, count, best), np.zeros(size + 2)
+    count = _settle(z, upper, half, rows, signs, count, best)
     for rounds in range(1, most + 1):
         for row in range(size):
             duals[row] = pulls[row]
@@ -121,8 +119,9 @@ def descend(hessian: Array, pulls: Array, bounds: Array, z: Array, lower: Array,
                 dual -= 2 * hessian[row, rows[a]] * z[rows[a]]
             if abs(dual) > bounds[row] * (1 + MARGIN):
                 rows[count], signs[count], is_done = row, np.sign(dual), False
-                _join(hessian, lower, rows, count)
-                count = _settle(pulls, bounds, z, lower, rows, signs, count + 1, best)
+                pull = pulls[row] - signs[count] * bounds[row]
+                _join(hessian, upper, half, rows, count, pull, best)
+                count = _settle(z, upper, half, rows, signs, count + 1, best)
         if is_done:
             return rounds
     return most
