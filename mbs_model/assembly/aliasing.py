@@ -21,7 +21,7 @@ from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.layout import Layout
 from mbs_model.errors import DataError
 from mbs_model.linalg.bordered.gram import Gram
-from mbs_model.linalg.bordered.lapack import DenseCholesky
+from mbs_model.linalg.bordered.lapack import FEW_COLUMNS, DenseCholesky
 from mbs_model.linalg.bordered.system import block_diagonal
 
 # A direction is spanned if all but this share of its sum of squares is. A Gram matrix of 1e7 rows
@@ -51,22 +51,26 @@ def find_aliasing(layout: Layout, blocks: Sequence[Block], gram: Gram, count: in
     for (basis, block), null, run, part in zip(pairs, nulls, runs, layout.parts, strict=True):
         lost = np.flatnonzero(~is_kept[run])
         own = combinations[:, place[run[lost]]]
+        own = sparse.csr_array(own) if len(lost) > FEW_COLUMNS else own
         aliasing.directions.append(sparse.csr_array(free @ own))
         if not isinstance(basis, SmoothBasis):
             held = np.append(0, lost + 1) if has_reference(basis) else lost
             aliasing.constraints.append(unit_rows(held, basis.size))
             continue
-        directions = null @ own[run]
-        if _factor_beside(layout, basis) is None:
-            rows = (gram.part(part) @ directions).T
-        else:
-            rows = _pooled(gram.part(part), directions, basis.curves).T
+        directions, seen = null @ own[run], gram.part(part)
+        pooled = seen if _factor_beside(layout, basis) is None else _pooled(seen, basis.curves)
+        rows = (pooled @ directions).T
         # A direction that no row sees, as the slope of a level with one row, is left out instead.
-        if len(lost) and (is_unseen := ~_dependent(rows @ directions, sizes[run[lost]])[0]).any():
-            rows[is_unseen] = np.linalg.pinv(null.toarray())[lost[is_unseen]]
+        if len(lost) and not (is_seen := _dependent(rows @ directions, sizes[run[lost]])[0]).all():
+            inverse = sparse.csr_array(np.linalg.inv((null.T @ null).toarray())[lost])
+            rows = sparse.diags_array(1.0 * is_seen) @ sparse.csr_array(rows)
+            rows += sparse.diags_array(1.0 - is_seen) @ inverse @ null.T
+        rows = sparse.csr_array(rows)
         if _is_centred_after(basis, block):
-            rows = np.vstack([rows, gram.part(part) @ np.ones(basis.size)])
-        aliasing.constraints.append(sparse.csr_array(rows / np.abs(rows).max(axis=1)[:, None]))
+            rows = sparse.vstack([rows, (seen @ np.ones(basis.size))[None]], format="csr")
+        largest = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1])
+        rows.data /= np.repeat(largest, np.diff(rows.indptr))
+        aliasing.constraints.append(rows)
     counts = [aliased_count(layout, *pair) for pair in enumerate(aliasing.constraints)]
     if is_kept.sum() >= count > 1 and any(counts):
         raise DataError(
@@ -146,11 +150,12 @@ def _factor_beside(layout: Layout, basis: TermBasis) -> int | None:
     return next((at for at in factors if layout.bases[at].axes[-1] == basis.axes[-1]), None)
 
 
-def _pooled(gram: Array | Sparse, directions: Array, curves: int) -> Array:
-    """gram @ directions, as if every curve were read by the rows of all the levels."""
-    nodes = len(directions) // curves
-    pooled = sum(gram[at : at + nodes, at : at + nodes] for at in range(0, len(directions), nodes))
-    return np.vstack([pooled @ own for own in np.split(directions, curves)])
+def _pooled(gram: Array | Sparse, curves: int) -> Sparse:
+    """The Gram matrix, as if every curve were read by the rows of all the levels."""
+    entries, nodes = sparse.coo_array(gram), gram.shape[0] // curves
+    rows, columns = np.divmod(entries.row, nodes), np.divmod(entries.col, nodes)
+    places, own = (rows[1], columns[1]), entries.data * (rows[0] == columns[0])
+    return block_diagonal([sparse.csr_array((own, places), (nodes, nodes))] * curves)
 
 
 def _free_directions(layout: Layout, nulls: Sequence[Sparse]) -> tuple[Sparse, list[Array]]:
@@ -167,15 +172,14 @@ def _free_directions(layout: Layout, nulls: Sequence[Sparse]) -> tuple[Sparse, l
 
 
 def is_regular(gram: Array | Sparse) -> bool:
-    dense = gram if isinstance(gram, np.ndarray) else gram.toarray()
-    return bool(_dependent(dense, dense.diagonal())[0].all())
+    return bool(_dependent(gram, gram.diagonal())[0].all())
 
 
-def _dependent(gram: Array, sizes: Array) -> tuple[Array, Array]:
+def _dependent(gram: Array | Sparse, sizes: Array) -> tuple[Array, Array]:
     """Which columns no earlier ones span; and for each other, a vanishing sum in which it has 1."""
     from scipy.linalg import solve_triangular
 
-    count = len(gram)
+    count, gram = len(sizes), gram if isinstance(gram, np.ndarray) else gram.toarray()
     lower, is_kept = np.zeros((count, count)), np.zeros(count, bool)
     for start in range(0, count, PANEL):
         stop = min(start + PANEL, count)

@@ -90,7 +90,7 @@ class Coordinates:
 def choose_pins(layout: Layout, aliasing: Aliasing) -> list[Array]:
     """The coefficients of each term that the problem holds at zero."""
     return [
-        independent_rows(directions[part].toarray())
+        independent_rows(directions[part])
         if isinstance(basis, SmoothBasis)
         else constraints.indices
         for basis, part, constraints, directions in zip(
@@ -111,11 +111,10 @@ def pinned(block: Block, pins: Array, cone: Cone) -> Block:
         )
         if not block.rows:
             return free_block(len(rest), cone)
-        null = null.toarray()
-        lost = independent_rows(null[pins].T)
-        lost, null = null[:, lost], np.delete(null, lost, axis=1)
-        null -= lost @ np.linalg.solve(lost[pins], null[pins])
-        differences, null = differences[:, rest], sparse.csr_array(null[rest])
+        lost = independent_rows((held := null[pins]).T)
+        held, change = held.toarray(), np.delete(np.eye(null.shape[1]), lost, axis=1)
+        change[lost] = -np.linalg.solve(held[:, lost], np.delete(held, lost, axis=1))
+        differences, null = differences[:, rest], null[rest] @ sparse.csr_array(change)
     reduced = Block(differences, block.norms, null, cone)
     reduced.chain = block.chain and partial(block.chain, pins, has_own_cone)
     return reduced

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.linalg.bordered.packed import ranks_within
 from mbs_model.spec.penalty import ATOM
 
 # A dual at the edge of its set keeps this share of its slack, so that systems stay regular.
@@ -52,10 +53,7 @@ class Norm(ABC):
     def places(self) -> Array:
         """The place of each row within its group."""
         assert self.groups is not None
-        order, counts = np.argsort(self.groups, kind="stable"), np.bincount(self.groups)
-        places = np.empty(len(order), int)
-        places[order] = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-        return places
+        return ranks_within(self.groups)
 
     def repeated(self, factors: Array, unit: float) -> Self:
         """The term on several curves in turn, each times its factor, for x = unit * the curve."""

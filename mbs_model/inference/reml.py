@@ -245,7 +245,7 @@ class Reml:
         duals = sparse.csr_array(
             (pulls, penalties.parts, np.arange(count + 1)), (count, len(sizes))
         )
-        sides = (self.model.differences.T @ duals).toarray()[:, moving]
+        sides = sparse.csr_array(duals.T @ self.model.differences)[moving]
         information = np.diag(sizes * (self._ranks > 0))
         for shared in penalties.shared.values():
             factor = shared.prior.factor(point.lam[shared.parts])
@@ -257,7 +257,7 @@ class Reml:
             information[np.ix_(shared.parts, shared.parts)] = products / unit
         information += np.diag((self._ranks == 0) * DAMPING * np.abs(slopes))
         information = (information + 2 * self._prior)[np.ix_(moving, moving)]
-        information -= sides.T @ point.factor.solve_many(sides) / point.variance
+        information -= point.factor.between(sides) / point.variance
         own, slopes = sizes[moving], slopes[moving]
         if self.variance is None:
             information -= np.outer(own, own) / self.residual_df

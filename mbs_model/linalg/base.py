@@ -134,18 +134,24 @@ def batches(count: int, length: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def pairs_in_rows(rows: Sparse) -> tuple[Array, Array, Array]:
+    """For each ordered pair of entries in one CSR row: the row, and the places of the two."""
+    lengths = np.diff(rows.indptr)
+    row = np.repeat(np.arange(len(lengths)), lengths**2)
+    place = np.arange(len(row)) - (np.cumsum(lengths**2) - lengths**2)[row]
+    first, second = np.divmod(place, lengths[row]) + rows.indptr[row]
+    return row, first, second
+
+
 def variances_from_entries(factor: Factorisation, rows: Sparse) -> Array:
     """`Factorisation.variances` of short rows, whose pairs of entries lie on its pattern."""
     variances, longest = np.empty(rows.shape[0]), int(np.diff(rows.indptr).max(initial=0))
     for part in batches(rows.shape[0], 4 * longest**2):
         some = rows[part]
-        lengths = np.diff(some.indptr)
-        row = np.repeat(np.arange(len(lengths)), lengths**2)
-        place = np.arange(len(row)) - (np.cumsum(lengths**2) - lengths**2)[row]
-        first, second = np.divmod(place, lengths[row]) + some.indptr[row]
+        row, first, second = pairs_in_rows(some)
         entries = factor.inverse_entries(some.indices[first], some.indices[second], rows.shape[1])
         products = some.data[first] * some.data[second] * entries
-        variances[part] = np.bincount(row, products, len(lengths))
+        variances[part] = np.bincount(row, products, some.shape[0])
     return variances
 
 

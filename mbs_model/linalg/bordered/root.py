@@ -5,7 +5,8 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.linalg.bordered.gram import Gram, dense_gram
-from mbs_model.linalg.bordered.lapack import BandCholesky, narrow_order
+from mbs_model.linalg.bordered.lapack import BandCholesky, lower_entries, narrow_order
+from mbs_model.linalg.bordered.packed import Packed, pieces_of
 
 RANK = 1e-14  # a pivot below this share of its diagonal entry is rounding
 
@@ -23,10 +24,11 @@ def square_root(gram: Gram, moments: Array) -> tuple[Sparse, Array]:
     )
     order, width = narrow_order(corner)
     if width:
-        cholesky = BandCholesky(corner, order)
-        solved = cholesky.half_solve(np.column_stack([cross.toarray(), last]))
-        own, side, last = cholesky.root(), sparse.csr_array(solved[:, :-1]), solved[:, -1]
-        taken = solved[:, :-1].T @ solved[:, :-1]
+        cholesky = BandCholesky(*lower_entries(corner, order), order)
+        packed = Packed.of(cross, pieces_of(corner))
+        solved = cholesky.half_solve(np.column_stack([packed.values, last]))
+        packed, last = packed.image(solved[:, :-1], packed.labels[order]), solved[:, -1]
+        own, side, taken = cholesky.root(), packed.to_sparse(), packed.inner(packed)
     else:
         roots = np.sqrt(corner.diagonal())
         own, side, last = (

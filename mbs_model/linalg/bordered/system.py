@@ -20,6 +20,7 @@ from mbs_model.linalg.bordered.corner import Corner, Diagonal
 from mbs_model.linalg.bordered.gram import Gram, dense_gram
 from mbs_model.linalg.bordered.hinges import Hinges
 from mbs_model.linalg.bordered.lapack import DenseCholesky, independent_rows
+from mbs_model.linalg.bordered.packed import Packed
 
 STIFF = 1e8  # weights, as a multiple of the data's, of which normal equations keep eight digits
 REFINEMENTS = 25
@@ -95,7 +96,7 @@ class Structure:
         return self._hinges[numbers]
 
     def corner(self, gram: Gram) -> Corner:
-        if self._corner is None:
+        if self._corner is None or not self._corner.keeps_apart(gram.corner):
             block, cone = self.blocks[-1], abs(self.cone[:, gram.border :])
             pattern = abs(gram.corner) + cone.T @ cone
             self._corner = Corner(block.differences, block.null_basis, pattern)
@@ -128,7 +129,7 @@ class Structure:
 
 def _unpinned(block: Penalised) -> Array:
     """The coefficients that complete its null space."""
-    return np.delete(np.arange(block.size), independent_rows(block.null_basis.toarray()))
+    return np.delete(np.arange(block.size), independent_rows(block.null_basis))
 
 
 def _change(block: Penalised) -> _Change:
@@ -201,6 +202,22 @@ class Bordered(System):
         self, weights: Array, cone_weights: Array | None = None, factor: Any = None
     ) -> Array:
         return (factor or self.factor(weights, cone_weights)).traces()
+
+    def penalty_traces(
+        self, factor: Factorisation, weights: Array, differences: Sparse, groups: Array
+    ) -> Array:
+        assert isinstance(factor, BorderedFactor)
+        if factor.corner is None or factor.has_cheap_variances:
+            return super().penalty_traces(factor, weights, differences, groups)
+        first, count = factor.frame.differences.shape[0], groups.max() + 2
+        rows, traces = np.flatnonzero(groups[:first] >= 0), np.zeros(count)
+        traces += np.bincount(
+            groups[rows] + 1, weights[rows] * factor.variances(differences[rows]), count
+        )
+        if groups[first:].max() >= 0:
+            own = factor.corner.penalty_traces(groups[first:] + 1, factor.covariance)
+            traces[: len(own)] += own
+        return traces[1:]
 
 
 class BorderedFactor(Factorisation):
@@ -283,9 +300,18 @@ class BorderedFactor(Factorisation):
         return self.cholesky.inverse()
 
     @cached_property
-    def _covariance(self) -> Array:
+    def covariance(self) -> Array:
         """The border's part of the inverse."""
         return self.frame.transform(self._inverse, back=True)
+
+    def between(self, rows: Sparse) -> Array:
+        if self.corner is None or self.has_cheap_variances or not self.corner.corner.labels.any():
+            return super().between(rows)
+        border = self.system.gram.border
+        last = Packed.of(rows[:, border:].T, self.corner.corner.labels)
+        first = rows[:, :border].toarray() - last.inner(self.corner.solved)
+        own = last.inner(last.image(self.corner.solve(last.values)[0]))
+        return own + first @ self.covariance @ first.T
 
     def variances(self, rows: Sparse) -> Array:
         gram, variances = self.system.gram, np.zeros(rows.shape[0])
@@ -295,13 +321,15 @@ class BorderedFactor(Factorisation):
             variances += solved.multiply(last).sum(axis=1)
             rows = sparse.csr_array(rows[:, : gram.border] - solved @ gram.cross)
         elif self.corner is not None:
-            return super().variances(rows)
+            if rows[:, gram.border :].nnz:
+                return super().variances(rows)
+            rows = rows[:, : gram.border]
         for part in batches(rows.shape[0], gram.border):
-            variances[part] += rows[part].multiply(rows[part] @ self._covariance).sum(axis=1)
+            variances[part] += rows[part].multiply(rows[part] @ self.covariance).sum(axis=1)
         return variances
 
     def log_determinant(self) -> float:
-        corner = 0.0 if self.corner is None else self.corner.log_determinant()
+        corner = 0.0 if self.corner is None else float(self.corner.log_determinants().sum())
         return self.cholesky.log_determinant() + corner - 2 * self.frame.log_determinant
 
     def traces(self) -> Array:
@@ -313,8 +341,7 @@ class BorderedFactor(Factorisation):
         kept = 1 - np.einsum("ij,ij->i", inverse, held)
         traces = [kept[part].sum() for part in structure.columns[: self.system.count]]
         if self.corner is not None:
-            inverse = self.frame.transform(inverse, back=True)
-            traces.append(self.corner.trace(gram.corner, gram.cross, inverse))
+            traces.append(self.corner.trace(gram.corner, gram.cross, self.covariance))
         return np.array(traces)
 
 
