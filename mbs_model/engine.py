@@ -39,6 +39,12 @@ def fit(model: Declaration | Sum, data: Arguments, lam: Any, solver: Any) -> Est
     return Fitter(pose(model, data, lam)[0], method).estimates(given[None])[0]
 
 
+def fit_by_folds(model: Declaration, data: Arguments, solver: Any) -> Estimate:
+    """The best fit of `search` at its defaults."""
+    settings, placed = Settings(as_solver(solver), "cv", scores_all=False), place(model, data)
+    return tune(placed, TuningData.of(placed.rows), open_lams(model), settings).fit()
+
+
 def fit_to_df(model: Declaration, data: Arguments, df: Any, solver: Any) -> Estimate:
     method, df = as_solver(solver), checks.real(df, "df")
     return with_df(Fitter(pose_for_path(model, data, False), method), df)

@@ -127,7 +127,7 @@ class Model(Declaration):
         if df is not None:
             return Fit(engine.fit_to_df(self, data, df, solver))
         if lam is None:
-            return self.tune(**data._asdict(), solver=solver).best
+            return Fit(engine.fit_by_folds(self, data, solver))
         return Fit(engine.fit(self, data, lam, solver))
 
     @announced("fitting")
@@ -194,7 +194,8 @@ class Model(Declaration):
         seed : int
             Fixes the random folds.
         n_jobs : int, optional
-            How many folds to run at once, as in joblib.
+            How many folds to run at once, as in joblib. By default one, or on a large surface
+            one for each core.
         """
         data, options = Arguments(x, y, weights, offset, operator), (folds, seed, n_jobs, solver)
         found, best, one_se = engine.search(self, data, criterion, lams, *options)

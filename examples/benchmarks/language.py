@@ -1,14 +1,10 @@
-"""Weights, combinations, regions and operators, beside Clarabel on the problem typed by hand.
-
-It is in Gram form, and its matrices, the operator times O among them, are made outside the clock.
-"""
+"""Weights, combinations, regions and operators, beside Clarabel on the problem typed by hand."""
 
 import tracemalloc
-import warnings
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
+from by_hand import by_hand, matrices_of, theirs
 from harness import (
     Run,
     curve_data,
@@ -25,34 +21,6 @@ from scipy import sparse
 import mbs_model as mbs
 
 LAMS, D = 20, mbs.Derivative
-
-
-def by_hand(rows, stacked, y, lam):
-    """The values, with the objective scaled to about one per node, as its tolerances need."""
-    f, scale = cp.Variable(rows.shape[1]), rows.shape[1]
-    loss = cp.quad_form(f, cp.psd_wrap(rows.T @ rows / len(y))) - (2 * y @ rows / len(y)) @ f
-    with warnings.catch_warnings(action="ignore"):  # its accuracy is in the table
-        cp.Problem(cp.Minimize(scale * loss + cp.norm1(scale * lam * stacked @ f))).solve(
-            "CLARABEL"
-        )
-    return f.value
-
-
-def matrices_of(model, x, operator):
-    """The design and the weighted differences, on the nodes that either reads."""
-    matrices = model.discretize(x)
-    rows = matrices.interpolation if operator is None else operator @ matrices.interpolation
-    stacked = sparse.vstack([sparse.diags_array(v) @ d for d, v in matrices.differences.values()])
-    read = np.flatnonzero(abs(stacked).sum(axis=0) + abs(rows).sum(axis=0))
-    return rows[:, read], stacked.tocsr()[abs(stacked).sum(axis=1) > 0][:, read]
-
-
-def theirs(rows, stacked, y, lams, clock):
-    seconds, found = clock(lambda: [by_hand(rows, stacked, y, lam) for lam in lams])
-    pairs = zip(found, lams, strict=True)
-    return Run(
-        seconds, [np.mean((y - rows @ f) ** 2) + lam * abs(stacked @ f).sum() for f, lam in pairs]
-    )
 
 
 def averages(starts, stops, points):

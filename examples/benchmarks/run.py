@@ -27,9 +27,13 @@ BESIDE_PEERS = {
     "language_lines": "language",
     "language_surfaces": "language",
     "deblurring": "language",
+    "sums": "waits",
+    "compiled": "waits",
+    "large_surfaces": "waits",
+    "quantile_path": "waits",
 }
 ALONE = {"growth": "growth", "lines_growth": "lines", "estimator": "growth", "first_fit": "growth"}
-ALONE |= {"language_growth": "language"}
+ALONE |= {"language_growth": "language", "tenfold": "waits"}
 SCRIPTS = (
     *("beyond_memory", "additive", "additive_tables", "accuracy", "accuracy_alarms", "criteria"),
     *("band_cost", "band_coverage", "calibration", "families", "lake", "reliability"),

@@ -3,8 +3,8 @@
 import warnings
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
+from by_hand import by_hand
 from harness import (
     Run,
     fitting,
@@ -25,14 +25,8 @@ FOLD_SOLVES, TIMED_SOLVES = 300, 10
 
 
 def gram_form(matrices, y, lam):
-    """Clarabel at its defaults, through CVXPY. The matrices O and D are made outside the clock."""
-    rows = matrices.interpolation
-    f = cp.Variable(rows.shape[1])
-    loss = cp.quad_form(f, cp.psd_wrap(rows.T @ rows / len(y))) - (2 * y @ rows / len(y)) @ f
     stacked = sparse.vstack([sparse.diags_array(v) @ d for d, v in matrices.differences.values()])
-    scale = rows.shape[1]  # to about one per node, without which its tolerances stop it early
-    cp.Problem(cp.Minimize(scale * loss + cp.norm1(scale * lam * stacked @ f))).solve("CLARABEL")
-    return f.value
+    return by_hand(matrices.interpolation, stacked, y, lam)
 
 
 def beside_clarabel(problem, model, p, target):

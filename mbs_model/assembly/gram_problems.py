@@ -140,6 +140,9 @@ class GramQuadratic(Quadratic):
     def gram_times(self, x: Array) -> Array:
         return self.gram @ x
 
+    def sparse_gram(self, basis: Sparse) -> Sparse:
+        return basis.T @ self.gram.to_sparse() @ basis
+
     @cached_property
     def _root(self) -> tuple[Sparse, Array]:
         return square_root(self.gram, self.moments.with_y)

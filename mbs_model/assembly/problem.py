@@ -289,6 +289,11 @@ class Quadratic(BlockProblem):
         rows = self.design @ basis
         return rows.T @ rows
 
+    def sparse_gram(self, basis: Sparse) -> Sparse:
+        """The same for a sparse basis."""
+        rows = self.design @ basis
+        return rows.T @ rows
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "null"}  # holds an LU
 

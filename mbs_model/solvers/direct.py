@@ -8,6 +8,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.base import Factorisation
+from mbs_model.linalg.normal import HARMLESS, Normal
 from mbs_model.solvers import newton
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import residual_cost
@@ -15,6 +16,7 @@ from mbs_model.solvers.method import Goal, Method, Workspace
 
 AIM = 1e-13  # of the excess; refinement ends there
 REFINEMENTS = 8
+ROUGH = 1e-7  # an excess that a well-conditioned factor meets with no refinement
 # Where there are no data, rounding would outweigh a penalty lighter than this share of the data's
 # weight. Such a penalty is factored at this weight, and refinement makes up the difference.
 LIGHT = 1e-9
@@ -44,9 +46,16 @@ class _Factored(Workspace):
         weights = quadratic_weights(block, lam)
         stiffest = float(weights.max(initial=0)) * block.magnification**2 * block.size
         boost = LIGHT / stiffest if stiffest else 0.0
-        attempts = []
+        attempts, is_rough = [], not goal.needs_gap and goal.aim >= ROUGH and boost <= 1
+        is_rough &= isinstance(self.system, Normal)  # any other's refinement costs little
         for times in [boost, 1.0] if boost > 1 else [1.0]:
-            last = least_squares(problem, self.system.factor(times * weights), weights, times)
+            factor = self.system.factor(times * weights)
+            if is_rough and (noise := self.system.noise(weights)) < HARMLESS:
+                x, z, _ = factor.solve(problem.gradient(np.zeros(block.unknowns)), refine=False)
+                objective, u = problem.objective(x, lam, z), 2 * weights * z
+                gap = noise * objective  # an estimate
+                return MethodSolution(x, z=z, u=u, objective=objective, gap=gap, proven=False)
+            last = least_squares(problem, factor, weights, times)
             attempts.append(last)
             is_small = last.gap <= goal.accept * problem.scale(last.objective)
             if is_small and last.objective <= attempts[0].objective:

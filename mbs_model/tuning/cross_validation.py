@@ -1,30 +1,42 @@
 """Scores of a range of lam by held-out loss."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from mbs_model._cores import available_cores
 from mbs_model._progress import progress
 from mbs_model._types import Array
 from mbs_model.assembly.design import Design, HeldOut
-from mbs_model.assembly.problem import Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.errors import DataError
 from mbs_model.fitting import Fitter, smoothest_first
+from mbs_model.linalg.dissection import factor_entries
+from mbs_model.linalg.normal import grid_of
 from mbs_model.solvers.auto import is_cheap
 from mbs_model.solvers.base import LOOSEST, MethodRequest
 from mbs_model.solvers.method import Method
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.folds import Split
+from mbs_model.tuning.race import FoldScores, Race, is_ruled_out, pooled
 
 # Below these, a search of every lam takes about a second, and is worth it for the whole curve.
 FEW_LAMS, FEW_NODES, FEW_ROWS = 20, 100, 2000
+THREADED = 2**17, 2**23  # entries of a factor, between which folds run in threads by default
 SMALL_CURVE = 2048  # nodes; all the fits of a fold are then held at once
 # An excess e moves a score by at most about 2 sqrt(e * behind). With these, the scores of surfaces
 # and curves moved by under a tenth of their distance from the best.
 SLACK, ROUGHEST = 0.1, 1e-2
+
+
+class Thrift(NamedTuple):
+    """What a search on a falling grid of our own may leave out. `Race.run` takes both."""
+
+    may_rule_out: bool
+    scores_all: bool
 
 
 def cross_validate(
@@ -33,92 +45,59 @@ def cross_validate(
     solver: Method,
     n_jobs: int | None,
     lams: Array,
-    may_skip: bool = False,
+    thrift: Thrift | None = None,
 ) -> Scores:
-    """``may_skip`` allows a score of NaN, for a row of lams that the search had no need to visit.
+    """With ``thrift`` a row of lams may score NaN, and the others come from less accurate fits."""
+    from joblib import Parallel, delayed
 
-    The lams must then fall. The others' scores may come from fits that are less accurate.
-    """
-    is_adaptive = may_skip and bool(folds) and _is_costly(design, folds[0])
-    score = partial(
-        _score, partial(_hold_out, design, solver, is_adaptive, may_skip), folds, solver, n_jobs
-    )
-    return _coarse_to_fine(score, lams) if is_adaptive and len(lams) >= FEW_LAMS else score(lams)
+    costly = _if_costly(design, folds[0]) if thrift and folds else None
+    if n_jobs is None and solver.is_compiled and costly and _suits_threads(costly):
+        n_jobs = available_cores()
+    hold_out = partial(_hold_out, design, solver, costly is not None, thrift is not None)
+    # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
+    kind = "threads" if solver.is_compiled else "processes"
+
+    def score(numbers: Sequence[int], places: Array, may_stop: bool) -> list[FoldScores | None]:
+        run = Parallel(n_jobs if len(numbers) > 1 else 1, prefer=kind, return_as="generator")
+        results = run(delayed(hold_out)(folds[at], lams[places], may_stop) for at in numbers)
+        return list(progress(results, len(numbers), "folds"))
+
+    if thrift and costly and len(lams) >= FEW_LAMS:
+        return Race(score, len(folds), len(lams)).run(*thrift)
+    return pooled(score(range(len(folds)), np.arange(len(lams)), False))
 
 
-def _is_costly(design: Design, fold: Split) -> bool:
+def _if_costly(design: Design, fold: Split) -> BlockProblem | None:
+    """The fold's problem, if that is costly to solve."""
     try:
         problem = design.pose(fold()[0]).problem
     except DataError:
-        return False
+        return None
     if not isinstance(problem, Quadratic):
-        return problem.size >= FEW_NODES or problem.count >= FEW_ROWS
-    return problem.size >= FEW_NODES and not is_cheap(problem)
+        return problem if problem.size >= FEW_NODES or problem.count >= FEW_ROWS else None
+    return problem if problem.size >= FEW_NODES and not is_cheap(problem) else None
 
 
-def _coarse_to_fine(score: Callable[[Array], Scores], lams: Array) -> Scores:
-    """Score lams a stride apart, from end to end; then fill in where a choice could change.
-
-    That is on each side of the best, and just before the smoothest within a standard error of it.
-    """
-    values, errors = np.full((2, len(lams)), np.nan)
-    stride, failures, unfitted = round(math.sqrt(len(lams) / 3)), 0, 0  # the fewest in all
-    wanted = np.union1d(np.arange(0, len(lams), stride), [len(lams) - 1])
-    while len(wanted):
-        found = score(lams[wanted])
-        values[wanted], errors[wanted] = found.values, found.errors
-        failures, unfitted = failures + found.failures, max(unfitted, found.unfitted)
-        seen = np.flatnonzero(~np.isnan(values))
-        best = int(values[seen].argmin())
-        near = int(
-            (values[seen] <= values[seen[best]] + np.nan_to_num(errors[seen[best]])).argmax()
-        )
-        gaps = [(seen[at - 1], seen[at]) for at in {near, best, best + 1} if 0 < at < len(seen)]
-        wanted = np.array([at for low, high in gaps for at in range(low + 1, high)], int)
-    return Scores(values, errors, failures, unfitted)
-
-
-def _score(
-    hold_out: Callable[..., Any],
-    folds: list[Split],
-    solver: Method,
-    n_jobs: int | None,
-    lams: Array,
-) -> Scores:
-    from joblib import Parallel, delayed
-
-    # Our kernels release the GIL; CVXPY neither does, nor is safe in threads.
-    run = Parallel(
-        n_jobs, prefer="threads" if solver.is_compiled else "processes", return_as="generator"
-    )
-    results = run(delayed(hold_out)(fold, lams) for fold in folds)
-    return _pooled(list(progress(results, len(folds), "folds")))
-
-
-def _pooled(results: list[tuple[Array, float, int] | None]) -> Scores:
-    """From each fold's test losses, weight and failures; or None, for one that has no fit."""
-    usable = [result for result in results if result is not None]
-    if not usable:
-        raise DataError(
-            "No fold leaves enough rows to determine a fit, so lam cannot be cross-validated. "
-            "Give lam, or use more data."
-        )
-    losses, weights, failures = map(np.array, zip(*usable, strict=True))
-    weights = weights / weights.sum()
-    values, errors = weights @ losses, np.zeros(losses.shape[1])
-    if len(usable) > 1:
-        with np.errstate(invalid="ignore"):
-            scatter = np.sqrt(weights / (len(usable) - 1))[:, None] * (losses - values)
-            errors = np.hypot.reduce(scatter, axis=0)  # squares of large losses would overflow
-    return Scores(values, errors, int(failures.sum()), len(results) - len(usable))
+def _suits_threads(problem: BlockProblem) -> bool:
+    """Whether its time goes on kernels, and every fold's factor can be held at once."""
+    if not isinstance(problem, Quadratic) or problem.lattice is None or problem.chain:
+        return False
+    return THREADED[0] <= factor_entries(grid_of(problem.lattice)) <= THREADED[1]
 
 
 def _hold_out(
-    design: Design, solver: Method, is_adaptive: bool, is_our_grid: bool, fold: Split, lams: Array
-) -> tuple[Array, float, int] | None:
-    """A fold's test loss at each row of lams, its weight and its failures; None if it has no fit.
+    design: Design,
+    solver: Method,
+    is_adaptive: bool,
+    is_our_grid: bool,
+    fold: Split,
+    lams: Array,
+    may_stop: bool,
+) -> FoldScores | None:
+    """None if the fold has no fit.
 
-    ``is_adaptive`` lets each solve take the tolerance that its score can bear.
+    ``is_adaptive`` lets each solve take the tolerance that its score can bear. ``may_stop`` leaves
+    out the lams past one that is ruled out, and whose training loss, which only grows, is too.
     """
     losses, failures = np.full(len(lams), np.inf), 0
     try:
@@ -134,13 +113,18 @@ def _hold_out(
             tol = _enough(fitter, _behind(losses[at + 1 :], test) * rises) if is_adaptive else None
             solution = fitter.solve(lams[at], MethodRequest(solution, tol, needs_gap=False))
             (losses[at],), failures = test.losses([solution.x]), failures + (not solution.reached)
+            if may_stop and rises:
+                both = np.append([fitter.problem.misfit(solution.x)], losses[at:])
+                if is_ruled_out(both, test.rows)[:2].all():
+                    losses[:at] = np.nan
+                    break
     except DataError:  # at lam = 0, which comes last, or at every lam
         if np.isinf(losses).all():
             return None
-    return losses, test.weight, failures
+    return FoldScores(losses, test.weight, test.rows, failures)
 
 
-def _hold_out_curve(fitter: Fitter, test: HeldOut, lams: Array) -> tuple[Array, float, int]:
+def _hold_out_curve(fitter: Fitter, test: HeldOut, lams: Array) -> FoldScores:
     """The same for falling, positive lams, where the time would go on Python's own overhead."""
     fitter.require_solvable()
     with np.errstate(all="ignore"):
@@ -148,7 +132,7 @@ def _hold_out_curve(fitter: Fitter, test: HeldOut, lams: Array) -> tuple[Array, 
     for _, solution in fitter.sweep(lams[len(points) :], needs_gap=False):
         points.append(solution.x)
         failures += not solution.reached
-    return test.losses(points), test.weight, failures
+    return FoldScores(test.losses(points), test.weight, test.rows, failures)
 
 
 def _behind(losses: Array, test: HeldOut) -> float:

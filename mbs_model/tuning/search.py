@@ -24,7 +24,7 @@ from mbs_model.spec.penalty import ATOM
 from mbs_model.tuning import criteria
 from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import Scores
-from mbs_model.tuning.cross_validation import cross_validate
+from mbs_model.tuning.cross_validation import Thrift, cross_validate
 from mbs_model.tuning.folds import Splits, split
 from mbs_model.tuning.grid import has_own_grid, lam_grid
 from mbs_model.tuning.likelihood import Guesses, Likelihood
@@ -44,7 +44,7 @@ class Settings(NamedTuple):
     lams : int, ndarray or None
         The size of the grid, or its rows; None for the usual size.
     scores_all : bool
-        False if only the choice is wanted. REML then needs no grid.
+        False if only the choice is wanted. REML then needs no grid, and folds less of one.
     shrinks : bool
         Whether open scales have a prior, as in `Reml`.
     """
@@ -202,7 +202,8 @@ def _scorer(found: Search, settings: Settings, is_own: bool) -> Callable[[Array]
     fitter, likelihood, solver = found.fitter, found.likelihood, settings.solver
     if found.splits is not None:
         arguments = fitter.assembly.design, found.splits.folds, solver, settings.n_jobs
-        return partial(cross_validate, *arguments, may_skip=is_own)
+        thrift = Thrift(fitter.assembly.rows is None, settings.scores_all)
+        return partial(cross_validate, *arguments, thrift=thrift if is_own else None)
     if settings.criterion != "reml":
         return partial(criteria.penalised_loss, fitter, settings.criterion, found.design_effect())
     if likelihood is None:  # no term has a penalty

@@ -25,6 +25,7 @@ STEPS = Model(Mesh.at_data(), Sobolev(1))
 
 @pytest.fixture(autouse=True)
 def draw_and_close():
+    plt.close("all")
     yield
     for number in plt.get_fignums():
         plt.figure(number).draw_without_rendering()

@@ -6,8 +6,7 @@ from samples import sample
 
 import mbs_model as mbs
 from mbs_model import Mesh, Model, Sobolev
-from mbs_model.tuning.criteria import Scores
-from mbs_model.tuning.cross_validation import _coarse_to_fine
+from mbs_model.tuning.race import FoldScores, Race
 
 COSTLY = {
     "surface": (Model(Mesh.regular(24), Sobolev.bounded_variation(2)), 2),
@@ -35,6 +34,15 @@ def test_it_chooses_as_a_full_search_does(case):
     assert thrifty.one_se.lam == pytest.approx(full.one_se.lam)
 
 
+@pytest.mark.parametrize("ell", [1, 2])
+def test_a_fit_races_to_the_lam_that_tune_finds(ell):
+    model, (x, y) = Model(Mesh.regular(70), Sobolev.axial(1, 2, ell=ell), 0), sample(20_000, 2)
+    tuning = model.tune(x, y, n_jobs=1)
+    assert model.fit(x, y).lam == tuning.best.lam
+    lams = tuning.best.lam * np.array([1.5, 1, 1 / 1.5])
+    assert model.tune(x, y, lams=lams).best.lam == tuning.best.lam
+
+
 @pytest.mark.parametrize(
     "model",
     [Model(Mesh.regular(300), Sobolev(2)), Model(Mesh.regular(6), Sobolev.axial(1, 2))],
@@ -50,9 +58,14 @@ def test_a_cheap_problem_scores_every_lam(model):
 def test_the_search_finds_the_deeper_of_two_valleys(best, error):
     places = np.arange(50)
     values = np.minimum((places - best) ** 2, 9 + (places - (best + 20) % 50) ** 2.0)
-    found = _coarse_to_fine(lambda at: Scores(values[at], np.full(len(at), error), 0), places)
-    assert np.nanargmin(found.values) == best and np.isnan(found.values).sum() >= 20
-    assert (found.values <= error).argmax() == (values <= error).argmax()
+
+    def score(folds, at, may_stop):
+        return [FoldScores(1000 + values[at] + error * (-1) ** fold, 1, 5000) for fold in folds]
+
+    whole, quick = (Race(score, 2, 50).run(True, scores_all).values for scores_all in (True, False))
+    assert np.nanargmin(whole) == np.nanargmin(quick) == best
+    assert np.isnan(quick).sum() >= 35 and np.isnan(whole).sum() >= 20
+    assert (whole <= 1000.001 + error).argmax() == (values <= error).argmax()
 
 
 @pytest.mark.parametrize("order", [1, 2, 4])

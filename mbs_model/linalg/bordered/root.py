@@ -46,8 +46,15 @@ def _dense_root(matrix: Array, moments: Array, sizes: Array) -> tuple[Sparse, Ar
     from scipy.linalg import lapack, solve_triangular
 
     units = np.sqrt(np.where(sizes > 0, sizes, 1.0))
-    upper, pivots, rank, _ = lapack.dpstrf(matrix / units / units[:, None], RANK)
+    upper, pivots, rank, _ = lapack.dpstrf((matrix / units / units[:, None]).T, RANK, overwrite_a=1)
     rank, order = rank * bool(upper[0, 0] ** 2 > RANK), pivots - 1
-    upper = np.triu(upper[:rank])
-    response = solve_triangular(upper[:, :rank], (moments / units)[order[:rank]], trans="T")
-    return sparse.csr_array(upper[:, np.argsort(order)] * units), response
+    sides = (moments / units)[order[:rank]]
+    response = solve_triangular(upper[:rank, :rank], sides, trans="T", check_finite=False)
+    is_upper = ~np.tri(rank, len(order), -1, bool)
+    columns = np.broadcast_to(order, is_upper.shape)[is_upper]
+    starts = np.append(0, np.cumsum(len(order) - np.arange(rank))).astype(columns.dtype)
+    root = sparse.csr_array(
+        (upper[:rank][is_upper] * units[columns], columns, starts), is_upper.shape
+    )
+    root.eliminate_zeros()
+    return root, response

@@ -10,10 +10,10 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.errors import SolverError
 from mbs_model.linalg.base import Step
-from mbs_model.solvers.base import MethodSolution
+from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.certificate import Duals
 from mbs_model.solvers.cvxpy.atoms import has_atom
-from mbs_model.solvers.cvxpy.checking import certify
+from mbs_model.solvers.cvxpy.checking import TIGHT, certify
 from mbs_model.solvers.cvxpy.formulation import Formulation
 from mbs_model.solvers.cvxpy.running import Runner
 from mbs_model.solvers.method import Goal, Workspace, better, check_convergence
@@ -24,6 +24,8 @@ from mbs_model.solvers.null_fit import null_solution
 # Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
 # smooth and very rough fits.
 LENGTHS = 0.5, 0.85, 0.0
+LEAN = -1.0  # in place of a length: the lean formulation, which is tried before them
+LEAN_GROWTH = 1e9  # of m to the power of the order; past it, differences lose too many digits
 FEW_ROWS = 2000  # up to here one solve on the rows is quicker than several on quadratic models
 
 
@@ -40,7 +42,9 @@ class Attempts(Workspace):
         super().__init__(problem)
         self.runner, self.newton_first, self.is_step = runner, newton_first, is_step
         self.formulations: dict[float, Formulation] = {}
-        self._lengths = list(LENGTHS)
+        self._lengths, chain = list(LENGTHS), problem.chain
+        self._is_lean = not chain or float(chain.size) ** chain.reach[0] <= LEAN_GROWTH
+        self._is_lean &= not problem.stacked.has_atom
 
     @property
     def compile_seconds(self) -> float:
@@ -58,7 +62,14 @@ class Attempts(Workspace):
                 failure = failure or error
                 continue
             best = found if best is None else better(self.problem, best, found, goal)
-            if best.reached or goal.aim > goal.accept:  # a loose aim gets one run, as it is
+            # Where digits are wanted, the chain may yet give more than the lean problem did.
+            is_exact = (
+                self._is_lean and not goal.aim and goal.accept <= EXACT and self.problem.chain
+            )
+            is_short = is_exact and best.gap > TIGHT * self.problem.scale(best.objective)
+            if (
+                best.reached and not is_short
+            ) or goal.aim > goal.accept:  # a loose aim gets one run
                 break
         if best is None:
             raise failure or SolverError(f"{runner.name} returned no solution.")
@@ -77,8 +88,12 @@ class Attempts(Workspace):
         yield from by_newton if newton_first else []
         first, *others = self._lengths
         at_length = partial(self._at_length, lam, goal.accept)
-        if goal.aim:
-            yield partial(at_length, first, **dict.fromkeys(engine.tolerances, goal.aim))
+        loose = dict.fromkeys(engine.tolerances, goal.aim) if goal.aim else {}
+        if self._is_lean:
+            yield partial(at_length, LEAN, **(loose or engine.lean))
+            self._is_lean = False  # it fell short
+        if loose:
+            yield partial(at_length, first, **loose)
         yield partial(at_length, first)
         if lam.all() and not (self.runner.is_spent or problem.stacked.has_atom):
             yield lambda: certify(problem, self.system, goal.accept, lam, *self._null_fit)
@@ -113,7 +128,9 @@ class Attempts(Workspace):
             raise SolverError(f"{self.runner.name} has used all its iterations.")
         if length not in self.formulations:
             with self.runner.compiling():
-                self.formulations[length] = Formulation(self.problem, length=length)
+                self.formulations[length] = Formulation(
+                    self.problem, length=length, lean=length == LEAN
+                )
         formulation = self.formulations[length]
         formulation.set_lam(lam)
         self.runner.run(formulation.problem, **options)

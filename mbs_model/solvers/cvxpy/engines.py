@@ -18,6 +18,7 @@ class Engine(NamedTuple):
     retries: tuple[dict[str, Any], ...] = ()  # for a run that stalls
     iterations: Callable[[Any], int] | None = None  # from the engine's raw result
     was_interrupted: Callable[[Any], bool] = lambda raw: False  # it takes Ctrl-C itself
+    lean: dict[str, Any] = {}  # for the lean formulation, where the last digits cost steps
 
 
 ENGINES = {
@@ -32,6 +33,7 @@ ENGINES = {
         # Shorter steps suit power cones.
         ({"max_step_fraction": 0.8}, {"max_step_fraction": 0.9, "equilibrate_enable": False}),
         lambda raw: raw.iterations,
+        lean=dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-10),
     ),
     "osqp": Engine(
         {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": True},

@@ -5,6 +5,7 @@ chain has its own unit of length; and the objective is about one per row. lam en
 parameter for each term, inside its power, so the problem is DPP and compiles once.
 """
 
+import itertools
 import math
 from functools import cached_property
 from typing import Any
@@ -15,8 +16,10 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.atom_norm import AtomNorm
+from mbs_model.assembly.blocks import Block
+from mbs_model.assembly.gram_problems import GramQuadratic
 from mbs_model.assembly.norms import Norm, power
-from mbs_model.assembly.problem import FLOOR, BlockProblem, Rowwise
+from mbs_model.assembly.problem import FLOOR, BlockProblem, Quadratic, Rowwise
 from mbs_model.errors import SpecError
 from mbs_model.linalg.base import Step
 from mbs_model.linalg.normal import require_factorable
@@ -35,6 +38,7 @@ class Formulation:
     ``length`` is the power of m that gives a curve's unit of length, in cells. A ``flat``
     formulation confines x to the null space, and has no penalty. An ``exposed`` one has a copy of
     the variable for users' constraints and terms, whose dual is the gradient that those add.
+    A ``lean`` one is as a user would type it: no chain, and squared loss in Gram form.
     """
 
     def __init__(
@@ -44,49 +48,65 @@ class Formulation:
         length: float = 0.5,
         flat: bool = False,
         exposed: bool = False,
+        lean: bool = False,
     ) -> None:
         _require_within_limits(problem)
         self.source, block, (cone, limits) = problem, problem.stacked, problem.constraints
         self.start = _start(problem)
-        eta, shortfall = problem.eta(self.start), limits - cone @ self.start
-        self.unit = _unit(problem, eta, float(shortfall.max(initial=0)))
+        shortfall = limits - cone @ self.start
+        self.unit = _unit(problem, self.start, float(shortfall.max(initial=0)))
         self.worth = _size(problem, self.start, self.unit) / block.size  # of 1 in the objective
 
-        self.stretch = block.null_basis * math.sqrt(block.size) if flat else _units(problem, length)
+        units = block.expansion if lean else _units(problem, length)
+        self.stretch = block.null_basis * math.sqrt(block.size) if flat else units
         if not self.stretch.shape[1]:
             self.stretch = sparse.csr_array((block.unknowns, 1))
         self.variable = cp.Variable(self.stretch.shape[1], name="change")
-        change = (problem.design @ self.stretch) @ self.variable
-        rows = Rows(change, eta, self.unit, problem.response, problem.weights / self.worth)
-        objective, self._kink = loss_atom(problem.loss, rows)
+        objective, self._kink = self._loss_atom(lean or isinstance(problem, GramQuadratic))
         self._cone = []
         if len(limits):
-            self._cone_scales = _row_scales(cone @ _units(problem, length))
+            self._cone_scales = _row_scales(cone @ units)
             sides = sparse.diags_array(self._cone_scales) @ cone @ self.stretch
             self._cone = [sides @ self.variable >= shortfall * self._cone_scales / self.unit]
         constraints = [*self._kink, *self._cone]
 
         self._parameters, self._sizes, self._ties = [], [], []
         for norm in [] if flat else block.norms:
-            matrix = sparse.diags_array(norm.scales) @ block.differences[norm.rows] @ self.stretch
-            self._sizes.append(float(np.abs(matrix.data).mean()))
-            self._parameters.append(cp.Parameter(nonneg=True, name="weight"))
+            matrix = _scaled_rows(block, norm) @ self.stretch
+            self._sizes.append(size := float(np.abs(matrix.data).mean()))
+            self._parameters.append(parameter := cp.Parameter(nonneg=True, name="weight"))
             z = cp.Variable(matrix.shape[0], name="differences")
-            rows, parameter = matrix / self._sizes[-1] @ self.variable, self._parameters[-1]
+            rows = matrix / size @ self.variable
             if _degree(norm) is None:  # lam cannot go inside
-                self._ties.append(rows == z)
-                objective += parameter * norm.atom(self.unit * self._sizes[-1] * z) / _cost(norm)
+                self._ties.append([rows == z])
+                objective += parameter * norm.atom(self.unit * size * z) / _cost(norm)
+            elif lean and norm.ell == 1 and norm.groups is None:
+                self._ties.append([(rows := parameter * rows) <= z, -z <= rows])
+                objective += cp.sum(z)
             else:
-                self._ties.append(parameter * rows == z)
+                self._ties.append([parameter * rows == z])
                 objective += norm.atom(z) / _cost(norm)
-        if block.links.shape[0] and not flat:
+        if block.links.shape[0] and not (flat or lean):
             links = block.links @ self.stretch
             constraints.append(
                 (sparse.diags_array(_row_scales(links)) @ links) @ self.variable == 0
             )
         self.copy = cp.Variable(block.unknowns, name="coefficients")
         self._copied = [self.variable == self.copy] if exposed else []
-        self.problem = cp.Problem(cp.Minimize(objective), constraints + self._ties + self._copied)
+        constraints += [*itertools.chain(*self._ties), *self._copied]
+        self.problem = cp.Problem(cp.Minimize(objective), constraints)
+
+    def _loss_atom(self, prefers_gram: bool) -> tuple[Any, list[Any]]:
+        problem, stretch = self.source, self.unit * self.stretch
+        if prefers_gram and isinstance(problem, Quadratic):
+            gram = cp.psd_wrap(problem.sparse_gram(stretch) / self.worth)
+            slopes = problem.gradient(self.start) @ stretch / self.worth
+            return cp.quad_form(self.variable, gram) + slopes @ self.variable, []
+        change, weights = (problem.design @ self.stretch) @ self.variable, problem.weights
+        rows = Rows(
+            change, problem.eta(self.start), self.unit, problem.response, weights / self.worth
+        )
+        return loss_atom(problem.loss, rows)
 
     def set_lam(self, lam: Array) -> None:
         norms = self.source.stacked.norms
@@ -116,11 +136,9 @@ class Formulation:
 
     def penalty(self, block: int) -> Any:
         """One block's penalty, without its lam."""
-        differences, terms = self.source.differences, []
+        terms = []
         for norm in (norm for norm in self.source.norms if norm.block == block):
-            rows = (
-                sparse.diags_array(norm.scales) @ differences[norm.rows] @ self.stretch * self.unit
-            )
+            rows = _scaled_rows(self.source.stacked, norm) @ self.stretch * self.unit
             # The engine does best when its cones hold numbers near 1.
             size = float(np.abs(rows.data).mean()) if _degree(norm) else 1.0
             terms.append(size ** (_degree(norm) or 1) * norm.atom(rows / size @ self.copy))
@@ -141,7 +159,8 @@ class Formulation:
         terms = zip(block.norms, self._parameters, self._sizes, self._ties, strict=False)
         for norm, parameter, size, tie in terms:
             weight = parameter.value if _degree(norm) else 1
-            u[norm.rows] = per_unit * weight / size * norm.scales * _dual(tie)
+            dual = _dual(tie[0]) - sum(map(_dual, tie[1:]))
+            u[norm.rows] = per_unit * weight / size * norm.scales * dual
         slopes = slopes_at(problem, x)
         for kink in self._kink:
             slopes = per_unit * _dual(kink) / problem.weights
@@ -151,6 +170,12 @@ class Formulation:
         for copied in self._copied:
             outside = per_unit * _dual(copied) / self.stretch.diagonal()
         return Step(x, z), Duals(slopes, u, multipliers), outside
+
+
+def _scaled_rows(block: Block, norm: Norm) -> Sparse:
+    rows = block.differences[norm.rows]
+    rows.data = rows.data * np.repeat(norm.scales, np.diff(rows.indptr))
+    return rows
 
 
 def _degree(norm: Norm) -> float | None:
@@ -182,13 +207,16 @@ def _dual(constraint: Any) -> Array:
     return np.zeros(constraint.size) if dual is None else np.nan_to_num(np.ravel(dual))
 
 
-def _unit(problem: BlockProblem, eta: Array, shortfall: float) -> float:
+def _unit(problem: BlockProblem, start: Array, shortfall: float) -> float:
     """The size of the change in x to expect."""
     if not problem.loss.of_residual:
         return 1.0
     if isinstance(problem, Rowwise):
-        return max(float(problem.weights @ np.abs(problem.response - eta)), shortfall) or 1.0
-    return max(math.sqrt(problem.scale(float(np.sum((problem.response - eta) ** 2)))), shortfall)
+        return (
+            max(float(problem.weights @ np.abs(problem.response - problem.eta(start))), shortfall)
+            or 1.0
+        )
+    return max(math.sqrt(problem.scale(problem.misfit(start) - problem.rss)), shortfall)
 
 
 def _size(problem: BlockProblem, start: Array, unit: float) -> float:
