@@ -122,7 +122,7 @@ class _Compiled:
             A convex term in the same, which is added to the objective for this call, in the user's
             units. The fit's ``objective`` includes it.
         """
-        from mbs_model.solvers.cvxpy.attempts import LENGTHS, Attempts
+        from mbs_model.solvers.cvxpy.attempts import Attempts
         from mbs_model.solvers.cvxpy.own_terms import OwnTerms, solve_under
 
         chosen, formulation, lams = as_solver(solver), self._formulation, self._lams
@@ -136,7 +136,7 @@ class _Compiled:
                 f"Solver {chosen.name!r} takes no constraints and no penalty. Use 'clarabel'."
             )
         if isinstance(attempts := fitter.workspace, Attempts):
-            attempts.formulations[LENGTHS[0]] = formulation
+            attempts.begin_with(formulation)
         if own.is_empty or not isinstance(attempts, Attempts):
             solution = fitter.solve(lams)
         else:

@@ -130,8 +130,8 @@ def by_level(levels, penalty, shared=True):
 
 
 def spline(knots):
-    """A call that fits a path of a cubic spline with ell = 1, on 50 rows for each knot."""
-    model = mbs.Model(mbs.Mesh.regular(knots), mbs.Sobolev(2), 3, interpolation="spline")
+    """A call that fits a path of a quadratic spline with ell = 1, on 50 rows for each knot."""
+    model = mbs.Model(mbs.Mesh.regular(knots), mbs.Sobolev(3), 2, interpolation="spline")
     return partial(model.path, *curve_data(50 * knots)[:2], 20)
 
 

@@ -34,6 +34,7 @@ from mbs_model.spec.penalty import ATOM
 FLOOR = 1e-4
 # An operator does not see a function if it cancels to this share of its rows' size.
 UNSEEN = 1e-9
+MOST_TRENDS = 12
 
 
 class Runs(NamedTuple):
@@ -186,6 +187,12 @@ class BlockProblem(Problem):
     @cached_property
     def design_transpose(self) -> Sparse:
         return self.design.T
+
+    @cached_property
+    def trends(self) -> Array | None:
+        """As rows, eta under each function that the penalty leaves free; None if they are many."""
+        free = self.stacked.null_basis
+        return (self.design @ free.toarray()).T.copy() if free.shape[1] <= MOST_TRENDS else None
 
     @cached_property
     def cone_transpose(self) -> Sparse:

@@ -9,7 +9,6 @@ from mbs_model.assembly.problem import BlockProblem
 
 LEAST_TAIL = 15  # rows expected beyond a quantile; with fewer, simulated bands were too narrow
 TOUCHED = 1e-6  # of the mean residual: a row this near a quantile fit is one that it interpolates
-MOST_TRENDS = 12  # of the functions that the penalty leaves free, along which the spread may vary
 TREND_ROWS = 5000  # give the spread to about 3%
 
 
@@ -30,22 +29,23 @@ def _spreads(problem: BlockProblem, eta: Array, sizes: Array, is_free: Array) ->
 
     The slopes are shrunk by their F statistic, so even noise usually gets none.
     """
-    free = problem.stacked.null_basis
-    trends = free.toarray().T if free.shape[1] <= MOST_TRENDS else ()
-    columns = np.array([eta, *(problem.eta(x) - problem.offset for x in trends)])
-    columns = columns[columns.std(axis=1) > TOUCHED * np.abs(columns).max(axis=1)]
-    columns = (columns - columns.mean(axis=1)[:, None]) / columns.std(axis=1)[:, None]
     rows = np.flatnonzero(is_free)
     rows = rows[:: len(rows) // TREND_ROWS + 1]
-    some, logs = columns[:, rows].T, np.log(sizes[rows])
-    some, logs = some - some.mean(axis=0), logs - logs.mean()
-    slopes, _, rank, _ = np.linalg.lstsq(some, logs, rcond=1e-4)
-    explained, left = np.sum((some @ slopes) ** 2), np.sum((logs - some @ slopes) ** 2)
+    columns = eta[None] if problem.trends is None else np.vstack([eta, problem.trends])
+    some, logs = columns.take(rows, axis=1), np.log(sizes[rows])
+    largest, logs = np.abs(some).max(axis=1), logs - logs.mean()
+    some -= some.mean(axis=1)[:, None]
+    spreads = np.sqrt(np.einsum("ij,ij->i", some, some) / len(rows))
+    units = 1 / np.where(spreads > TOUCHED * largest, spreads, np.inf)
+    products = units * (some @ logs)
+    slopes, _, rank, _ = np.linalg.lstsq(units * (some @ some.T) * units[:, None], products, 1e-8)
+    explained = float(slopes @ products)
+    left = float(np.einsum("i,i", logs, logs)) - explained
     chance = (rank + 1) * left / max(len(rows) - rank - 1, 1)
     if not explained > chance:
         return np.ones(len(eta))
-    trend = (1 - chance / explained) * slopes
-    logs = np.clip(trend @ columns, *np.quantile(trend @ columns[:, rows], [0.02, 0.98]))
+    logs = ((1 - chance / explained) * slopes * units) @ columns
+    logs = np.clip(logs, *_quantiles(logs[rows], [0.02, 0.98]))
     return np.exp(logs - logs.mean())
 
 
@@ -56,5 +56,11 @@ def _density(residuals: Array, tau: float) -> float:
     room, z = min(tau, 1 - tau), ndtri(tau)
     shape = 1.5 * math.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1)
     width = min((ndtri(0.975) ** 2 * shape / len(residuals)) ** (1 / 3), 0.9 * room)
-    low, high = np.quantile(residuals, [tau - width, tau + width])
+    low, high = _quantiles(residuals, [tau - width, tau + width])
     return 2 * width / (high - low) if high > low else math.inf
+
+
+def _quantiles(values: Array, levels: list[float]) -> Array:
+    """As `numpy.quantile`, whose selection is slower than a sort."""
+    places = np.multiply(levels, len(values) - 1)
+    return np.interp(places, np.arange(len(values)), np.sort(values))

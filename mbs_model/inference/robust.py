@@ -9,6 +9,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.inference.density import LEAST_TAIL, row_densities
 from mbs_model.inference.family import Family, Working
+from mbs_model.linalg.bordered.lapack import DenseCholesky
 
 LEAST_INLIERS = 1 / 3  # of residuals within Huber's delta; with fewer, simulated bands were narrow
 
@@ -29,11 +30,19 @@ class Robust(Family, ABC):
         slope, curvature = slope * shares, means * shares
         if np.ptp(shares):
             # The fit was not so weighted. Its free functions must still be their own reference.
-            assert isinstance(problem, Rowwise)
-            model = problem.quadratic(eta, slope, curvature)
-            step = model.null.minimise(problem.back_project(slope) / model.total_weight)
-            slope += curvature * (problem.design @ step)
+            slope += curvature * _free_step(problem, Working(eta, slope, curvature))
         return Working(eta, slope, curvature)
+
+
+def _free_step(problem: BlockProblem, working: Working) -> Array:
+    """The change in eta by a Newton step among the functions that the penalty leaves free."""
+    assert isinstance(problem, Rowwise)
+    if (trends := problem.trends) is None:
+        model = problem.quadratic(*working)
+        gradient = problem.back_project(working.slope) / model.total_weight
+        return problem.design @ model.null.minimise(gradient)
+    gram = (trends * (problem.weights * working.curvature)) @ trends.T
+    return -DenseCholesky(gram).solve(trends @ (problem.weights * working.slope)) @ trends
 
 
 class Clipped(Robust):

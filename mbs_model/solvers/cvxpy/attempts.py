@@ -46,6 +46,10 @@ class Attempts(Workspace):
         self._is_lean = not chain or float(chain.size) ** chain.reach[0] <= LEAN_GROWTH
         self._is_lean &= not problem.stacked.has_atom
 
+    def begin_with(self, formulation: Formulation) -> None:
+        """Try first one that is already compiled, at the first of the `LENGTHS`."""
+        self.formulations[LENGTHS[0]], self._is_lean = formulation, False
+
     @property
     def compile_seconds(self) -> float:
         return self.runner.compile_seconds

@@ -12,7 +12,9 @@ CROSSOVER_ROUNDS = 12
 ROUNDING, LOST = 1e-8, 1e-11
 
 
-def cross_over(problem: Quadratic, system: System, lam: Array, best: MethodSolution) -> None:
+def cross_over(
+    problem: Quadratic, system: System, lam: Array, best: MethodSolution, stiffest: Array | float
+) -> None:
     """Move to a point as good whose z is exactly zero off its support, if one is near."""
     stray = np.abs(best.z)
     stray[best.support] = 0
@@ -29,10 +31,11 @@ def cross_over(problem: Quadratic, system: System, lam: Array, best: MethodSolut
     signs, noise = np.zeros(block.rows), 1e-14 * problem.scale(best.objective)
     signs[best.support] = np.sign(best.z[best.support])
     for _ in range(CROSSOVER_ROUNDS):
-        weights = np.where(signs, loose, rigid)
-        x, z = _on_support(problem, system.factor(weights), weights, bounds * signs, best)
+        weights = np.where(signs, loose, np.minimum(rigid, stiffest))
+        duals = np.where(signs, bounds * signs, best.u)
+        x, z, duals = _on_support(problem, system.factor(weights), weights, duals, signs == 0, best)
         wrong = (signs != 0) & (z * signs <= 0)
-        excess = np.where(signs, 0, np.abs(2 * weights * z) / bounds - 1)
+        excess = np.where(signs, 0, np.abs(duals) / bounds - 1)
         padded = np.pad(excess, 1)
         peaks = (excess > 1e-9) & (excess >= padded[:-2]) & (excess > padded[2:])
         exact = z * (signs != 0)
@@ -49,18 +52,27 @@ def cross_over(problem: Quadratic, system: System, lam: Array, best: MethodSolut
         if wrong.any():
             signs[wrong] = 0
         elif peaks.any():
-            signs[peaks] = np.sign(z[peaks])
+            signs[peaks] = np.sign(duals[peaks])
         else:
             return
 
 
 def _on_support(
-    problem: Quadratic, factor: Factorisation, weights: Array, duals: Array, near: MethodSolution
-) -> tuple[Array, Array]:
-    """Minimise with fixed duals on the support. The loose weights pull towards ``near``."""
-    block, anchor = problem.stacked, near.z * (duals != 0)
+    problem: Quadratic,
+    factor: Factorisation,
+    weights: Array,
+    duals: Array,
+    is_held: Array,
+    near: MethodSolution,
+) -> tuple[Array, Array, Array]:
+    """The best x, z and duals with those of the support fixed, by the method of multipliers.
+
+    The loose weights pull towards ``near``.
+    """
+    block, anchor = problem.stacked, near.z * ~is_held
     x, z = np.zeros(block.unknowns), np.zeros(block.rows)
     for _ in range(2):
         step = factor.solve(problem.gradient(x) + block.adjoint(duals + 2 * weights * (z - anchor)))
         x, z = x + step.x, z + step.z
-    return x, z
+        duals = duals + 2 * weights * z * is_held
+    return x, z, duals

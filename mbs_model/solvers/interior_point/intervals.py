@@ -118,6 +118,12 @@ class Intervals(Barrier):
         )
         self.state[self.kernels.SCALE, rows] = np.sqrt(weights)
 
+    def soften(self, stiffest: Array) -> None:
+        """Keep the weights of the rows of z, which all have ell = 1, below these."""
+        gives = self.state[self.kernels.SCALE, self.terms.of_z] ** 2 / stiffest
+        for term in self.table[:-2]:
+            term[self.kernels.GIVE] = gives[int(term[0]) : int(term[1])].max(initial=0)
+
     def release(self, constraints: Array) -> None:
         """Replace these constraints by ones that always hold."""
         scale, centre, size = self.state[:3, self.terms.of_cone]

@@ -17,13 +17,15 @@ D_PLUS, D_MINUS, D_DUAL, D_VALUE = range(9, 13)  # its direction; before that, w
 STIFFNESS, WEIGHT, D_BOUND, TILT, MISS, BORDER = range(13, 19)
 FIELDS = 19
 
-START, STOP, ELL, LAM, LOW, HIGH, OFFSET, CORNER, RISE = range(9)  # LOW and HIGH bound the duals
-COLUMNS = 9
+# LOW and HIGH bound the duals, and no row's stiffness passes 1 / GIVE.
+START, STOP, ELL, LAM, LOW, HIGH, GIVE, OFFSET, CORNER, RISE = range(COLUMNS := 10)
 ONE_SIDED, SQUARES = 0.0, 2.0  # what stands for ell in a constraint, and in a sum of squares
 
 
 @summing_helper
-def _aim_fixed(s: Array, rows: range, two: float, target: float) -> tuple[float, float]:
+def _aim_fixed(
+    s: Array, rows: range, two: float, give: float, target: float
+) -> tuple[float, float]:
     """Rows whose bounds are fixed. ``two`` is 0 if the upper one is absent."""
     products, error, second = 0.0, 0.0, 1.0 * (target > 0)
     for i in rows:
@@ -34,7 +36,7 @@ def _aim_fixed(s: Array, rows: range, two: float, target: float) -> tuple[float,
         error += abs(residual) * (two * upper + lower)
         d_plus = (target + s[D_PLUS, i] * change) * above - plus
         d_minus = (target - s[D_MINUS, i] * change) * below - minus
-        stiffness = 1 / (plus * above + minus * below)
+        stiffness = 1 / (plus * above + minus * below + give)
         s[D_PLUS, i], s[D_MINUS, i], s[STIFFNESS, i] = d_plus, d_minus, stiffness
         s[D_DUAL, i] = d_dual = -(residual + d_plus - d_minus) * stiffness
         s[WEIGHT, i] = 0.5 * s[SCALE, i] * s[SCALE, i] * stiffness
@@ -87,7 +89,7 @@ def aim(
     for term in table:
         rows, found = range(np.uint64(term[START]), np.uint64(term[STOP])), (0.0, 0.0)
         if term[ELL] <= 1:
-            found = _aim_fixed(s, rows, term[ELL], target)
+            found = _aim_fixed(s, rows, term[ELL], term[GIVE], target)
         elif term[ELL] == SQUARES:
             for i in rows:
                 s[STIFFNESS, i], s[D_DUAL, i] = 2.0, 0.0

@@ -26,7 +26,7 @@ from mbs_model.solvers.interior_point.start import Starts, warm_from
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import has_null_fit, holding_weights
 
-MAX_STEPS = 200
+MAX_STEPS, SOFT_STEPS = 200, 40
 STALLS = 4  # certificates that gain nothing before the method gives up
 SHORT = 1e-3  # a step this short is a sign of trouble, and calls for a certificate
 SHARP = 1e-13
@@ -51,9 +51,8 @@ class Interior(Workspace):
         # On a plain curve with ell = 1, two more steps make the zeros unmistakable.
         is_sharp = block.is_lasso and bool(problem.chain) and goal.needs_gap and goal.aim < EXACT
         is_sharp &= isinstance(problem, Quadratic) and not problem.constrained and bool(lam.all())
-        iterate = self.starts.at(solved_at, lams, goal.start)
-        best = self._converge(
-            iterate, solved_at, goal, min(goal.aim, SHARP) if is_sharp else goal.aim
+        best, stiffest = self._run(
+            solved_at, lams, goal, min(goal.aim, SHARP) if is_sharp else goal.aim
         )
         if all(flat) and flat:
             best.z, before, best.objective = 0 * best.z, best.objective, problem.misfit(best.x)
@@ -64,8 +63,31 @@ class Interior(Workspace):
         if block.is_lasso and lam.all() and best.u is not None:
             best.support = support_of(problem, solved_at, best.z, best.u, scale)
             if is_sharp and best.gap <= goal.accept * scale:
-                cross_over(problem.proxy, self.system, solved_at, best)
+                cross_over(problem.proxy, self.system, solved_at, best, stiffest)
         return best
+
+    def _run(
+        self, lam: Array, lams: list[float], goal: Goal, aim: float
+    ) -> tuple[MethodSolution, Array | float]:
+        """The solution, and the weights below which it was found.
+
+        On a band they are first held to what its factor bears. That makes each step a proximal one
+        (Saunders and Tomlin, 1996), with the same optimum. It is slow only where a piece of the
+        curve is very long.
+        """
+        problem, system, spent = self.problem, self.system, 0
+        if isinstance(system, Band) and problem.stacked.is_lasso and not problem.constrained:
+            iterate, soft = self.starts.at(lam, lams, goal.start), min(goal.max_iter, SOFT_STEPS)
+            stiffest = system.chain.differentiate(system.stiffest) / len(system.chain.operators)
+            iterate.rows.soften(stiffest)
+            found = self._converge(iterate, lam, goal._replace(max_iter=soft), aim)
+            spent = found.iterations
+            if found.gap <= goal.aim * problem.scale(found.objective) or spent >= goal.max_iter:
+                return found, stiffest / 2
+        rest = goal._replace(max_iter=goal.max_iter - spent, recorder=None) if spent else goal
+        found = self._converge(self.starts.at(lam, lams, goal.start), lam, rest, aim)
+        found.iterations += spent
+        return found, math.inf
 
     def _eased(
         self, best: MethodSolution, lam: Array, lams: list[float], goal: Goal
