@@ -1,6 +1,7 @@
 """Time and peak memory of a fit to more rows than memory holds.
 
 Run ``python examples/benchmarks/beyond_memory.py``, or add a number of rows such as ``1e8``.
+The word ``counts`` runs the benchmark of a likelihood on a cluster instead.
 Dask generates the rows a chunk at a time on this process' threads, so the peak covers everything.
 The times include generating them.
 """
@@ -12,6 +13,7 @@ import time
 import dask
 import dask.array as da
 import numpy as np
+from harness import once
 
 import mbs_model as mbs
 
@@ -52,5 +54,43 @@ def main(rows=10**9):
     print(f"peak memory {peak_gb():.2f} GB (target: under {TARGET_GB} GB)")
 
 
+def counts_at(x, block_id):
+    return np.random.default_rng(block_id).poisson(np.exp(signal(x[:, 0]) + x[:, 1]))
+
+
+def counts(rows=10**8):
+    """Poisson counts on a cluster of two processes. The memory is the sum of all three peaks."""
+    from distributed import Client
+
+    mesh, loss = mbs.Mesh.regular(101, (0, 1)), mbs.Poisson()
+    x = da.random.default_rng(0).random((rows, 2), chunks=(CHUNK_ROWS // 2, 2))
+    y, new = (
+        x.map_blocks(counts_at, drop_axis=1, dtype=int),
+        np.random.default_rng(1).random((999, 2)),
+    )
+    curve = mbs.Model(mesh, mbs.Sobolev(2), loss=loss)
+    both = mbs.Additive(mbs.Smooth(0, mesh, mbs.Sobolev(2)), mbs.Smooth(1), loss=loss)
+    options = {"host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+        for task, call, points, offset in (
+            (
+                "a curve, by folds",
+                lambda: curve.fit(x[:, 0], y, offset=x[:, 1]),
+                new[:, 0],
+                new[:, 1],
+            ),
+            ("a sum, by REML", lambda: both.fit(x, y), new, 0),
+        ):
+            seconds, fit = once(call)
+            eta = fit.predict(points, link=True) + offset
+            error = np.sqrt(np.mean((eta - signal(new[:, 0]) - new[:, 1]) ** 2))
+            print(
+                f"{rows:,} counts, {task:<18}{seconds:7.1f} s   RMS error {error:.1e}", flush=True
+            )
+        peak = peak_gb() + sum(client.run(peak_gb).values())
+    print(f"peak memory {peak:.2f} GB (target: under 1 GB)")
+
+
 if __name__ == "__main__":
-    main(*(int(float(argument)) for argument in sys.argv[1:]))
+    call = counts if "counts" in sys.argv else main
+    call(*(int(float(argument)) for argument in sys.argv[1:] if argument != "counts"))

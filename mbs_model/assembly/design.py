@@ -7,10 +7,12 @@ terms: by the windows of a single mesh (`window_design`), as the rows of an oper
 
 from __future__ import annotations
 
+import functools
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -23,6 +25,7 @@ from mbs_model.assembly.inert import InertConstraints
 from mbs_model.assembly.layout import Layout
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.assembly.statistics import require_response, require_totals
+from mbs_model.assembly.streamed import Part, Stream
 from mbs_model.data.rows import Chunk, Data, Source
 from mbs_model.data.schema import Schema
 from mbs_model.errors import DataError
@@ -33,7 +36,7 @@ from mbs_model.spec.terms import Sum
 from mbs_model.spec.value import with_fields
 
 CHUNK_ENTRIES = 2**17  # of the design, held at a time: about a core's L2 cache
-# What a design keeps of the rows: sums under squared loss, and otherwise the rows themselves.
+# What a design keeps of the rows: sums under squared loss, and otherwise the rows, or a `Stream`.
 Gathered = Any
 # Weighted least squares in the form that a fit keeps: each design has its own.
 Squares = Any
@@ -46,6 +49,19 @@ class Grouped(Protocol):
     def counts(self) -> Array: ...
 
     def select(self, groups: list[int]) -> Gathered: ...
+
+
+class GroupedSums(NamedTuple):
+    """`Grouped`, from sums that add up."""
+
+    parts: Sequence[Gathered]
+
+    @property
+    def counts(self) -> Array:
+        return np.array([part.count for part in self.parts])
+
+    def select(self, groups: list[int]) -> Gathered:
+        return functools.reduce(operator.add, (self.parts[group] for group in groups))
 
 
 class Values(NamedTuple):
@@ -70,6 +86,23 @@ class HeldOut(NamedTuple):
     losses: Callable[[list[Array]], Array]
     weight: float
     rows: int
+
+    @classmethod
+    def of_stream(
+        cls, test: Stream, loss: Loss, shift: float, read: Callable[[Array], Array] = np.asarray
+    ) -> HeldOut:
+        """``read`` gives the coefficients of an x, on the columns of the stream's parts."""
+
+        def losses(points: list[Array]) -> Array:
+            def job(part: Part) -> tuple[Array]:
+                y, etas = part.response, (part.eta(own) + shift for own in coefficients)
+                totals = np.array([part.weights @ loss.value(y, eta) for eta in etas])
+                return (totals + part.weights @ loss.saturated(y),)
+
+            coefficients = [*map(read, points)]
+            return np.asarray(test.total(job)[0] / test.summary.weight)
+
+        return cls(losses, test.summary.weight, test.summary.rows)
 
 
 class Restored(NamedTuple):
@@ -157,6 +190,25 @@ class Design(ABC):
         self.require_suitable(rows)
         numbers = rows.counted(rows.y), rows.counted_weights(), rows.checked_offset()
         return Rows(self.matrix(rows), *numbers)
+
+    def stream(self, rows: Source) -> Stream:
+        """Check rows that lie in partitions, and leave them there."""
+        stream = Stream.of(rows, self.parts, partial(self.require_suitable, least=0.0))
+        require_totals(stream.summary)
+        return stream
+
+    def parts(self, data: Data) -> Iterator[Part]:
+        """The rows of one partition, a few at a time."""
+        offset, start = data.checked_offset(), 0
+        for chunk, design, sums in self.summable(data):
+            rows = slice(start, start := start + len(chunk.y))
+            weights = chunk.weights if len(chunk.weights) else np.ones(len(chunk.y))
+            own = offset[rows] if isinstance(offset, np.ndarray) else offset
+            yield Part(design, chunk.y, weights, own, sums)
+
+    def summable(self, data: Data) -> Iterator[tuple[Chunk, Sparse, Callable[..., Any]]]:
+        """For `parts`: some rows, their design, and the way to their sums."""
+        raise NotImplementedError
 
     def require_suitable(self, data: Data, **limits: float) -> None:
         require_response(data, self.loss, **limits)
@@ -284,10 +336,11 @@ class Assembly(ABC):
     def values(self, x: Array) -> Values: ...
 
     @abstractmethod
-    def squares(self, working: Sequence[Array] | None) -> tuple[Quadratic, Squares]:
+    def squares(self, working: Sequence[Any] | None) -> tuple[Quadratic, Squares]:
         """Least squares as a problem, and in the form that a fit keeps.
 
         ``working`` holds the arguments of `Rowwise.quadratic`, unless the loss is squared already.
+        For rows that are not in memory, it is their `Local` model.
         """
 
     @abstractmethod

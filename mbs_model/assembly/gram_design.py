@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,14 +17,24 @@ from mbs_model.assembly.aliasing import Aliasing, aliasing_under, find_aliasing,
 from mbs_model.assembly.bases import SmoothBasis, free_block
 from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.coordinates import Coordinates, choose_pins, pinned
-from mbs_model.assembly.design import Assembly, Design, HeldOut, Restored, Rows, Values
+from mbs_model.assembly.design import (
+    Assembly,
+    Design,
+    Gathered,
+    GroupedSums,
+    HeldOut,
+    Restored,
+    Rows,
+    Values,
+)
 from mbs_model.assembly.determination import require_determined
 from mbs_model.assembly.gram_problems import Blocks, GramQuadratic, GramRowwise, Moments
 from mbs_model.assembly.inert import split_off_inert
 from mbs_model.assembly.layout import MAX_BORDER
 from mbs_model.assembly.problem import Quadratic, level_of
 from mbs_model.assembly.statistics import require_totals
-from mbs_model.data.rows import Data, Source
+from mbs_model.assembly.streamed import Local, Stream, Streamed
+from mbs_model.data.rows import Chunk, Data, Source
 from mbs_model.data.summary import RowSummary
 from mbs_model.data.threads import in_threads
 from mbs_model.errors import DataError, SpecError
@@ -40,27 +50,23 @@ class GramSquares(NamedTuple):
     moments: Moments
 
 
-class GroupedMoments(NamedTuple):
-    parts: Sequence[Moments]
-
-    @property
-    def counts(self) -> Array:
-        return np.array([part.count for part in self.parts])
-
-    def select(self, groups: list[int]) -> Moments:
-        return functools.reduce(operator.add, (self.parts[group] for group in groups))
-
-
 class GramDesign(Design):
-    def gather(self, rows: Source) -> Moments | Rows:
+    def gather(self, rows: Source) -> Moments | Rows | Stream:
         if self.adds_up:
             moments, summary = rows.add_up(self._moments)
             require_totals(summary)
             return moments
-        assert isinstance(rows, Data)
-        return self.whole(rows)
+        return self.whole(rows) if isinstance(rows, Data) else self.stream(rows)
 
-    def gather_groups(self, rows: Source, count: int) -> GroupedMoments | None:
+    def summable(self, data: Data) -> Iterator[tuple[Chunk, Sparse, Callable[..., Any]]]:
+        def sums(matrix: Sparse, weights: Array, y: Array) -> Moments:
+            centre = float(weights @ y) / (weights.sum() or 1.0)
+            return Moments.of(matrix, y, weights, centre, self.layout.border)
+
+        for matrix, chunk in self.chunks(data):
+            yield chunk, matrix, partial(sums, matrix)
+
+    def gather_groups(self, rows: Source, count: int) -> GroupedSums | None:
         if (
             isinstance(rows, Data)
             and count * (self.layout.border**2 + self.layout.size) > GROUP_ENTRIES
@@ -68,7 +74,7 @@ class GramDesign(Design):
             return None
         summary, *parts = rows.add_up(partial(self._moments_by_group, count))
         require_totals(summary)
-        return GroupedMoments(parts)
+        return GroupedSums(parts)
 
     def _moments(self, data: Data) -> tuple[Moments, RowSummary]:
         self.require_suitable(data, least=0.0)
@@ -105,10 +111,10 @@ class GramDesign(Design):
             return of_part(slice(None))
         return functools.reduce(operator.add, in_threads(len(data), of_part, layout.width))
 
-    def pose(self, gathered: Moments | Rows, unpenalised: Collection[int] = ()) -> Assembly:
+    def pose(self, gathered: Gathered, unpenalised: Collection[int] = ()) -> Assembly:
         layout = self.layout
-        if isinstance(gathered, Moments):
-            gram, count = gathered.gram, gathered.count
+        if isinstance(sums := gathered.sums if isinstance(gathered, Stream) else gathered, Moments):
+            gram, count = sums.gram, sums.count
         else:
             gram, count = Gram.of(gathered.matrix, gathered.weights, layout.border), len(gathered.y)
         for number in unpenalised:
@@ -173,12 +179,12 @@ class GramDesign(Design):
 class GramAssembly(Assembly):
     """Block 0 is the intercept, and the terms' follow in the order of the layout."""
 
-    problem: GramQuadratic | GramRowwise
+    problem: GramQuadratic | GramRowwise | Streamed
 
     def __init__(
         self,
         design: GramDesign,
-        gathered: Moments | Rows,
+        gathered: Moments | Rows | Stream,
         gram: Gram,
         blocks: Sequence[Block],
         aliasing: Aliasing,
@@ -194,6 +200,10 @@ class GramAssembly(Assembly):
         self._is_dense = layout.large is not None and not blocks[layout.large].rows
         if isinstance(gathered, Moments):
             self.problem = self._quadratic(gathered, gathered.centre)
+        elif isinstance(gathered, Stream):
+            rest = design.loss, gathered, self._quadratic, self.coordinates.kept
+            self.problem = Streamed(self._shared.listed, self._shared.stacked, *rest)
+            self.problem.shared = self._shared
         else:
             (matrix, *others), kept = gathered, self.coordinates.kept
             border = len(kept) if self._is_dense else int((kept < layout.border).sum())
@@ -225,16 +235,18 @@ class GramAssembly(Assembly):
         terms = [basis.values_of(coefficients[part]) for basis, part in pairs]
         return Values(float(coefficients[0]), terms)
 
-    def squares(self, working: Sequence[Array] | None) -> tuple[Quadratic, GramSquares]:
+    def squares(self, working: Sequence[Any] | None) -> tuple[Quadratic, GramSquares]:
         problem, gathered = self.problem, self.gathered
         if isinstance(gathered, Moments):
             return problem.proxy, GramSquares(gathered.per_weight(gathered.weight))
-        assert isinstance(problem, GramRowwise) and working
-        weights, y = problem.working_rows(*working)
-        total, border, gains = float(weights.sum()), self.design.layout.border, problem.gains
-        moments = Moments.of(
-            gathered.matrix, y, weights, level_of(y, weights, gains), border, gains
-        )
+        if isinstance(working, Local):
+            moments, total = working.sums, working.weight
+        else:
+            assert isinstance(problem, GramRowwise) and isinstance(gathered, Rows) and working
+            weights, y = problem.working_rows(*working)
+            total, border, gains = float(weights.sum()), self.design.layout.border, problem.gains
+            centre = level_of(y, weights, gains)
+            moments = Moments.of(gathered.matrix, y, weights, centre, border, gains)
         kept = replace(moments.per_weight(total), centre=moments.centre + problem.shift)
         return self._quadratic(moments, 0.0, total), GramSquares(kept)
 
@@ -251,8 +263,10 @@ class GramAssembly(Assembly):
         part, curves = self.design.layout.parts[number], self.design.smooths[number].curves
         return squares[part].reshape(curves, -1)[curve], counts[part].reshape(curves, -1)[curve]
 
-    def held_out(self, gathered: Moments | Rows) -> HeldOut:
+    def held_out(self, gathered: Gathered) -> HeldOut:
         loss = self.design.loss
+        if isinstance(gathered, Stream):
+            return HeldOut.of_stream(gathered, loss, 0.0, self.standard)
 
         def total(x: Array) -> float:
             if isinstance(gathered, Moments):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,7 @@ from mbs_model.assembly.coordinates import Coordinates
 from mbs_model.assembly.design import Assembly, Design, Gathered, HeldOut, Restored, Squares, Values
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
+from mbs_model.assembly.streamed import Local, Stream, Streamed
 from mbs_model.data.rows import Data
 
 
@@ -79,7 +80,7 @@ class LatticeAssembly(Assembly):
     @cached_property
     def _means(self) -> Array:
         """The weighted mean of the rows of the design, on x."""
-        problem = self.problem
+        problem = self.problem.squared if isinstance(self.problem, Streamed) else self.problem
         if isinstance(problem, Quadratic):
             assert problem.stacked.constant is not None
             return problem.gradient(problem.stacked.constant, about_zero=True) / 2
@@ -112,13 +113,17 @@ class LatticeAssembly(Assembly):
         mean = float(self._means @ x)
         return Values(mean + shift, [values - mean])
 
-    def model(self, working: Sequence[Array] | None) -> Quadratic:
+    def model(self, working: Sequence[Any] | None) -> Quadratic:
         """The problem of `squares`."""
+        if isinstance(self.problem, Streamed) and isinstance(working, Local):
+            return self.problem.of_sums(working.sums, working.weight)
         if isinstance(self.problem, Rowwise) and working:
             return self.problem.quadratic(*working)
         return self.problem.proxy
 
     def held_out(self, gathered: Gathered) -> HeldOut:
+        if isinstance(gathered, Stream):
+            return HeldOut.of_stream(gathered, self.design.loss, self.problem.shift)
         test = self.design.problem_of(gathered, self.problem.shift)
 
         def losses(points: list[Array]) -> Array:

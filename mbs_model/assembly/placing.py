@@ -25,7 +25,7 @@ from mbs_model.data.schema import Reader, Schema, Slot, read_all, read_slots
 from mbs_model.data.values import ColumnValues
 from mbs_model.errors import DataError, SpecError, warn
 from mbs_model.spec.declaration import Declaration, check_shape, interpolant
-from mbs_model.spec.loss import Loss, Squared
+from mbs_model.spec.loss import Loss
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_array
 from mbs_model.spec.penalty import AUTO, Penalty, active_orders, factors
@@ -243,10 +243,10 @@ def _is_partitioned(loss: Loss, *arguments: Any) -> bool:
     """Whether any argument is a Dask collection. Raises if the loss cannot take one."""
     if not any(map(inputs.is_dask, arguments)):
         return False
-    if loss != Squared():
+    if not loss.is_smooth:
         raise SpecError(
-            f"Dask data need the Squared loss, whose statistics add up; got {loss!r}. "
-            "Use that, or call .compute() on x and y first."
+            f"Dask data need a smooth loss, whose Newton steps add up over rows; got {loss!r}. "
+            "Use Huber with a small delta, or call .compute() on x and y first."
         )
     return True
 
@@ -255,7 +255,7 @@ def _read(reader: Reader, loss: Loss, is_lazy: bool, arguments: Arguments) -> So
     if is_lazy:
         from mbs_model.data.dask.rows import Partitioned
 
-        return Partitioned.read(reader, *arguments[:4])
+        return Partitioned.read(reader, loss.of_residual, *arguments[:4])
     if arguments.operator is None:
         data = Data.read(reader, *arguments[:4])
     else:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -377,6 +377,17 @@ class Rowwise(BlockProblem):
         self.saturated = float(self.weights @ loss.saturated(y))
         flat = float(self.weights @ loss.value(y, eta))
         self.floor = FLOOR * (flat if flat and np.ptp(y) + np.ptp(eta) else abs(y[0]) or 1.0)
+
+    def total(self, job: Callable[[Any], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """The sums of what ``job`` returns for each part of the rows. In memory there is one.
+
+        A part has a ``design``, ``response``, ``weights``, ``offset`` and ``eta``.
+        """
+        return job(self)
+
+    def summed(self, setup: Callable[[Any], Callable[[float], Any]]) -> Callable[[float], Any]:
+        """The sum of the functions that ``setup`` makes of each part."""
+        return setup(self)
 
     def flat_eta(self, level: float) -> Array:
         """The linear predictor of a constant function, with the offset."""

@@ -47,6 +47,15 @@ class Statistics:
         shape = groups, math.prod(term.stencil.counts), len(constant) + 1, len(constant) + 1
         return cls(np.zeros(shape), centre, constant)
 
+    @classmethod
+    def of(
+        cls, term: MeshTerm, window: Array, features: Array, weights: Array, y: Array
+    ) -> Statistics:
+        """Of rows whose windows and features are known, about their own mean."""
+        statistics = cls.empty(term, float(np.einsum("i,i", weights, y)) / (weights.sum() or 1.0))
+        statistics.add(window, features, y, weights, np.empty(0, np.int32))
+        return statistics
+
     def add(self, window: Array, features: Array, y: Array, weights: Array, groups: Array) -> None:
         """Add rows whose windows and features are known."""
         from mbs_model.assembly import statistics_kernels as kernels

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mbs_model._types import Array
-from mbs_model.assembly.design import Assembly
+from mbs_model._types import Array, Sparse
+from mbs_model.assembly.design import Assembly, Gathered
 from mbs_model.assembly.lattice_design import LatticeAssembly, LatticeDesign
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.assembly.statistics import Statistics, require_response, summarise
+from mbs_model.assembly.streamed import Stream, Streamed
 from mbs_model.assembly.window_problems import WindowQuadratic, WindowRowwise
-from mbs_model.data.rows import Data, Source
+from mbs_model.data.rows import Chunk, Data, Source
 from mbs_model.spec.penalty import is_grouped
 
 
@@ -29,10 +31,11 @@ class WindowSquares(NamedTuple):
 
 
 class WindowDesign(LatticeDesign):
-    def gather(self, rows: Source) -> Statistics | Data:
+    def gather(self, rows: Source) -> Statistics | Data | Stream:
         if self.adds_up:
             return summarise(rows, self.curve)
-        assert isinstance(rows, Data)
+        if not isinstance(rows, Data):
+            return self.stream(rows)
         rows.summary.require_rows()
         rows.require_inside(self.curve.mesh)
         require_response(rows, self.loss)
@@ -41,14 +44,24 @@ class WindowDesign(LatticeDesign):
     def gather_groups(self, rows: Source, count: int) -> Statistics:
         return summarise(rows, self.curve, count)
 
-    def pose(self, gathered: Statistics | Data, unpenalised: Collection[int] = ()) -> Assembly:
+    def pose(self, gathered: Gathered, unpenalised: Collection[int] = ()) -> Assembly:
         return WindowAssembly(self, self.problem_of(gathered))
 
-    def problem_of(self, gathered: Statistics | Data, shift: float | None = None) -> BlockProblem:
+    def problem_of(self, gathered: Gathered, shift: float | None = None) -> BlockProblem:
         if isinstance(gathered, Statistics):
             return WindowQuadratic(self.curve, gathered, shift)
+        if isinstance(gathered, Stream):
+            arguments = self.loss, gathered, partial(WindowQuadratic, self.curve)
+            return Streamed([self.curve.block], None, *arguments, shift=shift)
         offset = gathered.checked_offset()
         return WindowRowwise(self.curve, self.loss, gathered.whole(), shift, offset)
+
+    def summable(self, data: Data) -> Iterator[tuple[Chunk, Sparse, Callable[..., Any]]]:
+        curve = self.curve
+        for chunk in data.chunks(max(curve.stencil.chunk_rows, math.prod(curve.stencil.counts))):
+            window, features = curve.features(chunk.columns)
+            sums = partial(Statistics.of, curve, window, features)
+            yield chunk, curve.lattice.reader(window, features.T), sums
 
     def restored(self, squares: WindowSquares, count: int) -> Assembly:
         curve = self.quadratic.curve
@@ -63,7 +76,7 @@ class WindowDesign(LatticeDesign):
 
 
 class WindowAssembly(LatticeAssembly):
-    def squares(self, working: Sequence[Array] | None) -> tuple[Quadratic, WindowSquares]:
+    def squares(self, working: Sequence[Any] | None) -> tuple[Quadratic, WindowSquares]:
         model = self.model(working)
         return model, WindowSquares(model.roots, model.targets, model.rss, self.problem.shift)
 

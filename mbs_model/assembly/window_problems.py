@@ -123,7 +123,5 @@ class WindowRowwise(Rowwise):
         return _WindowSquares(self._term, statistics_kernels.square_roots(table, 1.0)[0])
 
     def least_squares(self, weights: Array, y: Array, total_weight: float) -> Quadratic:
-        centre = float(np.einsum("i,i", weights, y)) / total_weight
-        statistics = Statistics.empty(self._term, centre)
-        statistics.add(self._window, self._features, y, weights, np.empty(0, np.int32))
+        statistics = Statistics.of(self._term, self._window, self._features, weights, y)
         return WindowQuadratic(self._term, statistics, 0.0, total_weight)

@@ -1,7 +1,7 @@
 """The family of each loss."""
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem
+from mbs_model.assembly.problem import BlockProblem, Rowwise
 from mbs_model.inference.family import Family, Gaussian
 from mbs_model.inference.linked import Amounts, Binomial, Counts, MixedCounts, Quasi
 from mbs_model.inference.robust import Clipped, Quantiles
@@ -29,5 +29,9 @@ def family_of(loss: Loss) -> Family:
 
 def pearson_dispersion(problem: BlockProblem, x: Array, residual_df: float) -> float:
     """Pearson's statistic over the residual degrees of freedom."""
-    residuals = family_of(problem.loss).residuals(problem.response, problem.eta(x))
-    return float(problem.total_weight * (problem.weights @ residuals**2) / max(residual_df, 1.0))
+    assert isinstance(problem, Rowwise)
+    residuals = family_of(problem.loss).residuals
+    (mean,) = problem.total(
+        lambda part: (part.weights @ residuals(part.response, part.eta(x)) ** 2,)
+    )
+    return float(problem.total_weight * mean / max(residual_df, 1.0))

@@ -4,12 +4,14 @@ A `Loss` is all that a solver needs. Choosing lam, bands and checks also need th
 and a way to stand weighted least squares in for the loss, and they ask its `Family` for those.
 """
 
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem
+from mbs_model.assembly.problem import BlockProblem, Rowwise
+from mbs_model.assembly.streamed import Local, Part, Rule, Streamed
 from mbs_model.errors import SpecError
 from mbs_model.inference.posterior import Dispersion
 from mbs_model.solvers.newton import LEAST_CURVATURE
@@ -54,11 +56,11 @@ class Family:
         """The loss, with a value for a parameter that is left to be estimated."""
         return self.loss
 
-    def estimated(self, y: Array, eta: Array, weights: Array, df: float) -> Loss:
+    def estimated(self, problem: Rowwise, x: Array, df: float) -> Loss:
         """The loss with the likeliest parameter, about a fit with this df."""
         return self.loss
 
-    def log_likelihood(self, y: Array, weights: Array, total: float) -> float | None:
+    def log_likelihood(self, problem: Rowwise, total: float) -> float | None:
         """At the likeliest dispersion, of a fit whose weighted losses add up to ``total``."""
         return None
 
@@ -67,6 +69,11 @@ class Family:
         slope, curvature = self.loss.derivatives(y, eta)
         least = LEAST_CURVATURE * (curvature.mean() or 1.0)
         return Working(eta, slope, np.maximum(curvature, least))
+
+    @property
+    def newton_rule(self) -> Rule:
+        """`newton`, for rows that are not in memory."""
+        return Expected(type(self))
 
     def scoring(self, y: Array, eta: Array, weights: Array, count: float) -> Working:
         """The model of Fisher's scoring, with the expected curvature. It is safe to iterate on.
@@ -78,9 +85,26 @@ class Family:
         mean = max(weights @ curvature, weights @ self.loss.majorant(y, eta) / 2)
         return Working(eta, slope, np.full(len(y), mean))
 
+    def scoring_rule(self, problem: Streamed, x: Array) -> Rule:
+        """`scoring` about x, for rows that are not in memory."""
+        if self.has_link:
+            return self.newton_rule
+
+        def curvature(part: Part) -> tuple[float]:
+            share = part.weights.sum()
+            return (
+                share * self.scoring(part.response, part.eta(x), part.weights / share, 1)[2][0],
+            )
+
+        return Expected(type(self), *problem.total(curvature))
+
     def for_bands(self, problem: BlockProblem, eta: Array) -> Working | str:
         """A model whose fit varies from sample to sample as the fit does; or why none is known."""
         return f"a loss of your own that gives no variance, {self.loss!r}"
+
+    def streamed_for_bands(self, problem: Streamed, x: Array) -> Local | str:
+        """The same, of rows that are not in memory."""
+        return self.for_bands(problem, x)  # type: ignore[return-value]
 
     def precision(self, problem: BlockProblem, unit: float) -> float:
         """The dispersion times the sum of the inverse variances of a model's responses."""
@@ -106,6 +130,18 @@ class Family:
             f"{self.loss!r} says nothing of how y is spread about the fit, so there is no "
             "prediction interval. Fit Quantile(0.025) and Quantile(0.975) for its two ends."
         )
+
+
+@dataclass(frozen=True)
+class Expected:
+    """`Family.newton` as a `Rule`; or its slopes, with one ``curvature``."""
+
+    family: type[Family]
+    curvature: float | None = None
+
+    def __call__(self, loss: Loss, y: Array, eta: Array, weights: Array) -> tuple[Array, Array]:
+        _, slope, curvature = self.family(loss).newton(y, eta)
+        return slope, curvature if self.curvature is None else np.full(len(y), self.curvature)
 
 
 class Gaussian(Family):

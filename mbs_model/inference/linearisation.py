@@ -17,6 +17,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.atom_norm import AtomNorm
 from mbs_model.assembly.gram_problems import GramQuadratic
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
+from mbs_model.assembly.streamed import Streamed
 from mbs_model.basis.chain import Chain
 from mbs_model.inference.families import family_of
 from mbs_model.linalg.base import System
@@ -45,6 +46,8 @@ def working_model(problem: BlockProblem, x: Array) -> Quadratic:
     """The loss's quadratic model about x. Its lam is the problem's over `working_unit`."""
     if not isinstance(problem, Rowwise):
         return problem.proxy
+    if isinstance(problem, Streamed):
+        return problem.model(x, family_of(problem.loss).newton_rule)
     return problem.quadratic(*family_of(problem.loss).newton(problem.response, problem.eta(x)))
 
 

@@ -1,16 +1,21 @@
 """The families of generalised linear models, in which the variance of y follows its mean."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
+from mbs_model.assembly.streamed import Local, Part, Rule, Streamed
 from mbs_model.errors import SpecError
 from mbs_model.inference.family import Ends, Family, Working
+from mbs_model.inference.gridded import Gridded
 from mbs_model.inference.posterior import Dispersion
 from mbs_model.solvers.newton import LEAST_CURVATURE
+from mbs_model.solvers.streamed_newton import Damped
 from mbs_model.spec.likelihoods import NegativeBinomial
 from mbs_model.spec.loss import Loss
 
@@ -44,6 +49,9 @@ class Linked(Family):
     def for_bands(self, problem: BlockProblem, eta: Array) -> Working | str:
         return self.newton(problem.response, eta)
 
+    def streamed_for_bands(self, problem: Streamed, x: Array) -> Local | str:
+        return problem.local(x, self.newton_rule)
+
     def precision(self, problem: BlockProblem, unit: float) -> float:
         return 2 * problem.total_weight * unit
 
@@ -71,14 +79,27 @@ class Quasi(Linked):
             return math.nan
         return float(np.median(ratios)) if len(ratios) else 1.0
 
+    def _mean_multiple(self, problem: Rowwise, x: Array) -> float:
+        def job(part: Part) -> tuple[float]:
+            return (part.weights.sum() * self._multiple(part.response, part.eta(x)),)
+
+        return float(problem.total(job)[0])
+
+    @property
+    def _mismatch(self) -> str:
+        return f"{self.loss!r}, whose variance does not go with its derivatives"
+
     def for_bands(self, problem: BlockProblem, eta: Array) -> Working | str:
-        if math.isnan(self._multiple(problem.response, eta)):
-            return f"{self.loss!r}, whose variance does not go with its derivatives"
-        return super().for_bands(problem, eta)
+        is_off = math.isnan(self._multiple(problem.response, eta))
+        return self._mismatch if is_off else super().for_bands(problem, eta)
+
+    def streamed_for_bands(self, problem: Streamed, x: Array) -> Local | str:
+        is_off = math.isnan(self._mean_multiple(problem, x))
+        return self._mismatch if is_off else super().streamed_for_bands(problem, x)
 
     def precision(self, problem: BlockProblem, unit: float) -> float:
         assert isinstance(problem, Rowwise)
-        multiple = self._multiple(problem.response, problem.eta(problem.level_fit()))
+        multiple = self._mean_multiple(problem, problem.level_fit())
         if math.isnan(multiple):
             raise SpecError(
                 f"The variance of {self.loss!r} does not go with its derivatives: the first must "
@@ -98,18 +119,27 @@ class Canonical(Linked):
     def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
         return self.loss.derivatives(y, eta)
 
+    @property
+    def newton_rule(self) -> Rule:
+        return Damped(0.0)  # the solver's own, so that they share their passes
+
 
 class Binomial(Canonical):
     name, is_binary = "logistic loss", True
 
-    def log_likelihood(self, y: Array, weights: Array, total: float) -> float | None:
+    def log_likelihood(self, problem: Rowwise, total: float) -> float | None:
         from scipy.special import gammaln
 
         if self.loss.has_dispersion:
             return None
-        trials, share = weights[is_mixed := (y > 0) & (y < 1)], y[is_mixed]
-        ways = gammaln(trials + 1) - gammaln(trials * share + 1) - gammaln(trials * (1 - share) + 1)
-        return float(ways.sum() - trials @ self.loss.saturated(share)) - total
+
+        def perfect(y: Array, weights: Array) -> tuple[float]:
+            trials, share = weights[is_mixed := (y > 0) & (y < 1)], y[is_mixed]
+            ones, zeros = trials * share, trials * (1 - share)
+            ways = gammaln(trials + 1) - gammaln(ones + 1) - gammaln(zeros + 1)
+            return (ways.sum() - trials @ self.loss.saturated(share),)
+
+        return float(over_rows(problem, perfect)[0]) - total
 
     def prediction_interval(
         self, eta: Array, errors: Array, dispersion: Dispersion, tail: float
@@ -123,16 +153,23 @@ class Binomial(Canonical):
 class Counts(Canonical):
     name = "Poisson loss"
 
-    def log_likelihood(self, y: Array, weights: Array, total: float) -> float | None:
+    def log_likelihood(self, problem: Rowwise, total: float) -> float | None:
         """A weight repeats a row if y holds counts, and is its exposure if y holds rates."""
         from scipy.special import gammaln
 
         if self.loss.has_dispersion:
             return None
-        counts, repeats = (y, weights) if (y == y.round()).all() else (weights * y, None)
-        counts, repeats = _tallied(counts, repeats)
-        perfect = repeats @ (self.loss.saturated(counts) + gammaln(counts + 1))
-        return -float(perfect) - total
+
+        def perfect(counts: Array, repeats: Array | None) -> float:
+            counts, repeats = _tallied(counts, repeats)
+            return float(repeats @ (self.loss.saturated(counts) + gammaln(counts + 1)))
+
+        def both(y: Array, weights: Array) -> tuple[int, float, float]:
+            as_rates, are_rates = perfect(weights * y, None), bool((y != y.round()).any())
+            return are_rates, as_rates, 0.0 if are_rates else perfect(y, weights)
+
+        are_rates, as_rates, as_counts = over_rows(problem, both)
+        return -float(as_rates if are_rates else as_counts) - total
 
     def prediction_interval(
         self, eta: Array, errors: Array, dispersion: Dispersion, tail: float
@@ -150,30 +187,39 @@ class MixedCounts(Linked):
     def first_guess(self) -> Loss:
         return NegativeBinomial(1.0) if self.loss.theta is None else self.loss
 
-    def estimated(self, y: Array, eta: Array, weights: Array, df: float) -> Loss:
+    def estimated(self, problem: Rowwise, x: Array, df: float) -> Loss:
         """With Cox and Reid's (1987) adjustment for the df, as if all rows had equal leverage."""
         from scipy.optimize import brentq
 
-        mean, (counts, repeats) = self.loss.mean(eta), _tallied(y, weights)
+        weight, per_row = problem.total_weight, df / problem.count
 
-        def slope(log_theta: float) -> float:
-            theta = math.exp(log_theta)
-            own = weights @ ((mean - y) / (theta + mean) - np.log1p(mean / theta))
-            own += repeats @ _digamma_rise(theta, counts)
-            return float(theta * own - df / 2 * np.mean(mean / (theta + mean)))
+        def setup(part: Part) -> Callable[[float], float]:
+            y, weights, mean = part.response, weight * part.weights, self.loss.mean(part.eta(x))
+            counts, repeats = _tallied(y, weights)
 
+            def slope(log_theta: float) -> float:
+                theta = math.exp(log_theta)
+                own = weights @ ((mean - y) / (theta + mean) - np.log1p(mean / theta))
+                own += repeats @ _digamma_rise(theta, counts)
+                return float(theta * own - per_row / 2 * np.sum(mean / (theta + mean)))
+
+            return slope
+
+        slope = cache(problem.summed(setup))
         low, high = np.log(THETAS)
         if slope(high) >= 0 or slope(low) <= 0:
             return NegativeBinomial(THETAS[slope(low) > 0])
         return NegativeBinomial(math.exp(brentq(slope, low, high, xtol=1e-6)))
 
-    def log_likelihood(self, y: Array, weights: Array, total: float) -> float | None:
+    def log_likelihood(self, problem: Rowwise, total: float) -> float | None:
         from scipy.special import gammaln
 
-        theta, (counts, repeats) = self.loss.theta, _tallied(y, weights)
-        perfect = gammaln(counts + theta) - gammaln(theta) - gammaln(counts + 1)
-        perfect += theta * math.log(theta) - self.loss.saturated(counts)
-        return float(repeats @ perfect) - total
+        def perfect(y: Array, weights: Array) -> tuple[float]:
+            theta, (counts, repeats) = self.loss.theta, _tallied(y, weights)
+            each = gammaln(counts + theta) - gammaln(theta) - gammaln(counts + 1)
+            return (repeats @ (each + theta * math.log(theta) - self.loss.saturated(counts)),)
+
+        return float(over_rows(problem, perfect)[0]) - total
 
     def prediction_interval(
         self, eta: Array, errors: Array, dispersion: Dispersion, tail: float
@@ -188,13 +234,14 @@ class Amounts(Linked):
     def information(self, eta: Array) -> Array:
         return np.ones(len(eta))
 
-    def log_likelihood(self, y: Array, weights: Array, total: float) -> float | None:
+    def log_likelihood(self, problem: Rowwise, total: float) -> float | None:
         from scipy.optimize import minimize_scalar
         from scipy.special import gammaln
 
         if not total:
             return math.inf
-        distinct, repeats = np.unique(weights, return_counts=True)
+        grid, log_y = over_rows(problem, lambda y, w: (Gridded.of(np.log(w)), np.log(y).sum()))
+        distinct, repeats = np.exp(grid.points), grid.repeats
 
         def negative(log_shape: float) -> float:
             shapes = distinct * (shape := math.exp(log_shape))
@@ -202,9 +249,9 @@ class Amounts(Linked):
                 shape * total - repeats @ (shapes * (np.log(shapes) - 1) - gammaln(shapes))
             )
 
-        start = math.log(len(y) / (2 * total))  # the best is from 1 to 2 times this
+        start = math.log(problem.count / (2 * total))  # the best is from 1 to 2 times this
         best = minimize_scalar(negative, bounds=(start - 0.1, start + 0.8), method="bounded")
-        return -float(best.fun + np.log(y).sum())
+        return -float(best.fun + log_y)
 
     def prediction_interval(
         self, eta: Array, errors: Array, dispersion: Dispersion, tail: float
@@ -217,6 +264,12 @@ class Amounts(Linked):
             self.loss.mean(eta) * fdtri(*degrees, at) for at in (tail / 2, 1 - tail / 2)
         )
         return lower, upper
+
+
+def over_rows(problem: Rowwise, job: Callable[[Array, Array], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """`Rowwise.total`, of a job that takes y and the user's own weights."""
+    weight = problem.total_weight
+    return problem.total(lambda part: job(part.response, weight * part.weights))
 
 
 def _digamma_rise(start: float, steps: Array) -> Array:

@@ -2,13 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
+from mbs_model.assembly.streamed import Local, Part, Streamed
 from mbs_model.inference.density import LEAST_TAIL, row_densities
-from mbs_model.inference.family import Family, Working
+from mbs_model.inference.family import Expected, Family, Working
 from mbs_model.linalg.bordered.lapack import DenseCholesky
 
 LEAST_INLIERS = 1 / 3  # of residuals within Huber's delta; with fewer, simulated bands were narrow
@@ -50,9 +52,25 @@ class Clipped(Robust):
 
     def mean_curvatures(self, problem: BlockProblem, eta: Array) -> Array | str:
         curvature = self.loss.derivatives(problem.response, eta)[1]
-        if np.count_nonzero(curvature) < LEAST_INLIERS * len(eta):
-            return f"{self.loss!r} when most residuals exceed delta, as here (Absolute() has one)"
-        return np.full(len(eta), curvature.mean())
+        is_few = np.count_nonzero(curvature) < LEAST_INLIERS * len(eta)
+        return self._few_inliers if is_few else np.full(len(eta), curvature.mean())
+
+    @property
+    def _few_inliers(self) -> str:
+        return f"{self.loss!r} when most residuals exceed delta, as here (Absolute() has one)"
+
+    def streamed_for_bands(self, problem: Streamed, x: Array) -> Local | str:
+        def job(part: Part) -> tuple[Any, ...]:
+            curvature = self.loss.derivatives(part.response, part.eta(x))[1]
+            ends = [part.weights.min(), part.weights.max()]
+            return np.count_nonzero(curvature), curvature.sum(), ends
+
+        inliers, curvatures, weights = problem.total(job)
+        if np.ptp(weights):
+            return f"{self.loss!r} with unequal weights"
+        if inliers < LEAST_INLIERS * problem.count:
+            return self._few_inliers
+        return problem.local(x, Expected(type(self), curvatures / problem.count))
 
 
 class Quantiles(Robust):

@@ -1,20 +1,25 @@
 """A fit's sufficient statistics: all that it remembers of its rows, however many they were."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly, Squares
 from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
+from mbs_model.assembly.streamed import Part, Streamed
 from mbs_model.data.rows import Data
 from mbs_model.inference.families import family_of
 from mbs_model.inference.linearisation import Linearisation, working_unit
 from mbs_model.inference.meat import Meat, WorkingRows
 from mbs_model.linalg.base import Factorisation
 from mbs_model.solvers.base import MethodSolution
+from mbs_model.solvers.newton import MAX_STEPS, damped
 
 OWN_CONSTRAINTS = "a fit under constraints of your own, or a term of your own"
+SETTLED = 1e-10  # the share of a loss that one more step may still gain
 FAR = 80.0  # a constant this far from the first guess gives no mean that a float can tell from 0
 
 
@@ -62,12 +67,17 @@ def summarise(
     """The statistics of a solution, and their least squares as a problem if there are any."""
     problem, family = assembly.problem, family_of(assembly.problem.loss)
     x, loss = solution.x, max(solution.objective - problem.penalty(solution.z, lam), 0.0)
-    statistics, working = SufficientStatistics(problem.count, null_loss, None), None
+    statistics = SufficientStatistics(problem.count, null_loss, None)
+    working: Any = None
     if isinstance(problem, Rowwise):
-        weights, total = problem.weights * problem.total_weight, loss * problem.total_weight
-        log_likelihood = family.log_likelihood(problem.response, weights, total)
+        log_likelihood = family.log_likelihood(problem, loss * problem.total_weight)
         statistics = replace(statistics, loss=loss, log_likelihood=log_likelihood)
-        if isinstance(found := family.for_bands(problem, problem.eta(x)), str):
+        found = (
+            family.streamed_for_bands(problem, x)
+            if isinstance(problem, Streamed)
+            else family.for_bands(problem, problem.eta(x))
+        )
+        if isinstance(found, str):
             return replace(statistics, refusal=found), None
         working = found
     model, squares = assembly.squares(working)
@@ -91,6 +101,8 @@ def constant_loss(problem: BlockProblem) -> float:
     """The mean loss of the best constant, beside the offset."""
     if not isinstance(problem, Rowwise):
         return problem.proxy.variance
+    if isinstance(problem, Streamed):
+        return _streamed_constant_loss(problem)
     y, weights, loss = problem.response, problem.weights, problem.loss
     eta = problem.flat_eta(problem.level - problem.shift)
     if np.ndim(problem.gains):
@@ -112,3 +124,19 @@ def constant_loss(problem: BlockProblem) -> float:
         if slope(-FAR) < 0 < slope(FAR):
             eta += brentq(slope, -FAR, FAR, xtol=1e-8)
     return float(weights @ loss.value(y, eta))
+
+
+def _streamed_constant_loss(problem: Streamed) -> float:
+    """By Newton's steps, which are each a pass. With no offset a likelihood needs only one."""
+    loss, level = problem.loss, problem.level - problem.shift
+
+    def job(level: float, part: Part) -> tuple[Array]:
+        y, eta = part.response, np.full(len(part.response), level) + part.offset
+        return (np.array([loss.value(y, eta), *damped(loss, y, eta, 0.1)]) @ part.weights,)
+
+    for _ in range(MAX_STEPS):
+        value, slope, curvature = problem.total(partial(job, level))[0]
+        if not slope**2 > SETTLED * value * curvature:
+            break
+        level -= slope / curvature if loss.of_residual else np.clip(slope / curvature, -2, 2)
+    return float(value)

@@ -6,20 +6,23 @@ amount has the shape (2 - p) / (p - 1). The density is a series over that number
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.assembly.problem import Rowwise
+from mbs_model.assembly.streamed import Part
 from mbs_model.inference.family import Ends
-from mbs_model.inference.linked import TINY, WIDEST, Linked
+from mbs_model.inference.gridded import Gridded
+from mbs_model.inference.linked import TINY, WIDEST, Linked, over_rows
 from mbs_model.inference.posterior import Dispersion
 from mbs_model.spec.likelihoods import Tweedie
 from mbs_model.spec.loss import Loss
 
 POWERS = 1.01, 1.99  # the range of an estimated power
 TERMS = 40  # of a series; at most a standard deviation apart, they give it to rounding
-FINENESS = 0.05  # the grid in the log of the likeliest number, on which a series is summed
 BISECTIONS = 50
 
 
@@ -34,19 +37,27 @@ class CompoundPoisson(Linked):
     def information(self, eta: Array) -> Array:
         return np.asarray(self.loss.mean((2 - self.loss.power) * eta))
 
-    def estimated(self, y: Array, eta: Array, weights: Array, df: float) -> Loss:
+    def estimated(self, problem: Rowwise, x: Array, df: float) -> Loss:
         """The power of the restricted profile likelihood."""
         from scipy.optimize import minimize_scalar
 
-        def negative(power: float) -> float:
+        weight = problem.total_weight
+
+        def job(power: float, part: Part) -> tuple[Any, ...]:
+            y, eta, weights = part.response, part.eta(x), weight * part.weights
             total = float(np.einsum("i,i", weights, Tweedie(power).value(y, eta)))
-            return df / 2 * (2 - power) * eta.mean() - _profile(power, y, weights, total, df)
+            return eta.sum(), total, *_amounts(power, y, weights)
+
+        def negative(power: float) -> float:
+            etas, *sums = problem.total(partial(job, power))
+            return df / 2 * (2 - power) * etas / problem.count - _profile(power, df, *sums)
 
         best = minimize_scalar(negative, bounds=POWERS, method="bounded", options={"xatol": 1e-3})
         return Tweedie(float(best.x))
 
-    def log_likelihood(self, y: Array, weights: Array, total: float) -> float | None:
-        return _profile(self.loss.power, y, weights, total, 0.0)
+    def log_likelihood(self, problem: Rowwise, total: float) -> float | None:
+        power = self.loss.power
+        return _profile(power, 0.0, total, *over_rows(problem, partial(_amounts, power)))
 
     def prediction_interval(
         self, eta: Array, errors: Array, dispersion: Dispersion, tail: float
@@ -98,37 +109,28 @@ def _log_series(logs: Array, power: float) -> Array:
     return largest + np.log(strides * np.exp(terms - largest).sum(axis=0)) - rates * (1 + shape)
 
 
-def _profile(power: float, y: Array, weights: Array, total: float, df: float) -> float:
+def _amounts(power: float, y: Array, weights: Array) -> tuple[Gridded, float, int]:
+    """Of the positive y: the logs of the numbers of amounts, the sum of log y, and their count."""
+    log_y = np.log(y[is_positive := y > 0])
+    logs = (2 - power) * log_y + np.log(weights[is_positive] / (2 - power))
+    return Gridded.of(logs), float(log_y.sum()), len(log_y)
+
+
+def _profile(
+    power: float, df: float, total: float, logs: Gridded, log_y: float, count: int
+) -> float:
     """The log likelihood at its best dispersion, with REML's allowance for ``df``."""
     from scipy.optimize import minimize_scalar
 
-    if not total or not (is_positive := y > 0).any():
+    if not (total and count):
         return math.inf
-    log_y = np.log(y[is_positive])
-    logs, repeats = _gridded((2 - power) * log_y + np.log(weights[is_positive] / (2 - power)))
 
     def negative(log_dispersion: float) -> float:
-        series = repeats @ _log_series(logs - log_dispersion, power)
+        series = logs.repeats @ _log_series(logs.points - log_dispersion, power)
         return float(total * math.exp(-log_dispersion) - series - df / 2 * log_dispersion)
 
-    start = math.log(2 * total / len(log_y))  # the saddle-point approximation's; the best is below
+    start = math.log(2 * total / count)  # the saddle-point approximation's; the best is below
     found = minimize_scalar(
         negative, bounds=(start - 5, start + 1), method="bounded", options={"xatol": 1e-3}
     )
-    return -float(found.fun + log_y.sum())
-
-
-def _gridded(values: Array) -> tuple[Array, Array]:
-    """Points and weights that sum any smooth function as the values do, by cubic interpolation."""
-    places = (values - values.min()) / FINENESS + 1
-    if (size := int(places.max()) + 3) >= len(values):
-        return values, np.ones(len(values))
-    cells, t = places.astype(np.int64), places % 1
-    shares = (
-        -t * (t - 1) * (t - 2) / 6,
-        (t + 1) * (t - 1) * (t - 2) / 2,
-        -(t + 1) * t * (t - 2) / 2,
-        (t + 1) * t * (t - 1) / 6,
-    )
-    totals = sum(np.bincount(cells + at - 1, share, size) for at, share in enumerate(shares))
-    return values.min() + FINENESS * (np.arange(size) - 1.0), np.asarray(totals)
+    return -float(found.fun + log_y)

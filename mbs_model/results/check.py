@@ -10,7 +10,7 @@ from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.operator import read_operator
 from mbs_model.diagnostics import neighbours
-from mbs_model.diagnostics.dispersion import overdispersion
+from mbs_model.diagnostics.dispersion import is_fixed, overdispersion, pearson_sums
 from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.diagnostics.series import find_correlation
 from mbs_model.errors import DataError
@@ -103,7 +103,9 @@ class Check(Report):
                 "noise=AR1(column) or Clusters(column); if they are sorted by y, ignore this."
             )
         if not is_overfit:  # or the residuals are not the noise
-            self.warnings += filter(None, [overdispersion(rows, used / len(y))])
+            if is_fixed(design.loss):
+                (sums,) = pearson_sums(rows.family, rows.y, rows.eta, rows.weights)
+                self.warnings += filter(None, [overdispersion(rows.family, sums, used / len(y))])
             self._look_at_spread(design.loss, scores)
         facts = [
             ("rows", len(y)),

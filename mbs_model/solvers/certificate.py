@@ -6,6 +6,8 @@ solver's duals are only nearly so; one linear solve moves them, each as far as i
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +26,11 @@ ROUNDS = 4
 NEGLIGIBLE = 1e-10  # the share of the objective below which a term of a gap does not matter
 ROUNDING = 1e-9  # as a share of the floor, which is 1e-13 of the best constant's loss
 VISIBLE = 1e-7  # the share of the spread of y above which a difference is not an engine's noise
+
+
+# The loss's part of a gap where the problem is only its quadratic model. The slopes are the model's
+# at the point plus the first argument, times each share in the second.
+RowsGap = Callable[[Array, list[float]], Array]
 
 
 class Duals(NamedTuple):
@@ -54,9 +61,18 @@ def stationarity_residual(problem: BlockProblem, duals: Duals) -> Array:
 
 
 def duality_gap(
-    problem: BlockProblem, lam: Array, z: Array, eta: Array, slack: Array, duals: Duals
+    problem: BlockProblem,
+    lam: Array,
+    z: Array,
+    eta: Array,
+    slack: Array,
+    duals: Duals,
+    rows_gap: Callable[[list[float]], Array] | None = None,
 ) -> float:
-    """The gap for stationary duals. They are shrunk together until all are feasible."""
+    """The gap for stationary duals. They are shrunk together until all are feasible.
+
+    ``rows_gap`` gives the loss's part for each of some shares, in place of the problem's own.
+    """
     norms, loss, (slopes, u, multipliers) = problem.norms, problem.loss, duals
     most = 1.0
     if loss.of_residual and isinstance(problem, Rowwise):
@@ -69,12 +85,13 @@ def duality_gap(
     if problem.stacked.ells <= {1, math.inf}:  # the others are not feasible
         shares = {min(shares)}
     pairing = (multipliers.dot(np.maximum(slack, 0)) if len(slack) else 0.0) - _dot(u, z)
-    gaps = []
+    gaps, others = [], rows_gap and dict(zip(shares, rows_gap(list(shares)), strict=True))
     for share in shares:
         conjugate = sum(n.conjugate_near(share * u[n.rows], lam[n.block], z[n.rows]) for n in norms)
         if conjugate < math.inf:
             rows = loss.fenchel_young(problem.response, eta, share * slopes)
-            gaps.append(_dot(problem.weights, rows) + conjugate + share * pairing)
+            own = others[share] if others else _dot(problem.weights, rows)
+            gaps.append(own + conjugate + share * pairing)
     gap = problem.penalty(z, lam) + float(min(gaps, default=math.inf))
     return math.inf if math.isnan(gap) else max(gap, 0.0)
 
@@ -110,6 +127,7 @@ def gap_by_factor(
     factor: Factorisation,
     metric: Metric,
     outside: Array | float = 0.0,
+    rows_gap: RowsGap | None = None,
 ) -> tuple[float, Duals]:
     """The gap of a point, and the duals made stationary, by a factor with the weights ``metric``.
 
@@ -127,9 +145,11 @@ def gap_by_factor(
         kept = kept._replace(slopes=np.clip(slopes, *loss.slope_range(problem.response)))
     eta, (cone, limits) = problem.design @ x, problem.constraints
     bound = cone @ x if problem.constrained else limits
-    gap = duality_gap(problem, lam, point.z, eta + problem.offset, bound - limits, kept)
+    other = rows_gap and partial(rows_gap, step.x)
+    gap = duality_gap(problem, lam, point.z, eta + problem.offset, bound - limits, kept, other)
     if (
-        gap > NEGLIGIBLE * problem.floor
+        not other
+        and gap > NEGLIGIBLE * problem.floor
         and lam.max() * problem.stacked.scales.max(initial=0) < problem.floor
     ):
         # Under a vanishing lam, u is all rounding and far from feasible. Leave it as a residual.
@@ -176,6 +196,7 @@ def gap_by_repair(
     duals: Duals,
     outside: Array | float = 0.0,
     rounds: int = ROUNDS,
+    rows_gap: RowsGap | None = None,
 ) -> float:
     """The gap of any point, from rough duals. Each round is a factorisation."""
     scale, best = problem.scale(objective), math.inf
@@ -196,7 +217,9 @@ def gap_by_repair(
         )
         try:
             factor = metric.factor(problem, system)
-            gap, duals = gap_by_factor(problem, lam, point, duals, factor, metric, outside)
+            gap, duals = gap_by_factor(
+                problem, lam, point, duals, factor, metric, outside, rows_gap
+            )
         except MbsError:
             break
         best = min(best, gap)

@@ -9,7 +9,7 @@ from mbs_model.assembly.blocks import Block
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.linalg.base import Factorisation
 from mbs_model.linalg.normal import HARMLESS, Normal
-from mbs_model.solvers import newton
+from mbs_model.solvers import smooth
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.certificate import residual_cost
 from mbs_model.solvers.method import Goal, Method, Workspace
@@ -32,10 +32,10 @@ class Direct(Method):
     def refusal(self, problem: BlockProblem) -> str | None:
         if not problem.stacked.ells <= {2}:
             return "it needs ell=2 in every term of the penalty"
-        return newton.refusal(problem)
+        return smooth.refusal(problem)
 
     def prepare(self, problem: BlockProblem) -> Workspace:
-        return newton.around(_Factored, problem)
+        return smooth.around(_Factored, problem)
 
 
 class _Factored(Workspace):

@@ -1,10 +1,13 @@
 """Whether the data determine a finite fit."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.assembly.problem import BlockProblem, Quadratic
+from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
 from mbs_model.errors import DataError, SolverError
 from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.linalg.null import NullFit
@@ -84,45 +87,70 @@ def _require_finite(problem: BlockProblem, free: Sparse, links: Sparse) -> None:
     A row whose y is at an end of its range may move towards that end; any other must stay still.
     Rows join the programme only when a direction that it found moves them the wrong way.
     """
-    y, (low, high) = problem.response, problem.loss.y_range
-    signs = (y == high).astype(float) - (y == low)
-    if not signs.any() or not free.shape[1]:
+    assert isinstance(problem, Rowwise)
+    if not free.shape[1]:
+        return
+    free = free @ sparse.diags_array(1 / abs(free).max(axis=0).toarray().ravel())
+    (low, high), count = problem.loss.y_range, problem.count
+    stride = count // max(FIRST_ROWS, 4 * free.shape[1]) + 1
+
+    def signs_of(part: Any) -> Array:
+        return (part.response == high).astype(float) - (part.response == low)
+
+    def first(part: Any) -> tuple[Any, ...]:
+        if not (signs := signs_of(part)).any() and len(signs) == count:
+            return 0, 0.0, []
+        chosen = signs[::stride], part.design[::stride] @ free
+        return np.count_nonzero(signs), (signs @ part.design) @ free, [chosen]
+
+    def worst(direction: Array, least: float, part: Any) -> tuple[Any, ...]:
+        signs, moves = signs_of(part), part.design @ direction
+        wrong = np.where(signs, -signs * moves, np.abs(moves))
+        rows = np.flatnonzero(wrong > least)
+        rows = rows[np.argsort(wrong[rows])[-1 - FIRST_ROWS * len(signs) // count :]]
+        sizes = np.abs(moves).max(), wrong[rows].max(initial=0)
+        return [sizes], [(signs[rows], part.design[rows] @ free)] * bool(len(rows))
+
+    ends, gain, chosen = problem.total(first)
+    if not ends:
         return
     from scipy.optimize import linprog
 
-    free = free @ sparse.diags_array(1 / abs(free).max(axis=0).toarray().ravel())
     cone, links = problem.constraints[0] @ free, links @ free
-    gain = (signs @ problem.design) @ free
-    chosen = np.arange(0, len(y), len(y) // max(FIRST_ROWS, 4 * free.shape[1]) + 1)
     while True:
-        rows, moving = problem.design[chosen] @ free, signs[chosen] != 0
-        above = sparse.vstack([sparse.diags_array(signs[chosen]) @ rows, cone])
-        still = sparse.vstack([rows[~moving], links])
+        signs, rows = np.concatenate([s for s, _ in chosen]), sparse.vstack([r for _, r in chosen])
+        above = sparse.vstack([sparse.diags_array(signs) @ rows, cone])
+        still = sparse.vstack([rows.tocsr()[signs == 0], links])
         zeros = np.zeros(above.shape[0]), np.zeros(still.shape[0])
         found = linprog(-gain, -above, zeros[0], still, zeros[1], bounds=(-1, 1))
         if found.x is None or -found.fun <= MOVES:
             return
-        moves = problem.design @ (free @ found.x)
-        wrong = np.where(signs, -signs * moves, np.abs(moves))
-        wrong[chosen] = 0
-        if wrong.max() <= MOVES * np.abs(moves).max():
+        # No row that has joined is further wrong than this.
+        least = 2 * np.max(np.where(signs, -signs * (rows @ found.x), np.abs(rows @ found.x)))
+        sizes, more = problem.total(partial(worst, free @ found.x, max(least, 1e-3 * MOVES)))
+        most, wrong = np.max(sizes, axis=0)
+        if wrong <= MOVES * most:
             raise _unbounded(problem, free @ found.x)
-        worst = np.argsort(wrong)[-FIRST_ROWS:]
-        chosen = np.union1d(chosen, worst[wrong[worst] > 0])
+        chosen += more
 
 
-def _unbounded(problem: BlockProblem, direction: Array) -> DataError:
+def _unbounded(problem: Rowwise, direction: Array) -> DataError:
     what = "a function that the penalty leaves free"
     remedy = "Penalise a lower order with a positive lam, or add a Bounded constraint."
     if names := getattr(problem, "names", ()):
         owners = np.repeat(np.arange(len(names)), [block.size for block in problem.blocks])
-        moves = [np.ptp(problem.design @ (direction * (owners == at))) for at in range(len(names))]
+
+        def extremes(part: Any) -> tuple[list[Array]]:
+            moves = (part.design @ (direction * (owners == at)) for at in range(len(names)))
+            return ([*np.transpose([(own.min(), own.max()) for own in (*moves, part.response)])],)
+
+        *moves, spread = np.ptp(problem.total(extremes)[0], axis=0)
         moving = [repr(names[at]) for at in np.argsort(moves)[::-1] if moves[at] > MOVES][:5]
         what = f"the unpenalised part of {', '.join(moving)}" if moving else "the intercept"
         remedy = (
             "Drop the term, merge such levels, or penalise all of it: Factor(..., random=True), or "
             "Smooth(..., penalty=Sobolev([(1,), (2,)], ell=2))."
-            if moving and np.ptp(problem.response)
+            if moving and spread
             else "y must vary."
         )
     return DataError(

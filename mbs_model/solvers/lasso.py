@@ -10,7 +10,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
 from mbs_model.basis.operators import Operator
 from mbs_model.errors import SolverError
-from mbs_model.solvers import newton
+from mbs_model.solvers import smooth
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.direct import least_squares
 from mbs_model.solvers.method import Goal, Workspace
@@ -25,7 +25,7 @@ def refusal(problem: BlockProblem) -> str | None:
             "it needs ell=1 in every term of the penalty"
             + ", and no atom" * problem.stacked.has_atom
         )
-    return newton.refusal(problem)
+    return smooth.refusal(problem)
 
 
 def jump_prices(problem: BlockProblem, operator: Operator, widths: Array) -> Array:

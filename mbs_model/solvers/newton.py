@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.problem import BlockProblem, Quadratic, Rowwise
+from mbs_model.assembly.problem import Quadratic, Rowwise
 from mbs_model.linalg.base import Step
 from mbs_model.solvers.base import LOOSEST, MethodSolution
 from mbs_model.solvers.certificate import Duals, gap_by_repair
 from mbs_model.solvers.method import Goal, Workspace
 from mbs_model.solvers.null import null_duals
 from mbs_model.spec.likelihoods import is_exponential
+from mbs_model.spec.loss import Loss
 
 MAX_STEPS = 200
 SHORTEST = 1e-14  # step
@@ -26,23 +27,6 @@ ARMIJO = 1e-4  # the share of the model's gain that a step must realise
 # grows after a short one. Huber's loss has none of its own in its tails.
 DAMPING = 1e-9, 1e-2, 1.0  # least, first, most
 LEAST_CURVATURE = 1e-12  # as a share of the mean; a mean that underflows leaves none
-
-
-def refusal(problem: BlockProblem) -> str | None:
-    """Why a solver of unconstrained squared-loss problems cannot be stretched to this one."""
-    if problem.constrained:
-        return "it takes no constraints"
-    if not problem.loss.is_smooth:
-        return f"it needs a smooth loss, which {problem.loss!r} is not"
-    return None
-
-
-def around(prepare: Callable[[Quadratic], Workspace], problem: BlockProblem) -> Workspace:
-    """A workspace for any smooth loss, from a way to set one up for squared loss."""
-    if isinstance(problem, Rowwise):
-        return Newton(prepare, problem)
-    assert isinstance(problem, Quadratic)
-    return prepare(problem)
 
 
 class _Point(NamedTuple):
@@ -60,25 +44,17 @@ class Newton(Workspace):
 
     def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, aim = self.problem, goal.aim / 10 if goal.aim >= LOOSE else AIM
-        inner_goal = Goal(
-            INNER_SHARE * goal.aim,
-            max(goal.accept, goal.aim),
-            goal.max_iter,
-            needs_gap=goal.needs_gap,
-            is_series=goal.is_series,
-        )
-        inner = goal.start or self._first(lam, inner_goal)
+        inner_goal = self.inner_goal(goal)
+        inner = goal.start or self.first(lam, inner_goal)
         here = self._point(problem.eta(inner.x), inner.z, lam)
         damping, gained, iterations = DAMPING[1], math.inf, 0 if goal.start else inner.iterations
         used_rho = False
         for _ in range(MAX_STEPS):
-            slope, curvature = self._derivatives(here.eta, damping)
+            slope, curvature = damped(problem.loss, problem.response, here.eta, damping)
             model, scale = problem.quadratic(here.eta, slope, curvature), problem.scale(here.value)
-            unit, left = model.total_weight, max(goal.max_iter - iterations, 1)
-            model.fixed_scale, workspace = scale / unit, self.prepare(model)
-            inner = workspace.solve(lam / unit, inner_goal._replace(start=inner, max_iter=left))
+            inner, workspace = self.step(model, lam, scale, inner_goal, inner, iterations)
+            unit = model.total_weight
             iterations, used_rho = iterations + inner.iterations, used_rho or inner.used_rho
-            inner.reached = unit * inner.gap <= inner_goal.accept * scale
             there = self._point(problem.eta(inner.x), inner.z, lam)
             goal.record(iterations, there.value)
             # The model's slopes at its optimum are stationary: they are the loss's duals.
@@ -96,14 +72,38 @@ class Newton(Workspace):
             if not found.value < here.value and (not gained or damping == DAMPING[0]):
                 break
             here, gained = found, here.value - found.value
-            damping *= 0.1 if length == 1 else 3 / max(length, 1e-3)
-            damping = min(max(damping, DAMPING[0]), DAMPING[2])
+            damping = next_damping(damping, length)
         gap, proven = self._gap(lam, inner, there, slopes, mismatch, workspace, goal)
         changed: dict[str, Any] = {"iterations": iterations, "used_rho": used_rho, "proven": proven}
-        for name in ("u", "multipliers"):
-            if (duals := getattr(inner, name)) is not None:
-                changed[name] = unit * duals
-        return replace(inner, objective=there.value, gap=gap, df=None, **changed)
+        return replace(self.in_our_units(inner, unit), objective=there.value, gap=gap, **changed)
+
+    @staticmethod
+    def inner_goal(goal: Goal) -> Goal:
+        aims = INNER_SHARE * goal.aim, max(goal.accept, goal.aim)
+        return Goal(*aims, goal.max_iter, needs_gap=goal.needs_gap, is_series=goal.is_series)
+
+    def step(
+        self,
+        model: Quadratic,
+        lam: Array,
+        scale: float,
+        goal: Goal,
+        start: MethodSolution,
+        spent: int,
+    ) -> tuple[MethodSolution, Workspace]:
+        """Solve a model, to a goal that is measured on the loss's ``scale``."""
+        unit, left = model.total_weight, max(goal.max_iter - spent, 1)
+        model.fixed_scale, workspace = scale / unit, self.prepare(model)
+        found = workspace.solve(lam / unit, goal._replace(start=start, max_iter=left))
+        found.reached = unit * found.gap <= goal.accept * scale
+        return found, workspace
+
+    @staticmethod
+    def in_our_units(inner: MethodSolution, unit: float) -> MethodSolution:
+        u, multipliers = (
+            own if own is None else unit * own for own in (inner.u, inner.multipliers)
+        )
+        return replace(inner, u=u, multipliers=multipliers, df=None)
 
     def _gap(
         self,
@@ -116,33 +116,38 @@ class Newton(Workspace):
         goal: Goal,
     ) -> tuple[float, bool]:
         """The certificate's gap, from the last model's duals; or an estimate, marked as one."""
-        problem, model, block = self.problem, workspace.problem, self.problem.stacked
-        unit = model.total_weight
+        problem, unit = self.problem, workspace.problem.total_weight
         if math.isnan(mismatch):
             mismatch = self._mismatch(there, slopes)
         estimate = unit * inner.gap + mismatch
         if not (goal.needs_gap and math.isfinite(there.value) and problem.is_factorable):
             return estimate, False
-        u = inner.u
+        duals = self.model_duals(lam, inner, workspace, slopes, unit)
+        point = Step(inner.x, inner.z)
+        gap = gap_by_repair(problem, workspace.system, lam, point, there.value, duals)
+        return self.judged(gap, estimate, there.value, goal)
+
+    def model_duals(
+        self, lam: Array, inner: MethodSolution, workspace: Workspace, slopes: Array, unit: float
+    ) -> Duals:
+        """These slopes, and the other duals of the last model times ``unit``."""
+        block, u = self.problem.stacked, inner.u
         if u is None:
             u = np.zeros(block.rows)
             if lam.any():
-                u = null_duals(block, workspace.system, model.gradient(inner.x))
-        multipliers = np.empty(0) if inner.multipliers is None else unit * inner.multipliers
-        duals, point = Duals(slopes, unit * u, multipliers), Step(inner.x, inner.z)
-        gap = gap_by_repair(problem, workspace.system, lam, point, there.value, duals)
-        gap, scale = min(gap, there.value - problem.least), problem.scale(there.value)
+                u = null_duals(block, workspace.system, workspace.problem.gradient(inner.x))
+        multipliers = np.empty(0) if inner.multipliers is None else inner.multipliers
+        return Duals(slopes, unit * u, unit * multipliers)
+
+    def judged(
+        self, gap: float, estimate: float, objective: float, goal: Goal
+    ) -> tuple[float, bool]:
+        """The gap to report, and whether it is the proven one."""
+        gap, scale = min(gap, objective - self.problem.least), self.problem.scale(objective)
         # Near separation the estimate can be far too small, so it counts only beside a loose proof.
         if estimate <= goal.accept * scale < gap <= LOOSEST * scale:
             return estimate, False
         return gap, True
-
-    def _derivatives(self, eta: Array, damping: float) -> tuple[Array, Array]:
-        loss, y = self.problem.loss, self.problem.response
-        slope, curvature = loss.derivatives(y, eta)
-        if not is_exponential(loss):
-            curvature = curvature + damping * (loss.majorant(y, eta) - curvature)
-        return slope, np.maximum(curvature, LEAST_CURVATURE * curvature.mean())
 
     def _search(
         self, here: _Point, there: _Point, slope: Array, lam: Array
@@ -161,7 +166,7 @@ class Newton(Workspace):
             )
         return length, found
 
-    def _first(self, lam: Array, goal: Goal) -> MethodSolution:
+    def first(self, lam: Array, goal: Goal) -> MethodSolution:
         """A feasible start: the best constant, or where that is not free, the proxy's fit."""
         problem = self.problem
         if problem.stacked.constant is not None and not problem.constrained:
@@ -177,11 +182,31 @@ class Newton(Workspace):
         return _Point(eta, z, float(misfit) + problem.penalty(z, lam))
 
     def _mismatch(self, point: _Point, slopes: Array) -> float:
-        """The loss's part of the duality gap, with an estimate for slopes that are out of range."""
-        loss, y, weights = self.problem.loss, self.problem.response, self.problem.weights
-        eta, (low, high) = point.eta, loss.slope_range(y)
-        feasible = np.clip(slopes, low, high)
-        gap = float(np.einsum("i,i", weights, loss.fenchel_young(y, eta, feasible)))
-        if loss.of_residual:  # shrinking all duals by this share would make them feasible
-            return gap + float(np.max(np.abs(slopes - feasible) / high)) * point.value
-        return gap + float(np.einsum("i,i,i", weights, np.abs(slopes - feasible), 1 + np.abs(eta)))
+        gap, beyond = mismatch_of(self.problem.loss, self.problem, point.eta, slopes)
+        return gap + beyond * point.value
+
+
+def damped(loss: Loss, y: Array, eta: Array, damping: float) -> tuple[Array, Array]:
+    """The slopes and curvatures of a step's model."""
+    slope, curvature = loss.derivatives(y, eta)
+    if not is_exponential(loss):
+        curvature = curvature + damping * (loss.majorant(y, eta) - curvature)
+    return slope, np.maximum(curvature, LEAST_CURVATURE * curvature.mean())
+
+
+def next_damping(damping: float, length: float) -> float:
+    damping *= 0.1 if length == 1 else 3 / max(length, 1e-3)
+    return min(max(damping, DAMPING[0]), DAMPING[2])
+
+
+def mismatch_of(loss: Loss, rows: Any, eta: Array, slopes: Array) -> tuple[float, float]:
+    """These rows' part of the duality gap, and the share by which all duals must then shrink.
+
+    Under a link no shrinking brings a slope into range, and its distance is charged instead.
+    """
+    y, weights, (low, high) = rows.response, rows.weights, loss.slope_range(rows.response)
+    feasible = np.clip(slopes, low, high)
+    gap = float(np.einsum("i,i", weights, loss.fenchel_young(y, eta, feasible)))
+    if loss.of_residual:
+        return gap, float(np.max(np.abs(slopes - feasible) / high))
+    return gap + float(np.einsum("i,i,i", weights, np.abs(slopes - feasible), 1 + np.abs(eta))), 0.0

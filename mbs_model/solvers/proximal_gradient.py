@@ -13,7 +13,7 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import Step
-from mbs_model.solvers import lasso, newton
+from mbs_model.solvers import lasso, smooth
 from mbs_model.solvers.base import SURFACE, MethodSolution
 from mbs_model.solvers.by_lines import LineWorkspace, has_lines
 from mbs_model.solvers.certificate import Duals, gap_as_given, gap_by_repair, slopes_at
@@ -39,7 +39,7 @@ class ProximalGradient(Iterative):
         return SURFACE, SURFACE
 
     def prepare(self, problem: BlockProblem) -> Workspace:
-        return newton.around(_Accelerated, problem)
+        return smooth.around(_Accelerated, problem)
 
 
 class _Accelerated(LineWorkspace):

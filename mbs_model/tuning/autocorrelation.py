@@ -76,7 +76,7 @@ def _scorer(design: Design, rows: Data, serial: Serial) -> Callable[[float], flo
     given = np.where(penalties.ranks[penalties.blocks] > 0, np.nan, 1.0)
     problem, found = assembly.problem, dict[float, Array]()
 
-    border = problem.border if isinstance(problem, GramRowwise) else problem.gram.border
+    border = problem.border if isinstance(problem, GramRowwise) else problem.proxy.gram.border  # type: ignore[attr-defined]
 
     def score(z: float) -> float:
         whitening = serial.with_rho(math.tanh(z)).whitening(parents)

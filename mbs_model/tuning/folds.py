@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.design import Design, Gathered, Grouped
+from mbs_model.assembly.design import Design, Gathered, Grouped, GroupedSums
 from mbs_model.data.dependence import Dependence
 from mbs_model.data.folds import Folds, deal, given_splits, labelled_folds
 from mbs_model.data.rows import Data
@@ -20,7 +20,7 @@ FENCE, OUTER = 1.5, 0.1
 FENCE_ROWS = 1024  # enough to place the fences
 
 # A split gathers its training rows and its test rows when asked, so only those in use take memory.
-Split = Callable[[], tuple[Gathered, Gathered]]
+Split = Callable[[], tuple[Gathered, ...]]
 
 
 class Splits(NamedTuple):
@@ -29,6 +29,7 @@ class Splits(NamedTuple):
     folds: list[Split]
     whole: Gathered = None
     has_reserve: bool = False  # whether far rows are never held out
+    partitions: Any = None  # the rows with their folds, if each fold takes passes of its own
 
 
 def split(design: Design, data: TuningData, reserves_far: bool = True) -> Splits:
@@ -37,6 +38,9 @@ def split(design: Design, data: TuningData, reserves_far: bool = True) -> Splits
     if not isinstance(rows, Data):
         grouped, count = rows.with_folds(data.folds, data.seed)  # type: ignore[attr-defined]
         has_reserve = False
+        if not design.adds_up:
+            each = partial(_of_partitions, design, grouped, count)
+            return Splits([partial(each, group) for group in range(count)], partitions=grouped)
     elif not data.is_examined and (pairs := given_splits(rows, data.folds)) is not None:
         return Splits([partial(_of_rows, design, rows, *pair) for pair in pairs])
     else:
@@ -56,6 +60,12 @@ def split(design: Design, data: TuningData, reserves_far: bool = True) -> Splits
     return Splits(folds, sums.select(filled), has_reserve)
 
 
+def splits_of_sums(sums: Sequence[Gathered]) -> list[Split]:
+    """Each of these is held out in turn."""
+    grouped, groups = GroupedSums(sums), list(range(len(sums)))
+    return [partial(_of_sums, grouped, groups, group) for group in groups if len(groups) > 1]
+
+
 def _of_rows(design: Design, rows: Data, train: Array, test: Array) -> tuple[Gathered, Gathered]:
     return design.gather(rows.take(train)), design.gather(rows.take(test))
 
@@ -63,6 +73,11 @@ def _of_rows(design: Design, rows: Data, train: Array, test: Array) -> tuple[Gat
 def _of_group(design: Design, rows: Data, held_out: int) -> tuple[Gathered, Gathered]:
     test = np.asarray(rows.groups) == held_out
     return _of_rows(design, rows, ~test, test)
+
+
+def _of_partitions(design: Design, rows: Any, count: int, held_out: int) -> tuple[Gathered, ...]:
+    others = [group for group in range(count) if group != held_out]
+    return tuple(design.gather(rows.within_folds(groups)) for groups in (others, [held_out]))
 
 
 def _of_sums(sums: Grouped, groups: list[int], held_out: int) -> tuple[Gathered, Gathered]:

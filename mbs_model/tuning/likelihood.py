@@ -21,6 +21,7 @@ from mbs_model._types import Array, Sparse
 from mbs_model.assembly.design import Assembly
 from mbs_model.assembly.norms import power
 from mbs_model.assembly.problem import Quadratic, Rowwise
+from mbs_model.assembly.streamed import Part, Streamed
 from mbs_model.data.dependence import Serial
 from mbs_model.errors import SpecError
 from mbs_model.fitting import Fitter
@@ -217,8 +218,11 @@ class Likelihood:
         problem = self.problem
         if not isinstance(problem, Rowwise):
             return problem.proxy, None, None
-        rows = problem.response, problem.eta(x), problem.weights
-        model = problem.quadratic(*(working := self.family.scoring(*rows, self.count)))
+        if isinstance(problem, Streamed):
+            model, working = problem.model(x, self.family.scoring_rule(problem, x)), None
+        else:
+            rows = problem.response, problem.eta(x), problem.weights
+            model = problem.quadratic(*(working := self.family.scoring(*rows, self.count)))
         if not self.family.has_link:
             return model, None, working
         dispersion = 1.0
@@ -262,11 +266,16 @@ class Likelihood:
     def _estimate_parameter(self, x: Array, df: float) -> float:
         """Update the loss. The result is the mean change in the logs of the weights."""
         problem = self.problem = copy.copy(self.problem)
-        y, eta = problem.response, problem.eta(x)
-        before = self.family.newton(y, eta).curvature
-        problem.loss = self.family.estimated(y, eta, problem.weights * problem.total_weight, df)
-        self.family = family_of(problem.loss)
-        return float(np.abs(np.log(self.family.newton(y, eta).curvature / before)).mean())
+        assert isinstance(problem, Rowwise)
+        before, problem.loss = self.family, self.family.estimated(problem, x, df)
+        after = self.family = family_of(problem.loss)
+
+        def change(part: Part) -> tuple[float]:
+            rows = part.response, part.eta(x)
+            ratios = after.newton(*rows).curvature / before.newton(*rows).curvature
+            return (np.abs(np.log(ratios)).sum(),)
+
+        return float(problem.total(change)[0] / problem.count)
 
     def _length(self, x: Array, z: Array, point: Point) -> float:
         """The share of the way to ``point`` that lowers the objective."""

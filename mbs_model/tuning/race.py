@@ -6,7 +6,7 @@ in a race (Maron and Moore, 1994). The grid is then filled in where a choice cou
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,7 +116,7 @@ class Race:
         return own
 
 
-def _before_one_se(values: Array, errors: Array) -> Array:
+def _before_one_se(values: Array, errors: Any) -> Array:
     """The gap just before the smoothest place within a standard error of the best."""
     seen, best = np.flatnonzero(~np.isnan(values)), np.nanargmin(values)
     near = int((values[seen] <= values[best] + np.nan_to_num(errors[best])).argmax())

@@ -15,9 +15,12 @@ from mbs_model._types import Array
 from mbs_model.assembly.design import Assembly, Design
 from mbs_model.assembly.norms import power
 from mbs_model.assembly.placing import with_lams_given
+from mbs_model.assembly.streamed import Streamed
 from mbs_model.data.dependence import Serial
 from mbs_model.errors import ConvergenceWarning, SpecError, warn
 from mbs_model.fitting import Fitter
+from mbs_model.inference.families import family_of
+from mbs_model.solvers.base import LOOSEST, MethodRequest
 from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import open_lams
 from mbs_model.spec.penalty import ATOM
@@ -25,7 +28,7 @@ from mbs_model.tuning import criteria
 from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.cross_validation import Thrift, cross_validate
-from mbs_model.tuning.folds import Splits, split
+from mbs_model.tuning.folds import Split, Splits, split, splits_of_sums
 from mbs_model.tuning.grid import has_own_grid, lam_grid
 from mbs_model.tuning.likelihood import Guesses, Likelihood
 from mbs_model.tuning.rows import TuningData
@@ -33,6 +36,9 @@ from mbs_model.tuning.rows import TuningData
 OWN_LAMS, COMMON_FACTORS = 50, 21  # the sizes of the two kinds of grid, unless a count is given
 REACH = 300.0  # of the common factor, each way; it changes a cubic's df about fourfold
 WIDENINGS = 4  # each adds a quarter to the grid, at its rough end
+# From so many rows in partitions, fits near the best differ so little that one quadratic model of
+# the loss serves for them all. Fewer can afford passes for each fold and lam.
+MANY_ROWS = 10**6
 CLEAR_RISE = 1.2  # over the least score so far
 
 
@@ -154,6 +160,7 @@ def search(
         )
     is_own = listed is None and has_own_grid(assembly.design)
     needs_reml = not is_own if listed is None else np.isnan(listed).any()
+    needs_reml |= _scores_a_model(fitter, splits)
     if np.isnan(given).any() and (criterion == "reml" or needs_reml):
         will_score = criterion == "reml" and settings.scores_all
         likelihood, chosen = _likeliest(fitter, given, of_scales, guesses or {}, will_score)
@@ -201,9 +208,16 @@ def _likeliest(
 def _scorer(found: Search, settings: Settings, is_own: bool) -> Callable[[Array], Scores]:
     fitter, likelihood, solver = found.fitter, found.likelihood, settings.solver
     if found.splits is not None:
-        arguments = fitter.assembly.design, found.splits.folds, solver, settings.n_jobs
-        thrift = Thrift(fitter.assembly.rows is None, settings.scores_all)
-        return partial(cross_validate, *arguments, thrift=thrift if is_own else None)
+        thrift = Thrift(fitter.assembly.rows is None, settings.scores_all) if is_own else None
+
+        def by_folds(folds: list[Split], lams: Array) -> Scores:
+            return cross_validate(
+                fitter.assembly.design, folds, solver, settings.n_jobs, lams, thrift
+            )
+
+        if _scores_a_model(fitter, found.splits):
+            return _on_model(fitter, found.splits, found.lams[0], by_folds)
+        return partial(by_folds, found.splits.folds)
     if settings.criterion != "reml":
         return partial(criteria.penalised_loss, fitter, settings.criterion, found.design_effect())
     if likelihood is None:  # no term has a penalty
@@ -213,6 +227,29 @@ def _scorer(found: Search, settings: Settings, is_own: bool) -> Callable[[Array]
             "REML can score given lams only if ell is 2 throughout. Use criterion='cv', or a count."
         )
     return partial(likelihood.scores, fitter, chosen=found.lams[0])
+
+
+def _scores_a_model(fitter: Fitter, splits: Splits | None) -> bool:
+    is_streamed = splits is not None and splits.partitions is not None
+    return is_streamed and fitter.problem.count >= MANY_ROWS and fitter.problem.is_factorable
+
+
+def _on_model(
+    fitter: Fitter, splits: Splits, lams: Array, by_folds: Callable[[list[Split], Array], Scores]
+) -> Callable[[Array], Scores]:
+    """Cross-validation of the loss's quadratic model about the fit at these lams, in one pass."""
+    problem, x = fitter.problem, fitter.solve(lams, MethodRequest(tol=LOOSEST, needs_gap=False)).x
+    assert isinstance(problem, Streamed)
+    rule = family_of(problem.loss).scoring_rule(problem, x)
+    sums = problem.sums_by_group(splits.partitions, len(splits.folds), x, rule)
+    unit, folds = (model := problem.model(x, rule)).total_weight, splits_of_sums(sums)
+    level = problem.misfit(x) + problem.saturated - unit * model.misfit(x)
+
+    def score(lams: Array) -> Scores:
+        values, errors, *counts = by_folds(folds, lams / unit)
+        return Scores(unit * values + level, errors if errors is None else unit * errors, *counts)
+
+    return score
 
 
 def _scored(found: Search, lams: Array, factors: Array, score: Callable[[Array], Scores]) -> Search:

@@ -12,9 +12,10 @@ from mbs_model.assembly.bases import SmoothBasis
 from mbs_model.assembly.design import Design
 from mbs_model.assembly.placing import Placed
 from mbs_model.assembly.points import training_columns
+from mbs_model.assembly.streamed import Streamed
 from mbs_model.data.dependence import Grouped, Serial, combined
 from mbs_model.data.rows import Data, Source
-from mbs_model.diagnostics.dispersion import overdispersion
+from mbs_model.diagnostics.dispersion import is_fixed, overdispersion, pearson_sums
 from mbs_model.diagnostics.neighbours import PROBE_ROWS, window
 from mbs_model.diagnostics.residuals import Residuals
 from mbs_model.diagnostics.resolution import LIKELY, Shortfall
@@ -23,6 +24,7 @@ from mbs_model.errors import warn
 from mbs_model.fitting import Fitter, assemble
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import residuals_of
+from mbs_model.solvers.base import MethodSolution
 from mbs_model.spec.noise import AUTO, Clusters
 from mbs_model.tuning import meshes
 from mbs_model.tuning.adoption import adopted_clusters, adopted_series, warn_of_adoption
@@ -119,8 +121,22 @@ class Tuned:
     @cached_property
     def estimate(self) -> Estimate:
         """The best fit to the tuning data."""
-        fitter = self.search.fitter
-        return fitter.estimate(self.lams, fitter.solve(self.lams))
+        return self.search.fitter.estimate(self.lams, self._solution)
+
+    @cached_property
+    def _solution(self) -> MethodSolution:
+        return self.search.fitter.solve(self.lams)
+
+    @cached_property
+    def _pearson_sums(self) -> Array:
+        family, problem, x = self.estimate.family, self.search.fitter.problem, self._solution.x
+        if not isinstance(problem, Streamed):
+            rows = self.residuals
+            return pearson_sums(family, rows.y, rows.eta, rows.weights)[0]
+        weight = problem.total_weight
+        return problem.total(
+            lambda p: pearson_sums(family, p.response, p.eta(x), weight * p.weights)
+        )[0]
 
     @cached_property
     def open(self) -> dict[int, SmoothBasis]:
@@ -214,9 +230,10 @@ class Tuned:
         """Warn of a noise that was adopted, of overdispersion, and of meshes that forbid a fit."""
         rows = self.data.rows
         warn_of_adoption(rows.dependence)
-        is_plain = self.estimate.family.has_link and rows.dependence is None
-        if is_plain and np.isnan(self.given).any() and overdispersion(self.residuals):
-            warn(str(overdispersion(self.residuals, self.spent)))
+        is_plain = is_fixed(self.design.loss) and rows.dependence is None
+        family = self.estimate.family
+        if is_plain and np.isnan(self.given).any() and overdispersion(family, self._pearson_sums):
+            warn(str(overdispersion(family, self._pearson_sums, self.spent)))
         for number, basis in self.design.smooths.items():
             wording = meshes.Wording.of(self.design, number, self.placed.remedy)
             if not np.isnan(self.given[number]) or meshes.warn_of_placing(

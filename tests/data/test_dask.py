@@ -265,8 +265,8 @@ def test_refusals(monkeypatch):
     from sklearn.model_selection import KFold
 
     x, y = lazy(U), lazy(Y)
-    with pytest.raises(mbs.SpecError, match="Squared loss"):
-        Model(Mesh.regular(5), Sobolev(1), loss=mbs.Huber(1)).fit(x, y, 1)
+    with pytest.raises(mbs.SpecError, match="smooth loss"):
+        Model(Mesh.regular(5), Sobolev(1), loss=mbs.Absolute()).fit(x, y, 1)
     with pytest.raises(mbs.SpecError, match="2 predictor"):
         SURFACE.fit(x, y, 1)
     with pytest.raises(mbs.DataError, match="Dask frame, series, or array"):
@@ -292,6 +292,14 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
             os._exit(1)  # this worker, with no goodbye
         return block
 
+    def die_in_a_later_pass(passes, marker, block):
+        with open(passes, "a") as file:
+            file.write(".")
+        if os.path.getsize(passes) > 4 * 4 and not os.path.exists(marker):
+            open(marker, "w").close()
+            os._exit(1)
+        return block
+
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as pool, Client(pool) as client:
@@ -299,6 +307,13 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
         x, y = lazy(U, 20).map_blocks(die_once, meta=U[:0]), lazy(Y, 20)
         assert_same(BOUNDED.fit(x, y, 1e-3), BOUNDED.fit(U, Y, 1e-3))
         assert int((tmp_path / "died").read_text()) in workers
+
+        os.remove(marker)  # and again, in the middle of Newton's method
+        counts, model = np.floor(np.exp(Y)), Model(BOUNDED.mesh, Sobolev(2), loss=mbs.Poisson())
+        passes = tmp_path / "passes"
+        x = lazy(U, 150).map_blocks(partial(die_in_a_later_pass, passes, marker), meta=U[:0])
+        assert_same(model.fit(x, lazy(counts, 150), 1e-3), model.fit(U, counts, 1e-3))
+        assert os.path.exists(marker) and len(passes.read_text()) > 4 * 6
 
         rows, model = dd.from_pandas(FRAME, 3).persist(), MODELS["quantile"]
         fit = model.fit(rows.u, rows.y, 1e-3)

@@ -22,7 +22,6 @@ from mbs_model.data.summary import RowSummary, weighted_quantiles
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec import checks
 from mbs_model.spec.mesh import Mesh
-from mbs_model.spec.numeric import as_floats
 
 MAX_FOLD_LABELS = 2**16  # more is a column of identifiers, passed by mistake
 
@@ -39,17 +38,29 @@ class Partitioned:
     labels: Labels
     grouping: Grouping | None = None
     summaries: list[RowSummary] = field(default_factory=list)  # that came with other passes
+    refine: Callable[[Data], Data] = Data.less_offset  # what is done to a partition once it is read
     dependence = operator = None
 
     @classmethod
-    def read(cls, reader: Reader, x: Any, y: Any, weights: Any, offset: Any) -> Partitioned:
+    def read(
+        cls, reader: Reader, of_residual: bool, x: Any, y: Any, weights: Any, offset: Any
+    ) -> Partitioned:
+        """For a loss ``of_residual``, the offset is taken out of y."""
+        constant = None
+        if offset is not None and not inputs.is_dask(offset) and not checks.is_sequence(offset):
+            constant, offset = checks.real(offset, "offset"), None
         arguments = [Blocks.of("x", x), *_beside_x(y, weights, offset)]
         empty = {argument.name: no_rows(argument.source) for argument in arguments}
         labels = _on_no_rows(partial(_read, reader, empty)).labels
-        return cls(Partitions(arguments), reader, replace(labels, response=inputs.name_of(y)))
+        labels, refine = replace(labels, response=inputs.name_of(y)), _with_offset
+        return cls(
+            Partitions(arguments), reader, labels, refine=partial(refine, constant, of_residual)
+        )
 
     def _reduce(self, job: Callable[[Data], Any], *add: Any) -> Any:
-        return self.partitions.reduce(partial(_apply, job, self.reader, self.grouping), *add)
+        return self.partitions.reduce(
+            partial(_apply, job, self.reader, self.grouping, self.refine), *add
+        )
 
     @cached_property
     def _overview(self) -> tuple[RowSummary, int]:
@@ -70,6 +81,10 @@ class Partitioned:
         """These rows with a fold for each, from a count or from labels, and the number of folds."""
         partitions, grouping, count = _deal_folds(self.partitions, folds, seed)
         return replace(self, partitions=partitions, grouping=grouping), count
+
+    def within_folds(self, folds: Sequence[int]) -> Partitioned:
+        """The rows of these folds."""
+        return replace(self, summaries=[], refine=partial(_within, self.refine, list(folds)))
 
     def lies_on(self, mesh: Mesh) -> bool:
         """False, which is always safe; to find out would take a pass."""
@@ -123,9 +138,6 @@ def _beside_x(y: Any, weights: Any, offset: Any) -> list[Blocks]:
     """The blocks of the arguments that have a number for each row."""
     if y is None:
         raise DataError("y is None. Pass one number for each row of x.")
-    if offset is not None and not inputs.is_dask(offset) and not checks.is_sequence(offset):
-        y = y if inputs.is_dask(y) else as_floats(inputs.read_column(y, "y"))
-        y, offset = y - checks.real(offset, "offset"), None
     given = {"y": y, "weights": weights, "offset": offset}
     return [_column(name, values) for name, values in given.items() if values is not None]
 
@@ -153,6 +165,7 @@ def _apply(
     job: Callable[[Data], Any],
     reader: Reader,
     grouping: Grouping | None,
+    refine: Callable[[Data], Data],
     number: int,
     blocks: dict[str, Any],
 ) -> Any:
@@ -160,8 +173,17 @@ def _apply(
         data = _read(reader, blocks)
     except DataError as error:
         raise DataError(f"In partition {number}: {error}") from None
-    data = replace(data, place=f" of partition {number}").less_offset()
-    return job(replace(data, groups=grouping(number, data, blocks) if grouping else None))
+    data = replace(data, place=f" of partition {number}")
+    return job(refine(replace(data, groups=grouping(number, data, blocks) if grouping else None)))
+
+
+def _with_offset(constant: float | None, of_residual: bool, data: Data) -> Data:
+    data = data if constant is None else replace(data, offset=np.broadcast_to(constant, len(data)))
+    return data.less_offset() if of_residual else data
+
+
+def _within(refine: Callable[[Data], Data], folds: list[int], data: Data) -> Data:
+    return refine(data).take(np.isin(np.asarray(data.groups), folds))
 
 
 def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:

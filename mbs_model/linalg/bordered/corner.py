@@ -184,8 +184,8 @@ class _Deflated(CornerFactor):
             own = lower_entries(corner.differences.T @ weights @ corner.differences, order)
         both = map(np.concatenate, zip(own, lower_entries(gram, order), strict=True))
         self.band, seen = BandCholesky(*both, order), null.image(gram @ null.values)  # type: ignore[call-arg]
-        self.coupling, own = null.image(self.band.solve(seen.values)), null.inner(seen)
-        self.free = DenseCholesky(own - seen.inner(self.coupling), own.diagonal())
+        self.coupling, free = null.image(self.band.solve(seen.values)), null.inner(seen)
+        self.free = DenseCholesky(free - seen.inner(self.coupling), free.diagonal())
 
     def solve(self, rights: Array) -> Pair:
         null = self.corner.pinned.null

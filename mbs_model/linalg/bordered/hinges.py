@@ -1,6 +1,7 @@
 """The basis in which independent differences are the coefficients: steps, hinges and so on."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +49,7 @@ class Hinges:
         return float(np.log(np.abs(self.lu.U.diagonal()) * self.lengths).sum())
 
     @cached_property
-    def _factors(self) -> tuple[Array | tuple[Array, Array, Array], ...]:
+    def _factors(self) -> tuple[Array, Any, Any, Array, Array]:
         lu, upper, lower = self.lu, self.lu.U.sorted_indices(), self.lu.L.sorted_indices()
-        triangles = ((m.indptr, m.indices, m.data) for m in (upper, lower))
-        return self.rest[np.argsort(lu.perm_c)], *triangles, lu.perm_r, 1 / self.lengths
+        upper, lower = ((m.indptr, m.indices, m.data) for m in (upper, lower))
+        return self.rest[np.argsort(lu.perm_c)], upper, lower, lu.perm_r, 1 / self.lengths

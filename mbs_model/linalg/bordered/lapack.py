@@ -110,7 +110,7 @@ def independent_rows(columns: Array | Sparse) -> Array:
     from scipy.linalg import qr
 
     count = columns.shape[1]
-    if sparse.issparse(columns):
+    if not isinstance(columns, np.ndarray):
         return _by_pieces(columns) if count > FEW_COLUMNS else independent_rows(columns.toarray())
     if count < 2:
         return np.abs(columns).argmax(axis=0)

@@ -58,7 +58,7 @@ class CurveReduction(Reduction):
         return change @ self.singles[support], z
 
     def duals(self, gradient: Array) -> tuple[Array, float]:
-        return -(self.singles @ gradient), abs(gradient @ self.null.minimise(gradient))
+        return -(self.singles @ gradient), float(abs(gradient @ self.null.minimise(gradient)))
 
 
 @lru_cache(maxsize=2)

@@ -1,7 +1,7 @@
 """The method behind `ActiveSet`."""
 
 from mbs_model.assembly.problem import BlockProblem, Quadratic
-from mbs_model.solvers import lasso, newton
+from mbs_model.solvers import lasso, smooth
 from mbs_model.solvers.active_set.dynamic_program import DynamicProgram
 from mbs_model.solvers.active_set.pieces import Pieces
 from mbs_model.solvers.active_set.sums import MOST_ROWS, is_reducible
@@ -22,7 +22,7 @@ class ActiveSetMethod(Iterative):
 
     def refusal(self, problem: BlockProblem) -> str | None:
         if is_reducible(problem):
-            return newton.refusal(problem)
+            return smooth.refusal(problem)
         if (reason := lasso.refusal(problem)) or problem.chain:
             return reason
         return (
@@ -34,7 +34,7 @@ class ActiveSetMethod(Iterative):
         return CURVE_AIM, EXACT
 
     def prepare(self, problem: BlockProblem) -> Workspace:
-        return newton.around(exact_workspace, problem)
+        return smooth.around(exact_workspace, problem)
 
 
 def is_quick(problem: BlockProblem) -> bool:

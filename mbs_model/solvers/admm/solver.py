@@ -6,7 +6,7 @@ from functools import partial
 from typing import ClassVar
 
 from mbs_model.assembly.problem import BlockProblem
-from mbs_model.solvers import lasso, newton
+from mbs_model.solvers import lasso, smooth
 from mbs_model.solvers.admm.lines import Lines
 from mbs_model.solvers.admm.paper import Paper
 from mbs_model.solvers.admm.rows import Rows
@@ -29,7 +29,7 @@ class _Splitting(Iterative):
         return (EXACT, EXACT) if problem.chain else (SURFACE, SURFACE)
 
     def prepare(self, problem: BlockProblem) -> Workspace:
-        return newton.around(partial(type(self).workspace, rho=self.rho), problem)
+        return smooth.around(partial(type(self).workspace, rho=self.rho), problem)
 
 
 class LineADMM(_Splitting):

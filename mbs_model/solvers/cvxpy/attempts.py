@@ -8,6 +8,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Rowwise
+from mbs_model.assembly.streamed import Streamed
 from mbs_model.errors import SolverError
 from mbs_model.linalg.base import Step
 from mbs_model.solvers.base import EXACT, MethodSolution
@@ -17,9 +18,9 @@ from mbs_model.solvers.cvxpy.checking import TIGHT, certify
 from mbs_model.solvers.cvxpy.formulation import Formulation
 from mbs_model.solvers.cvxpy.running import Runner
 from mbs_model.solvers.method import Goal, Workspace, better, check_convergence
-from mbs_model.solvers.newton import Newton
 from mbs_model.solvers.null import holding_duals
 from mbs_model.solvers.null_fit import null_solution
+from mbs_model.solvers.smooth import around
 
 # Units of length to try on a curve, as powers of m. The first suits most lam; the others suit very
 # smooth and very rough fits.
@@ -83,9 +84,9 @@ class Attempts(Workspace):
     def _attempts(self, lam: Array, goal: Goal) -> Iterator[Callable[[], MethodSolution]]:
         problem, engine, by_newton = self.problem, self.runner.engine, []
         if isinstance(problem, Rowwise) and problem.loss.is_smooth:
-            newton = Newton(partial(Attempts, runner=self.runner, is_step=True), problem)
+            newton = around(partial(Attempts, runner=self.runner, is_step=True), problem)
             by_newton = [lambda: newton.solve(lam, goal._replace(max_iter=self._left))]
-        if not has_atom(problem):
+        if not has_atom(problem) or isinstance(problem, Streamed):
             yield from by_newton
             return
         newton_first = self.newton_first and problem.count > FEW_ROWS

@@ -16,6 +16,7 @@ def cross_over(
     problem: Quadratic, system: System, lam: Array, best: MethodSolution, stiffest: Array | float
 ) -> None:
     """Move to a point as good whose z is exactly zero off its support, if one is near."""
+    assert best.u is not None
     stray = np.abs(best.z)
     stray[best.support] = 0
     if stray.max() <= ROUNDING * problem.spread and (

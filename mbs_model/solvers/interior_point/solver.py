@@ -7,7 +7,7 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem, Quadratic
-from mbs_model.solvers import newton
+from mbs_model.solvers import smooth
 from mbs_model.solvers.base import EXACT, MethodSolution
 from mbs_model.solvers.certificate import NEGLIGIBLE
 from mbs_model.solvers.interior_point.workspace import Interior
@@ -33,7 +33,7 @@ class InteriorPointMethod(Iterative):
 
 def for_any_loss(problem: BlockProblem) -> Workspace:
     """A kinked loss has a barrier of its own, and a smooth one goes through Newton's method."""
-    return newton.around(Interior, problem) if problem.loss.is_smooth else Interior(problem)
+    return smooth.around(Interior, problem) if problem.loss.is_smooth else Interior(problem)
 
 
 class _Flattening(Workspace):
