@@ -100,10 +100,11 @@ def aliasing_under(
             own.shape[0] - _is_centred_after(basis, block) if isinstance(basis, SmoothBasis) else 0
         )
         rows.append((own @ null)[:count])
-    free, _ = _free_directions(layout, nulls)
+    free, runs = _free_directions(layout, nulls)
     sizes = free.power(2).T @ gram.diagonal()
     free = free @ sparse.diags_array(units := 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
-    held = block_diagonal([np.empty((0, 1)), *rows]).toarray() * units
+    places = np.argsort(np.concatenate([[0], *runs]))
+    held = block_diagonal([np.empty((0, 1)), *rows]).toarray()[:, places] * units
     held /= np.linalg.norm(held, axis=1)[:, None]
     directions = free @ DenseCholesky(gram.within(free) + held.T @ held).solve(held.T)
     parts = np.split(directions, np.cumsum([own.shape[0] for own in rows])[:-1], axis=1)

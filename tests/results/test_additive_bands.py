@@ -204,3 +204,14 @@ def test_a_fit_with_no_band_says_why_and_still_prints_and_plots():
     assert fit.summary().coefficients["b"].p_value is None
     assert len(fit.plot().figure.axes) == 2
     plt.close("all")
+
+
+def test_a_factor_may_be_declared_after_its_curves():
+    rng = np.random.default_rng(0)
+    x = {"a": rng.random(200), "b": rng.random(200), "g": rng.choice(list("uvw"), 200)}
+    y = rng.normal(np.sin(6 * x["a"]) * (x["g"] == "u") + x["b"] ** 2, 0.3)
+    terms = [mbs.Factor("g"), mbs.Smooth("a", by="g"), mbs.Smooth("b")]
+    first, last = (mbs.Additive(*own).fit(x, y, 1e-5) for own in (terms, [*terms[1:], terms[0]]))
+    np.testing.assert_allclose(last.interval(x), first.interval(x), atol=1e-7)
+    errors = ([c.standard_error for c in f.summary().coefficients.values()] for f in (first, last))
+    np.testing.assert_allclose(*errors, rtol=1e-6)

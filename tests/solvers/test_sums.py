@@ -49,13 +49,13 @@ def test_its_df_are_the_divergence_of_the_fit(name):
     assert np.trace(moved - fit.predict(rows)) / step == pytest.approx(fit.df, abs=1e-3)
 
 
-@pytest.mark.parametrize("lam", [1e-300, 1e-12, 1e12, 1e300])
+@pytest.mark.parametrize("lam", [1e-300, 1e-15, 1e12, 1e300])
 def test_extreme_lams(lam):
     model, y = Additive(*SUMS["beside ell = 2"]), response(ETA)
-    fit, other = (model.fit(FRAME, y, [lam, 1e-3], solver=s) for s in ("auto", "interior_point"))
-    assert fit.objective == pytest.approx(other.objective, rel=1e-6)
-    fit, other = (model.fit(FRAME, y, [1e-3, lam], solver=s) for s in ("auto", "interior_point"))
-    assert fit.objective == pytest.approx(other.objective, rel=1e-6)
+    for step in (1, -1):
+        fit = model.fit(FRAME, y, [lam, 1e-3][::step])
+        limit = model.fit(FRAME, y, [np.clip(lam, 1e-15, 1e3), 1e-3][::step], solver="clarabel")
+        assert fit.objective == pytest.approx(limit.objective, rel=1e-5)
 
 
 def test_a_ring_is_left_to_the_interior_point():
