@@ -14,6 +14,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.norms import Norm
 from mbs_model.basis.lattice import Lattice
+from mbs_model.linalg.bordered.system import block_diagonal
 from mbs_model.spec.penalty import ATOM
 
 
@@ -108,10 +109,10 @@ class Block:
             row, column = row + block.rows, column + block.size
         matrices, limits, levels = zip(*(block.cone for block in blocks), strict=True)
         return Block(
-            _diagonal([block.differences for block in blocks]),
+            block_diagonal([block.differences for block in blocks]),
             norms,
-            _diagonal([block.null_basis for block in blocks]),
-            Cone(_diagonal(matrices), np.concatenate(limits), np.concatenate(levels)),
+            block_diagonal([block.null_basis for block in blocks]),
+            Cone(block_diagonal(matrices), np.concatenate(limits), np.concatenate(levels)),
             constant,
         )
 
@@ -191,8 +192,8 @@ class LinkedBlock(Block):
         self.links, differences, constraints = (
             sparse.hstack(
                 [
-                    _diagonal([m[:, : b.size] for m, b in zip(matrices, blocks, strict=True)]),
-                    _diagonal([m[:, b.size :] for m, b in zip(matrices, blocks, strict=True)]),
+                    block_diagonal([m[:, : b.size] for m, b in zip(matrices, blocks, strict=True)]),
+                    block_diagonal([m[:, b.size :] for m, b in zip(matrices, blocks, strict=True)]),
                 ],
                 format="csr",
             )
@@ -261,7 +262,3 @@ class LatticeBlock(Block):
 
     def adjoint(self, u: Array) -> Array:
         return self.lattice.adjoint(u)
-
-
-def _diagonal(matrices: Sequence[Sparse]) -> Sparse:
-    return sparse.csr_array(sparse.block_diag(matrices, format="csr"))

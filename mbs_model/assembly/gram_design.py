@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -44,10 +44,20 @@ THREADED_BORDER = 1024  # each thread fills a Gram matrix of its own
 GROUP_ENTRIES = 2**25  # in the Gram matrices of all the folds: 256 MB
 
 
-class GramSquares(NamedTuple):
-    """Least squares on all the standardised coefficients, with weights that sum to 1."""
+class GramSquares:
+    """Least squares on all the standardised coefficients, with weights that sum to 1.
 
-    moments: Moments
+    Sums of other weights are divided by their ``total`` only once they are asked for.
+    """
+
+    def __init__(self, moments: Moments, total: float = 1.0) -> None:
+        self._held = moments, total
+
+    @property
+    def moments(self) -> Moments:
+        moments, total = self._held
+        self._held = (moments if total == 1 else moments.per_weight(total)), 1.0
+        return self._held[0]
 
 
 class GramDesign(Design):
@@ -214,10 +224,11 @@ class GramAssembly(Assembly):
     def _quadratic(
         self, moments: Moments, shift: float, weight: float | None = None
     ) -> GramQuadratic:
-        moments = moments.select(self.coordinates.kept)
+        total = weight or moments.weight
+        moments = moments.per_weight(total, self.coordinates.kept)
         if self._is_dense:
             moments = replace(moments, gram=moments.gram.filled())
-        return GramQuadratic(self._shared, moments, shift, weight)
+        return GramQuadratic(self._shared, moments, shift, total)
 
     def rows_on_x(self, rows: Data) -> Sparse:
         return self.design.matrix(rows)[:, self.coordinates.kept]
@@ -238,7 +249,7 @@ class GramAssembly(Assembly):
     def squares(self, working: Sequence[Any] | None) -> tuple[Quadratic, GramSquares]:
         problem, gathered = self.problem, self.gathered
         if isinstance(gathered, Moments):
-            return problem.proxy, GramSquares(gathered.per_weight(gathered.weight))
+            return problem.proxy, GramSquares(gathered, gathered.weight)
         if isinstance(working, Local):
             moments, total = working.sums, working.weight
         else:
@@ -247,8 +258,8 @@ class GramAssembly(Assembly):
             total, border, gains = float(weights.sum()), self.design.layout.border, problem.gains
             centre = level_of(y, weights, gains)
             moments = Moments.of(gathered.matrix, y, weights, centre, border, gains)
-        kept = replace(moments.per_weight(total), centre=moments.centre + problem.shift)
-        return self._quadratic(moments, 0.0, total), GramSquares(kept)
+        kept = replace(moments, centre=moments.centre + problem.shift)
+        return self._quadratic(moments, 0.0, total), GramSquares(kept, total)
 
     def squares_at_nodes(self, number: int, curve: int, x: Array) -> tuple[Array, Array]:
         assert isinstance(self.problem, GramQuadratic)

@@ -69,12 +69,11 @@ class Moments:
         sums = self.gram + other.gram, self.with_y + other.with_y, self.of_y + other.of_y
         return Moments(*sums, self.centre, self.count + other.count, self.weight + other.weight)
 
-    def select(self, kept: Array) -> Moments:
-        return replace(self, gram=self.gram.select(kept), with_y=self.with_y[kept])
-
-    def per_weight(self, total: float) -> Moments:
-        share = 1 / total
-        sums = self.gram * share, self.with_y * share, self.of_y * share
+    def per_weight(self, total: float, kept: Array | None = None) -> Moments:
+        """With the weights divided by ``total``; and on the ``kept`` columns, if they are given."""
+        share, with_y = 1 / total, self.with_y if kept is None else self.with_y[kept]
+        gram = self.gram * share if kept is None else self.gram.select(kept, share)
+        sums = gram, with_y * share, self.of_y * share
         return Moments(*sums, self.centre, self.count, self.weight * share)
 
     def squares(self, x: Array) -> float:
@@ -103,21 +102,21 @@ class Blocks:
 
 
 class GramQuadratic(Quadratic):
-    """Squared loss, from moments. Their square root is taken only if a solver asks for it."""
+    """Squared loss, from moments whose weights were divided by ``total_weight``.
+
+    Their square root is taken only if a solver asks for it.
+    """
 
     names: Sequence[str] = ()  # of the blocks, for errors
 
-    def __init__(
-        self, blocks: Blocks, moments: Moments, shift: float, total_weight: float | None = None
-    ) -> None:
+    def __init__(self, blocks: Blocks, moments: Moments, shift: float, total_weight: float) -> None:
         BlockProblem.__init__(self, blocks.listed, blocks.stacked)
         self.shared, self.shift, self.count = blocks, shift, moments.count
-        self.total_weight = total_weight or moments.weight
+        self.total_weight = total_weight
         offset, self._centre = moments.with_y[0] / moments.of_intercept, moments.centre - shift
         variance = (moments.of_y - offset * moments.with_y[0]) / moments.weight
         self.set_moments(moments.centre + offset, max(variance, 0))
-        self.moments = moments.per_weight(self.total_weight)
-        self.gram = self.moments.gram
+        self.moments, self.gram = moments, moments.gram
 
     def _centred(self, x: Array) -> Array:
         x = x.copy()
@@ -201,5 +200,7 @@ class GramRowwise(Rowwise):
 
     def least_squares(self, weights: Array, y: Array, total_weight: float) -> GramQuadratic:
         centre = level_of(y, weights, self.gains)
-        moments = Moments.of(self.design, y, weights, centre, self.border, self.gains)
+        moments = Moments.of(
+            self.design, y, weights / total_weight, centre, self.border, self.gains
+        )
         return GramQuadratic(self.shared, moments, 0.0, total_weight)

@@ -76,13 +76,13 @@ class Gram:
         first = self.dense.diagonal()
         return first if self.corner is None else np.append(first, self.corner.diagonal())
 
-    def select(self, kept: Array) -> Gram:
-        """The rows and columns at these places, of which any in the corner come last."""
+    def select(self, kept: Array, factor: float = 1.0) -> Gram:
+        """A multiple of the rows and columns at these places. Any in the corner come last."""
         first, last = kept[kept < self.border], kept[kept >= self.border] - self.border
-        dense = _selected(self.dense, first)
+        dense = _selected(self.dense, first, factor)
         if not len(last):
             return Gram(dense)
-        return Gram(dense, self.cross[last][:, first], self.corner[last][:, last])
+        return Gram(dense, self.cross[last][:, first] * factor, self.corner[last][:, last] * factor)
 
     def filled(self) -> Gram:
         """The same matrix, with no corner."""
@@ -127,10 +127,11 @@ def dense_gram(rows: Sparse, weights: Array, border: int) -> Array:
     return gram
 
 
-def _selected(matrix: Array, kept: Array) -> Array:
-    """``matrix[np.ix_(kept, kept)]``, in half its time if few are left out."""
+def _selected(matrix: Array, kept: Array, factor: float) -> Array:
+    """``factor * matrix[np.ix_(kept, kept)]``, in half its time if few are left out."""
     selected = np.empty((len(kept), len(kept)))
     for first in range(0, len(kept), ROWS_AT_A_TIME):
         rows = slice(first, first + ROWS_AT_A_TIME)
         matrix[kept[rows]].take(kept, axis=1, out=selected[rows], mode="clip")
+        selected[rows] *= factor
     return selected
