@@ -45,6 +45,8 @@ class Newton(Workspace):
     def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         problem, aim = self.problem, goal.aim / 10 if goal.aim >= LOOSE else AIM
         inner_goal = self.inner_goal(goal)
+        if goal.start and not math.isfinite(goal.start.objective):  # its mean has overflowed
+            goal = goal._replace(start=None)
         inner = goal.start or self.first(lam, inner_goal)
         here = self._point(problem.eta(inner.x), inner.z, lam)
         damping, gained, iterations = DAMPING[1], math.inf, 0 if goal.start else inner.iterations
