@@ -87,7 +87,8 @@ def better(
     """Choose between two solutions that have been through `check_convergence`.
 
     The second wins if it alone reached the goal. Otherwise the one with the lower objective does,
-    and its gap is measured from the higher of their two lower bounds on the optimum.
+    and its gap is measured from the higher of their two lower bounds on the optimum. Under an atom
+    a bound holds only near its own point, and is not shared.
     """
     usable = [solution for solution in (first, second) if math.isfinite(solution.gap)]
     if second.reached and not first.reached:
@@ -96,7 +97,7 @@ def better(
         # A point with no gap may owe a low objective to broken constraints.
         points = usable if usable and problem.constrained else (first, second)
         best = min(points, key=lambda s: s.objective if s.objective == s.objective else math.inf)
-        if usable:
+        if usable and not problem.stacked.has_atom:
             bound = max(usable, key=lambda solution: solution.objective - solution.gap)
             best.gap = max(best.objective - bound.objective + bound.gap, 0.0)
             best.proven = bound.proven

@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose
 from samples import sample, uneven
 
 import mbs_model as mbs
-from mbs_model import Mesh, Model, Sobolev
+from mbs_model import Mesh, Model, Sobolev, engine
+from mbs_model.assembly.placing import Arguments
+from mbs_model.solvers.base import MethodSolution
+from mbs_model.solvers.method import Goal, better
 
 MESH, (X, Y) = Mesh.regular(21, (0, 1)), sample(200)
 
@@ -201,3 +204,13 @@ def test_a_homogeneous_atom_converges_at_high_order_as_its_norm_does(order):
         for kind in ({"atom": cp.abs}, {"ell": 1})
     )
     assert ours.converged and ours.objective == pytest.approx(norm.objective, rel=1e-6)
+
+
+def test_an_atoms_bound_is_not_lent_to_another_point():
+    model = mbs.Model(mbs.Mesh.regular(9), mbs.Sobolev(2, atom=cp.pos))
+    x = np.linspace(0, 1, 30)
+    problem = engine.pose(model, Arguments(x, x**2), 1.0)[0].problem
+    zeros, goal = np.zeros(problem.stacked.unknowns), Goal(1e-6, 1e-6, 1)
+    low, high = (MethodSolution(zeros, objective=own, gap=0.5) for own in (1.0, 2.0))
+    best = better(problem, low, high, goal)
+    assert best is low and best.gap == 0.5 and not best.converged
