@@ -87,8 +87,9 @@ def counts(rows=10**8):
             print(
                 f"{rows:,} counts, {task:<18}{seconds:7.1f} s   RMS error {error:.1e}", flush=True
             )
-        peak = peak_gb() + sum(client.run(peak_gb).values())
-    print(f"peak memory {peak:.2f} GB (target: under 1 GB)")
+        peaks = [peak_gb(), *client.run(peak_gb).values()]
+    each = " + ".join(f"{peak:.2f}" for peak in peaks)
+    print(f"peak memory, client and workers: {each} = {sum(peaks):.2f} GB (target: under 1 GB)")
 
 
 if __name__ == "__main__":

@@ -29,10 +29,10 @@ def test_packed_columns_act_as_the_matrix(pieces):
 def test_hinges_invert_the_differences():
     differences = np.diff(np.diag(RANDOM.uniform(1, 2, 70)), 3, axis=0)
     hinges = Hinges(sparse.csr_array(differences), np.delete(np.arange(70), [0, 33, 69]))
-    basis, matrix = hinges.times(np.eye(67)), RANDOM.normal(size=(70, 41))
+    basis, matrix = hinges.times(np.eye(67)), RANDOM.normal(size=(70, 70))
     assert_allclose(differences @ basis, np.eye(67), atol=1e-10)
-    assert_allclose(hinges.before(matrix), matrix.T @ basis, atol=1e-7)
-    assert_allclose(hinges.adjoint(matrix[:, 0]), matrix[:, 0] @ basis, atol=1e-7)
+    assert_allclose(hinges.around(matrix), basis.T @ matrix @ basis, atol=1e-5)
+    assert_allclose(hinges.adjoint(matrix), matrix @ basis, atol=1e-7)
 
 
 @pytest.mark.parametrize("shared", [True, False])

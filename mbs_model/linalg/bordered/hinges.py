@@ -33,15 +33,15 @@ class Hinges:
         return x
 
     def adjoint(self, gradient: Array) -> Array:
-        """gradient @ S."""
-        return np.asarray(self.lu.solve(gradient[self.rest], "T") / self.lengths)
+        """gradient @ S, for a vector or a matrix."""
+        return np.asarray(self.lu.solve(gradient[..., self.rest].T, "T").T / self.lengths)
 
-    def before(self, matrix: Array) -> Array:
-        """matrix.T @ S, in a few passes over the matrix."""
-        from mbs_model.linalg.bordered.hinges_kernels import substitute
+    def around(self, matrix: Array) -> Array:
+        """S.T @ matrix @ S, in two passes."""
+        from mbs_model.linalg.bordered.hinges_kernels import congruence
 
-        product = np.empty((matrix.shape[1], len(self.rest)))
-        substitute(np.require(matrix, requirements=["C", "W"]), *self._factors, product)
+        product = np.empty((len(self.rest),) * 2)
+        congruence(np.require(matrix, requirements=["C", "W"]), *self._factors, product)
         return product
 
     def log_determinant(self) -> float:

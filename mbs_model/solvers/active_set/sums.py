@@ -48,11 +48,12 @@ class SumReduction(Reduction):
         self.squared = np.delete(np.arange(problem.stacked.rows), self.rows)
         gram = _without_hinged_corner(problem)
         self.others, self.system = _within(problem, gram, np.empty(0, np.int64))
-        seen = self.hinges.before(gram.dense)
-        self._own = self.hinges.before(seen)
+        border = gram.border
+        ties = self.others[:border].T @ gram.dense
         if gram.corner is not None:
-            seen = np.vstack([seen, self.hinges.before(gram.cross.T.toarray())])
-        self._ties, self.weights = self.others.T @ seen, np.empty(0)
+            ties[-gram.cross.shape[0] :] = gram.cross.toarray()
+        self._own, self._ties = self.hinges.around(gram.dense), self.hinges.adjoint(ties)
+        self.weights = np.empty(0)
 
     def weigh(self, weights: Array) -> None:
         from scipy.linalg.blas import dgemm

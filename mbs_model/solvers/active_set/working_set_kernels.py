@@ -11,6 +11,7 @@ from mbs_model._jit import helper, summing_helper, summing_kernel
 from mbs_model._types import Array
 
 MARGIN = 1e-11  # a dual within this share of its bound does not pass it
+WORTH = 0.3  # a round passes over peaks below this share of the highest: most would leave again
 # A row that the set already spans gets this share of its diagonal as its pivot. The next step is
 # then a long one that changes no fitted value, and ends where another row leaves.
 SPANNED = 1e-15
@@ -110,9 +111,9 @@ def descend(hessian: Array, pulls: Array, bounds: Array, z: Array, upper: Array,
             objective += bounds[row] * abs(z[row]) - z[row] * (pulls[row] + duals[row]) / 2
         if not objective < least:
             return rounds
-        least, is_done = objective, True
+        least, is_done, worth = objective, True, max(MARGIN, WORTH * excess.max())
         for row in range(size):
-            if z[row] or excess[row + 1] < max(MARGIN, excess[row], excess[row + 2]):
+            if z[row] or excess[row + 1] < max(worth, excess[row], excess[row + 2]):
                 continue
             dual = pulls[row]
             for a in range(count):
