@@ -69,6 +69,7 @@ def place(declaration: Declaration | Sum, data: Arguments) -> Placed:
             f"{noise!r} reads columns of x, but with an operator those describe its points, and "
             "not the rows of y. Whiten y and the operator's rows yourself, and leave out noise."
         )
+    inputs.warn_of_order(data.x, y=data.y, weights=data.weights, offset=data.offset)
     placed = _place(declaration, is_lazy, data)
     if isinstance(noise, str):
         return placed
@@ -94,7 +95,7 @@ def _place(declaration: Declaration | Sum, is_lazy: bool, data: Arguments) -> Pl
         table: Columns = PartitionedColumns(x)
     else:
         x = table = Columns(x)
-    wanted = [_slots_of(term, table) for term in declaration.terms]
+    wanted = [slots_of(term, table) for term in declaration.terms]
     slots = list(dict.fromkeys(slot for own in wanted for slot in own))
     rows = _read(partial(read_slots, slots), declaration.loss, is_lazy, data._replace(x=x))
     axes = [tuple(map(slots.index, own)) for own in wanted]
@@ -265,7 +266,7 @@ def _read(reader: Reader, loss: Loss, is_lazy: bool, arguments: Arguments) -> So
     return data
 
 
-def _slots_of(term: Term, table: Columns) -> list[Slot]:
+def slots_of(term: Term, table: Columns) -> list[Slot]:
     position = table.header.position
     slots = [Slot(position(column), isinstance(term, Factor)) for column in term.columns]
     if isinstance(term, Smooth) and term.by is not None:

@@ -11,10 +11,10 @@ from mbs_model.assembly.design import Design
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns
 from mbs_model.data.inputs import Labels
-from mbs_model.data.levels import find_levels
+from mbs_model.data.levels import find_levels, look_alikes
 from mbs_model.data.rows import Data
 from mbs_model.data.schema import require_equal_lengths
-from mbs_model.errors import DataError
+from mbs_model.errors import DataError, warn
 from mbs_model.spec.numeric import as_floats
 
 
@@ -46,8 +46,8 @@ def read_terms(
             [
                 _numbered(basis, table, at, header.label(slot.position), new_levels)
                 if slot.is_levels
-                else as_floats(table.numbers(at))
-                for slot, at in pairs
+                else _numbers(table, at, design.schema.labels.dates[axis])
+                for axis, (slot, at) in zip(basis.axes, pairs, strict=False)
             ]
         )
     require_equal_lengths([column for columns in found for column in columns], names)
@@ -68,11 +68,23 @@ def _own_positions(design: Design, basis: TermBasis, table: Columns) -> list[int
     return None
 
 
+def _numbers(table: Columns, position: int, was_date: bool) -> Array:
+    column, name = table.numbers(position), f"Column {table.header.label(position)!r} of x"
+    inputs.require_as_trained(column.dtype.kind == "M", was_date, name)
+    return as_floats(column)
+
+
 def _numbered(
     basis: TermBasis, table: Columns, position: int, name: str, new: dict[Any, int] | None
 ) -> Array:
     codes, levels, _ = table.coded(position)
     found = find_levels(basis.numbers, levels)
+    others = [level for level, at in zip(levels, found, strict=True) if at < 0]
+    if basis.is_random and others and (pair := look_alikes(basis.numbers, others)):
+        warn(
+            f"Column {name!r} has the level {pair[1]!r}, which is taken as new: in training it had "
+            f"{pair[0]!r}. If they mean the same, spell them alike."
+        )
     if new is not None:
         pairs = zip(found, levels, strict=True)
         found = [at if at >= 0 else new.setdefault(level, -1 - len(new)) for at, level in pairs]

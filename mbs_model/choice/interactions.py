@@ -95,6 +95,7 @@ def _squares_at(likelihood: Likelihood, rows: Data) -> _Squares:
     assert isinstance(assembly, GramAssembly)
     design = assembly.design.matrix(rows)
     weights, eta = rows.counted_weights(), design @ assembly.standard(point.x)
+    eta += rows.checked_offset()
     weights = weights / weights.sum()
     _, slope, curvature = likelihood.family.scoring(rows.counted(rows.y), eta, weights, len(eta))
     total = float(weights @ curvature)

@@ -16,11 +16,13 @@ from mbs_model.additive import Additive
 from mbs_model.assembly.default_mesh import default_mesh
 from mbs_model.assembly.placing import Arguments, place
 from mbs_model.choice.interactions import interacting, is_curve
+from mbs_model.choice.preparation import Preparation
 from mbs_model.choice.procedure import Candidate
 from mbs_model.data.columns import Columns
 from mbs_model.data.rows import Data
 from mbs_model.data.schema import Slot, read_slots
 from mbs_model.data.values import ColumnValues
+from mbs_model.errors import DataError
 from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss
@@ -44,7 +46,10 @@ PAIR_KNOTS, MOST_PAIRS = 7, 12
 
 @dataclass(frozen=True)
 class TableSpace:
-    """``terms`` is None for a term of each column. ``interactions`` is their most, if limited."""
+    """``terms`` is None for a term of each column. ``interactions`` is their most, if limited.
+
+    ``x`` is the table after ``preparation``.
+    """
 
     x: Any
     y: Any
@@ -55,6 +60,8 @@ class TableSpace:
     lam: Any
     solver: Method
     noise: Noise
+    offset: Any
+    preparation: Preparation
 
     def default(self) -> Candidate:
         return self._default
@@ -65,7 +72,7 @@ class TableSpace:
 
     def fallback(self) -> Candidate:
         """Columns of two values may separate the classes, or be too many. So they pay too."""
-        return self._main(lambda column: Smooth(column, None, Sobolev(1, 2)))
+        return self._main(lambda column, name: Smooth(column, None, Sobolev(1, 2), name=name))
 
     def response(self) -> tuple[Loss, Array, Array | None]:
         return self.loss, self.y, self.weights
@@ -137,12 +144,12 @@ class TableSpace:
 
     @property
     def _arguments(self) -> Arguments:
-        return Arguments(self.x, self.y, self.weights)
+        return Arguments(self.x, self.y, self.weights, self.offset)
 
-    def _main(self, of_two_values: Callable[[Column], Term]) -> Candidate:
-        model = Additive(
-            *self._given or self._terms(of_two_values), loss=self.loss, noise=self.noise
-        )
+    def _main(self, of_two_values: Callable[[Column, Any], Term]) -> Candidate:
+        marks = [of_two_values(*mark) for mark in self.preparation.marks.items()]
+        terms = [*self._given, *marks] if self._given else self._terms(of_two_values)
+        model = Additive(*terms, loss=self.loss, noise=self.noise)
         placed = place(model, self._arguments)
         if self.terms is None:
             curves = placed.design.smooths.items()
@@ -156,22 +163,25 @@ class TableSpace:
         settings = Settings(self.solver, scores_all=False, shrinks=True)
         return Candidate(placed, data, read_lam(model, self.lam), settings)
 
-    def _terms(self, of_two_values: Callable[[Column], Term]) -> list[Term]:
+    def _terms(self, of_two_values: Callable[[Column, Any], Term]) -> list[Term]:
         """A term for each column that varies, but for those that name clusters."""
         table = Columns(self.x)
         names, width = table.header
-        slots = [Slot(position, table.is_categorical(position)) for position in range(width)]
+        used = [position for position in range(width) if position not in self.preparation.unused]
+        if not used:
+            raise DataError("X has no column that could predict y. Convert its text, or add one.")
+        slots = [Slot(position, table.is_categorical(position)) for position in used]
         rows = Data.read(partial(read_slots, slots), table, self.y, self.weights)
         values, terms = ColumnValues.of(rows), list[Term]()
         labels: Sequence[Column] = names if names and len(set(names)) == width else range(width)
         clusters = grouping(self.noise) if isinstance(self.noise, Clusters) else ()
-        for axis, label in enumerate(labels):
-            if axis in map(table.header.position, clusters):
+        for axis, label in enumerate(labels := [labels[position] for position in used]):
+            if used[axis] in map(table.header.position, clusters):
                 continue
             if slots[axis].is_levels:
                 terms += [Factor(label, random=True)] * (len(values.levels(axis)) > 1)
             elif (count := len(values.distinct(axis))) == 2:
-                terms.append(of_two_values(label))
+                terms.append(of_two_values(label, self.preparation.marks.get(label)))
             elif count > 2:
                 terms.append(Smooth(label, None, CURVE, 1, rescale="local"))
         return terms or [(Factor if slots[0].is_levels else Linear)(labels[0])]

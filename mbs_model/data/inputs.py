@@ -9,8 +9,8 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.data.columns import Columns, read_column
-from mbs_model.errors import DataError, SpecError
-from mbs_model.spec.containers import is_dask, is_frame, name_of
+from mbs_model.errors import DataError, SpecError, warn
+from mbs_model.spec.containers import differ_in_order, is_dask, is_frame, name_of
 from mbs_model.spec.numeric import as_array
 
 __all__ = [
@@ -63,16 +63,53 @@ def read_points(
     return columns, names
 
 
+def read_like(x: Any, trained: Labels) -> list[Array]:
+    """The columns of new points, for a fit to predictors with these labels."""
+    columns, _ = read_points(x, len(trained.dates), trained.names)
+    for at, (column, was_date) in enumerate(zip(columns, trained.dates, strict=True)):
+        name = f"Column {trained.names[at]!r} of x" if trained.names else "x"
+        require_as_trained(column.dtype.kind == "M", was_date, name)
+    return columns
+
+
 def read_numbers(values: Any, name: str, length: int) -> Array:
     """A column of ``length`` plain numbers."""
     if values is None:
         raise DataError(f"{name} is None. Pass one number for each row of x.")
+    if name == "y":
+        require_one_response(values)
     array = read_column(values, name)
     if array.dtype.kind == "M":
         raise DataError(f"{name} holds dates, which only x may. Are x and {name} swapped?")
     if len(array) != length:
         raise DataError(f"x has {length} rows but {name} has {len(array)}. Give equal lengths.")
     return array
+
+
+def require_one_response(y: Any) -> None:
+    shape = getattr(y, "shape", None)
+    if shape is None and isinstance(y, list | tuple) and y and isinstance(y[0], list | tuple):
+        shape = len(y), len(y[0])
+    if shape is not None and tuple(shape[1:]) == (2,):
+        raise DataError(
+            "y needs one value per row, and has two. For successes and failures, give the share "
+            "of successes as y and their sum as the weights. Fit other responses one at a time."
+        )
+
+
+def warn_of_order(x: Any, **others: Any) -> None:
+    for name, values in others.items():
+        if differ_in_order(x, values):
+            warn(
+                f"x and {name} have the same index in different orders, and rows are paired by "
+                f"position. To pair them by label, pass {name}.loc[x.index]."
+            )
+
+
+def require_as_trained(is_date: bool, was_date: bool, name: str) -> None:
+    """Dates count in days, which a fit to plain numbers knows nothing of."""
+    if is_date and not was_date:
+        raise DataError(f"{name} holds dates, but the fit was made on numbers. Pass those.")
 
 
 def read_offset(offset: Any, length: int) -> Array:

@@ -3,7 +3,8 @@
 import contextlib
 import datetime
 import decimal
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,25 @@ def find_levels(numbers: Mapping[Any, int], levels: Sequence[Any]) -> list[int]:
         converted[key] = -1 if key in converted else number  # a float may stand for several
     pairs = zip(found, levels, strict=True)
     return [converted.get(convert(level), -1) if number < 0 else number for number, level in pairs]
+
+
+def tidied(text: str) -> str:
+    """In one Unicode form, with single spaces inside and none around."""
+    return " ".join(unicodedata.normalize("NFKC", text).split())
+
+
+def look_alikes(levels: Iterable[Any], others: Iterable[Any]) -> tuple[Any, Any] | None:
+    """One of each that differ only in case, spaces, Unicode form, or in being text."""
+
+    def key(level: Any) -> str:
+        is_whole = isinstance(level, float) and level.is_integer()
+        return tidied(str(int(level) if is_whole else level)).casefold()
+
+    firsts: dict[str, Any] = {}
+    for level in levels:
+        firsts.setdefault(key(level), level)
+    pairs = ((firsts.get(key(other), other), other) for other in others)
+    return next((pair for pair in pairs if pair[0] != pair[1]), None)
 
 
 def _as_float(level: Any) -> Any:

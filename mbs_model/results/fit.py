@@ -33,7 +33,7 @@ class Fit(Result):
     def _columns(self, x: Any, exclude: Any = (), new: Any = None) -> list[list[Array]]:
         excluded_terms(self._estimate, exclude)  # refuses any
         function = self._function
-        columns, _ = inputs.read_points(x, function.basis.dimension, function.labels.names)
+        columns = inputs.read_like(x, function.labels)
         return [[*map(as_floats, columns)]]
 
     def _orders(self, derivative: Any, link: Any) -> Orders:

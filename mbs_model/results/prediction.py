@@ -56,7 +56,7 @@ class Predictor:
             )
 
     def __call__(self, x: Any) -> Array:
-        return self.at(inputs.read_points(x, self.dimension, self.labels.names)[0])
+        return self.at(inputs.read_like(x, self.labels))
 
     @interruptible
     def at(self, columns: Sequence[Array]) -> Array:

@@ -13,6 +13,7 @@ from mbs_model.results.base import Result, excluded_terms
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import Orders, eta_values, term_values
 from mbs_model.results.fit import Fit
+from mbs_model.results.importance import importances
 from mbs_model.results.orders import read_orders
 from mbs_model.results.plots.terms import Partial, plot_terms
 from mbs_model.results.plots.view import require_data
@@ -20,6 +21,8 @@ from mbs_model.results.prediction import EXTRAPOLATIONS, is_of_eta, like, read_o
 from mbs_model.results.terms import Terms
 from mbs_model.spec import checks
 from mbs_model.spec.numeric import as_floats
+
+MOST_PANELS, LEADING_PANELS = 16, 12
 
 
 class AdditiveFit(Result):
@@ -136,7 +139,7 @@ class AdditiveFit(Result):
         band : float or None
             The level of the confidence bands, which are drawn if the fit has them.
         terms : str or int, or a list of them, optional
-            The terms to draw; by default all.
+            The terms to draw. By default all; or of over 16, the 12 that matter most, in order.
         **style
             Passed to matplotlib's ``plot``. A map takes ``cmap``, ``vmin`` and ``vmax``.
 
@@ -147,6 +150,8 @@ class AdditiveFit(Result):
         """
         estimate, names = self._estimate, self.terms.keys()
         keys = names if terms is None else terms if checks.is_sequence(terms) else [terms]
+        if terms is None and len(names) > MOST_PANELS and np.size(ax) < len(names):
+            keys = list(importances(estimate))[:LEADING_PANELS] or keys
         shown: list[tuple[int, Partial | None]] = [
             (names.index(self.terms[key].name), None) for key in keys
         ]

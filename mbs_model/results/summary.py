@@ -11,6 +11,7 @@ from mbs_model.assembly.aliasing import aliased_count, has_reference
 from mbs_model.errors import SpecError
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import coefficient_estimates, p_value, random_sd
+from mbs_model.results.importance import importances
 from mbs_model.results.report import Report, Section
 
 LEAST_P = 1e-16  # a smaller p-value says no more, and may underflow
@@ -52,6 +53,9 @@ class Summary(Report):
         By name, each penalised term's ``df``, ``lam``, ``p_value`` and ``sd``.
     factors : dict
         By name, the ``df`` and ``p_value`` of each fixed factor as a whole.
+    importances : dict
+        By name, each term's standard deviation over the training rows on the scale of η, the
+        largest first. Under a link the rows have their working weights.
     n : int or None
         The number of rows of positive weight.
     dispersion : float or None
@@ -80,6 +84,8 @@ class Summary(Report):
             for at, basis in enumerate(fit.design.bases)
             if basis.levels is not None and not basis.is_penalised
         }
+        ranked = importances(fit).items() if len(fit.design.bases) > 1 else ()
+        self.importances = {fit.design.bases[at].name: size for at, size in ranked}
         has_sd = any(row.sd is not None for row in smooths.values())
         facts = [
             ("n", n),
@@ -94,6 +100,7 @@ class Summary(Report):
             ("solver", f"{fit.outcome.method or fit.outcome.solver}, {fit.outcome.state}"),
         ]
         tables = [
+            Section(("term", "importance"), list(self.importances.items())),
             Section(
                 ("coefficient", "estimate", "std. error", statistic, "p-value"),
                 [(name, *row[:3], _p_value(row.p_value)) for name, row in coefficients.items()],

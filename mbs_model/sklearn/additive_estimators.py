@@ -19,13 +19,19 @@ from sklearn.utils.validation import (
 from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.additive import Additive
-from mbs_model.assembly.points import read_terms
+from mbs_model.assembly.bases import is_centred
+from mbs_model.assembly.placing import slots_of
+from mbs_model.assembly.points import read_terms, training_columns
+from mbs_model.choice.preparation import Preparation, Prepared
 from mbs_model.choice.procedure import choose
 from mbs_model.choice.table_space import TableSpace
 from mbs_model.data import inputs
+from mbs_model.data.columns import Columns
 from mbs_model.errors import DataError
 from mbs_model.results.base import estimate_of
+from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import term_values
+from mbs_model.results.prediction import read_offset
 from mbs_model.results.sum_fit import AdditiveFit
 from mbs_model.sklearn.arguments import as_data_error
 from mbs_model.sklearn.estimator import EXTRAPOLATIONS
@@ -34,7 +40,8 @@ from mbs_model.solvers.registry import as_solver
 from mbs_model.spec import checks
 from mbs_model.spec.likelihoods import Logistic
 from mbs_model.spec.loss import Loss, Squared
-from mbs_model.spec.noise import read_noise
+from mbs_model.spec.noise import Clusters, Noise, grouping, read_noise
+from mbs_model.spec.terms import Sum
 
 
 class _AdditiveEstimator(BaseEstimator):
@@ -53,7 +60,8 @@ class _AdditiveEstimator(BaseEstimator):
             raise DataError(f"X must be a frame or an array in memory. {remedy}, or use Additive.")
         with as_data_error():
             if not inputs.is_frame(X):
-                X = check_array(X, dtype=_dtype(X), estimator=self, input_name="X")
+                options = {"estimator": self, "input_name": "X", "ensure_all_finite": False}
+                X = check_array(X, dtype=_dtype(X), **options)
             elif not min(X.shape):
                 raise DataError(f"X has the shape {X.shape}. Give it a row and a column.")
             validate_data(self, X, reset=reset, skip_check_array=True)
@@ -61,6 +69,8 @@ class _AdditiveEstimator(BaseEstimator):
 
     def _rows(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array | None]:
         X = self._table(X, reset=True)
+        inputs.require_one_response(y)
+        inputs.warn_of_order(X, y=y, sample_weight=sample_weight)
         with as_data_error():
             if y is None:
                 raise ValueError(
@@ -75,35 +85,46 @@ class _AdditiveEstimator(BaseEstimator):
             raise DataError("Every sample_weight is zero. Give at least one row a positive weight.")
         return X, y, weights / weights[weights > 0].mean()
 
-    def _space(self, X: Any, y: Array, weights: Any, loss: Loss) -> TableSpace:
+    def _space(self, X: Any, y: Array, weights: Any, loss: Loss, offset: Any = None) -> TableSpace:
         checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         most, solver = self.interactions, as_solver(self.solver)
         if isinstance(most, str) and checks.choice(most, "interactions, unless a count,", ["auto"]):
             most = None if self.terms is None else 0
         else:
             most = checks.integer(most, "interactions, unless 'auto',", 0)
-        return TableSpace(
-            X, y, weights, loss, self.terms, most, self.lam, solver, read_noise(self.noise)
+        noise, counted = (
+            read_noise(self.noise),
+            np.ones(len(y), bool) if weights is None else weights > 0,
         )
+        self.prepare_, X = Preparation.learnt(X, counted, *_kinds(Columns(X), self.terms, noise))
+        options = self.terms, most, self.lam, solver, noise
+        return TableSpace(X, y, weights, loss, *options, offset, self.prepare_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def _fits(
         self, whole: TableSpace, ys: list[Array], loss: Loss
     ) -> list[tuple[Additive, AdditiveFit]]:
         """The model of each y, and its fit. Copies choose as weights do, by scikit-learn's rule."""
-        merged, found = whole.merged_weights(), []
+        merged, found, self._means = whole.merged_weights(), [], []
         whole = whole if merged is None else replace(whole, weights=merged)
         for y in ys:
             is_same = merged is None and y is whole.y
             tuned = choose(space := whole if is_same else replace(whole, y=y, loss=loss))[0]
             fit = AdditiveFit((tuned if merged is None else tuned.of_merged_copies()).fit())
             found.append((space.declared(fit.model), fit))
+            self._means.append(_term_means(estimate_of(fit), tuned.data.rows))
         return found
 
     def _eta(self, fits: list[AdditiveFit], X: Any) -> Array:
         """A column for each fit."""
-        X = self._table(X, reset=False)
+        prepared = self.prepare_.prepared(X := self._table(X, reset=False))
         extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
-        return np.column_stack([_eta(fit, X, extrapolate) for fit in fits])
+        pairs = zip(fits, self._means, strict=True)
+        return np.column_stack([_eta(*pair, prepared, extrapolate) for pair in pairs])
 
 
 class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
@@ -133,6 +154,10 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
     model_ : Additive
         The model that was chosen.
     fit_ : AdditiveFit
+        Its fit, as a function of ``prepare_(X)``.
+    prepare_ : callable
+        It reads text as numbers or dates, and fills and marks gaps. A table that needs none of
+        that is returned as it is.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
@@ -159,17 +184,23 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
         self.lam, self.solver, self.extrapolate = lam, solver, extrapolate
 
     @announced("fitting")
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose a model and fit it. ``sample_weight`` may be at any scale."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Choose a model and fit it. ``sample_weight`` may be at any scale.
+
+        ``offset`` is added to η, as the log of an exposure is.
+        """
         X, y, weights = self._rows(X, y, sample_weight)
+        inputs.warn_of_order(X, offset=offset)
         loss = Squared() if self.loss is None else self.loss
-        ((self.model_, self.fit_),) = self._fits(self._space(X, y, weights, loss), [y], loss)
+        space = self._space(X, y, weights, loss, offset)
+        ((self.model_, self.fit_),) = self._fits(space, [y], loss)
         return self
 
-    def predict(self, X: Any) -> Array:
-        """The fit at each row of X; under a link, the mean."""
+    def predict(self, X: Any, offset: Any = None) -> Array:
+        """The fit at each row of X, with any ``offset`` added to η; under a link, the mean."""
         check_is_fitted(self, "fit_")
-        return self.model_.loss.mean(self._eta([self.fit_], X)[:, 0])
+        eta = self._eta([self.fit_], X)[:, 0]
+        return self.model_.loss.mean(eta + read_offset(offset, len(eta)))
 
 
 class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
@@ -187,6 +218,8 @@ class AdditiveClassifier(ClassifierMixin, _AdditiveEstimator):
         Of the log odds of the second class. With more than two classes, a list with one for each.
     fit_ : AdditiveFit
         Its fit, or a list of them.
+    prepare_ : callable
+        As in `AdditiveRegressor`.
     n_features_in_, feature_names_in_
         As in scikit-learn.
     """
@@ -254,18 +287,48 @@ def _dtype(X: Any) -> Any:
     return object if any(isinstance(e, kept) for e in np.array(X, object).flat) else "numeric"
 
 
-def _eta(fit: AdditiveFit, X: Any, extrapolate: str) -> Array:
-    estimate, eta = estimate_of(fit), np.full(X.shape[0], fit.intercept)
-    for number, columns in enumerate(read_terms(estimate.design, X)):
+def _kinds(table: Columns, terms: Any, noise: Noise) -> tuple[dict[int, bool | None], list[int]]:
+    """The last two arguments of `Preparation.learnt`."""
+    position = table.header.position
+    groups = [*map(position, grouping(noise))]
+    if terms is None:
+        clusters = groups if isinstance(noise, Clusters) else []
+        return {at: None for at in range(table.header.width) if at not in clusters}, groups
+    slots = (slot for term in Sum((terms,), Squared()).terms for slot in slots_of(term, table))
+    return dict(sorted(slots)), groups
+
+
+def _term_means(estimate: Estimate, rows: Any) -> Array:
+    """Over the training rows."""
+    columns, weights = training_columns(estimate.design, rows), rows.counted_weights()
+    return np.array(
+        [
+            0.0
+            if is_centred(basis)
+            else np.average(term_values(estimate, at, columns[at]), weights=weights)
+            for at, basis in enumerate(estimate.design.bases)
+        ]
+    )
+
+
+def _eta(fit: AdditiveFit, means: Array, prepared: Prepared, extrapolate: str) -> Array:
+    estimate = estimate_of(fit)
+    design, terms = estimate.design, read_terms(estimate.design, prepared.table)
+    eta = np.full(len(terms[0][0]), fit.intercept)
+    for number, (basis, columns) in enumerate(zip(design.bases, terms, strict=True)):
         if not (is_finite := np.isfinite(columns).all(axis=0)).all():
             raise DataError(
-                f"X is NaN (or missing, or infinite) at row {is_finite.argmin()}, in "
-                f"{estimate.design.bases[number].name!r}. Impute such values."
+                f"X is infinite at row {is_finite.argmin()}, in {basis.name!r}. Make such values "
+                "NaN, or drop their rows."
             )
         if extrapolate != "auto":
-            eta += term_values(estimate, number, columns, extrapolate)
+            values = term_values(estimate, number, columns, extrapolate)
         elif number in estimate.functions and len(columns) == 1:
-            eta += predict_cautiously(estimate.functions[number][0], columns[0][:, None])
+            values = predict_cautiously(estimate.functions[number][0], columns[0][:, None])
         else:
-            eta += term_values(estimate, number, columns)
+            values = term_values(estimate, number, columns)
+        for axis in basis.axes:
+            gaps = prepared.new_gaps.get(design.schema.slots[axis].position)
+            values = values if gaps is None else np.where(gaps, means[number], values)
+        eta += values
     return eta

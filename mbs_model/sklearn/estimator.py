@@ -15,6 +15,7 @@ from mbs_model.choice.features import screen
 from mbs_model.choice.mesh_models import MeshModels
 from mbs_model.choice.mesh_space import MeshSpace
 from mbs_model.choice.procedure import choose
+from mbs_model.data import inputs
 from mbs_model.data.columns import Columns
 from mbs_model.data.dependence import read_dependence
 from mbs_model.data.inputs import Labels, name_of
@@ -168,7 +169,9 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
         """
         self._aside = set_aside(noise := read_noise(self.noise), X)
         x, labels = read_table(self, X, True, self._aside)
-        labels = replace(labels, response=name_of(y))
+        labels, self._dates = replace(labels, response=name_of(y)), labels.dates
+        inputs.require_one_response(y)
+        inputs.warn_of_order(X, y=y, sample_weight=sample_weight)
         with as_data_error():
             x, y = check_X_y(x, y, y_numeric=True, estimator=self)
             weights = _check_sample_weight(sample_weight, x, ensure_non_negative=True)
@@ -197,8 +200,10 @@ class MeshRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """The fit at each row of X; under a link, the mean."""
         check_is_fitted(self, "fit_")
-        x = read_table(self, X, False, self._aside)[0][:, self.features_]
-        x = x if self.warp_ is None else self.warp_(x)
+        x, labels = read_table(self, X, False, self._aside)
+        for at in self.features_:
+            inputs.require_as_trained(labels.dates[at], self._dates[at], f"Column {at} of X")
+        x = x[:, self.features_] if self.warp_ is None else self.warp_(x[:, self.features_])
         extrapolate = checks.choice(self.extrapolate, "extrapolate", EXTRAPOLATIONS)
         if extrapolate == "auto":
             return self.model_.loss.mean(

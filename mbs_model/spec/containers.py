@@ -147,6 +147,22 @@ def is_categorical(column: Any) -> bool:
     return any(isinstance(entry, str | bytes | bool | np.bool_) for entry in column)
 
 
+def is_category(column: Any) -> bool:
+    """Whether its owner has said that the column holds levels, by its dtype."""
+    if (series := _series(column := _unwrapped(column))) is not None:
+        return series.dtype in (_narwhals().Categorical, _narwhals().Enum)
+    return getattr(getattr(column, "dtype", None), "name", None) == "category"
+
+
+def differ_in_order(first: Any, second: Any) -> bool:
+    """Whether both are of pandas, and have the same index in different orders."""
+    kinds = "DataFrame", "Series"
+    if not all(any(is_instance(own, "pandas", k) for k in kinds) for own in (first, second)):
+        return False
+    ours, theirs = first.index, second.index
+    return len(ours) == len(theirs) and not ours.equals(theirs) and bool(ours.isin(theirs).all())
+
+
 def has_zones(entries: Any) -> bool:
     """Whether any is a zoned time. Two of these are equal an hour apart, when clocks go back."""
     return any(isinstance(entry, datetime.datetime) and entry.tzinfo for entry in entries)

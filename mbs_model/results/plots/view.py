@@ -134,7 +134,7 @@ class View:
         """The rows to draw, with periodic predictors wrapped into the mesh."""
         if not require_data(x, y):
             return np.empty((0, self.dimension)), None
-        columns, _ = inputs.read_points(x, self.dimension, self.labels.names)
+        columns = inputs.read_like(x, self.labels)
         length, kept = len(columns[0]), thinned(len(columns[0]))
         rows = np.column_stack([as_floats(column[kept]) for column in columns])
         rows[~np.isfinite(rows)] = np.nan
