@@ -101,7 +101,7 @@ class Preparation:
         return self._filled(x, table, columns)
 
     def _filled(self, x: Any, table: Columns, columns: Mapping[int, Any]) -> Prepared:
-        changed, marks, new_gaps = {}, [], {}
+        changed, marks, new_gaps = {}, [], dict[int, Array]()
         for at, reading in self.readings.items():
             own = columns[at]
             gaps = own.codes < 0 if reading.is_levels else np.isnan(own)
