@@ -26,7 +26,9 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False  # an override is documented once, in its base
 # scikit-learn adds these methods, with links into its own manual.
-autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}
+autodoc_default_options = {
+    "exclude-members": "set_fit_request, set_predict_request, set_score_request"
+}
 autodoc_typehints = "none"  # the docstrings give the types, in words
 napoleon_use_ivar = True
 napoleon_use_param = False  # or the word "shape" in a type links to Mesh.shape
