@@ -27,12 +27,17 @@ class Text:
         self.counts = np.bincount(self.codes + 1, minlength=len(self.entries) + 1)[1:]
         self.is_blank = np.array([_is_blank(entry) for entry in self.entries], bool)
         self.present = np.flatnonzero(~self.is_blank & (self.counts > 0))
+        self.is_few = len(self.present) <= min(
+            FEW_LEVELS, self.counts[self.present].sum() / REPEATS
+        )
+        # A reader of files would have made numbers of these, so their owner meant them as text.
+        self.is_cast = self.is_few and all(type(e) is str and e.isdecimal() for e in column.levels)
 
     def spelling(self) -> Spelling | None:
         """None if the entries are levels. Raises if they are quantities with no one reading."""
         sample = self.present[:: len(self.present) // SAMPLE + 1]
         texts = [entry for at in sample if isinstance(entry := self.entries[at], str)]
-        are_codes = any(re.fullmatch(r"0\d+", text) for text in texts)
+        are_codes = self.is_cast or any(re.fullmatch(r"0\d+", text) for text in texts)
         if are_codes or not len(sample) or any(type(self.entries[at]) is bool for at in sample):
             return None
         is_read = {own: ~np.isnan(self._read(own, sample)) for own in spellings_of(texts)}
@@ -43,9 +48,8 @@ class Text:
         values = {own: self._read(own, self.present) for own in likely}
         shares = {own: self._share(self.present, ~np.isnan(values[own])) for own in likely}
         best, *ties = (own for own in likely if shares[own] == max(shares.values()))
-        is_few = len(self.present) <= min(FEW_LEVELS, self.counts[self.present].sum() / REPEATS)
-        if doubt := self._doubt(best, ties, values, 1.0 if is_few else NEARLY_ALL):
-            if is_few:
+        if doubt := self._doubt(best, ties, values, 1.0 if self.is_few else NEARLY_ALL):
+            if self.is_few:
                 return None
             raise DataError(f"{self.name} is text, and {doubt}. Convert the column first.")
         return best

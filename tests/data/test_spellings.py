@@ -65,6 +65,7 @@ def test_months_and_times():
         [True, False, "?"],
         ["1st", "2nd", "3rd"] * 5,
         ["1", "2", "3"] * 9 + ["4+"],
+        ["1", "2", "3"] * 5,
         ["May", "June"],
     ],
 )

@@ -100,9 +100,9 @@ def test_more_columns_than_rows():
 
 def test_what_cannot_be_read_is_named():
     frame = FRAME[["a", "g"]]
-    holed, fitted = frame.assign(g=[None, *frame.g[1:]]), AdditiveRegressor().fit(frame, Y)
+    holed, fitted = frame.assign(a=[np.inf, *frame.a[1:]]), AdditiveRegressor().fit(frame, Y)
     for call in (fitted.predict, lambda x: AdditiveRegressor().fit(x, Y)):
-        with pytest.raises(mbs.DataError, match="(?=.*'g').*row 0"):
+        with pytest.raises(mbs.DataError, match="(?=.*'a').*row 0"):
             call(holed)
         with pytest.raises(mbs.DataError, match=r"\.compute\(\)"):
             call(dd.from_pandas(frame, 2))

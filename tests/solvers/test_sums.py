@@ -36,7 +36,7 @@ def test_it_reaches_the_optimum_and_counts_its_df(name, loss):
     model, y = Additive(*SUMS[name], loss=loss), response(ETA, loss)
     fit, other = (model.fit(FRAME, y, 3e-4, solver=s) for s in ("auto", "interior_point"))
     assert fit.method == "active_set" and 0 <= fit.gap < 1e-7
-    assert -other.gap <= fit.objective - other.objective <= fit.gap
+    assert -other.gap <= fit.objective - other.objective <= fit.gap + 1e-10  # of rounding
     assert_allclose(fit.predict(FRAME), other.predict(FRAME), rtol=1e-3, atol=1e-3)
 
 
