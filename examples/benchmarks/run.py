@@ -36,7 +36,7 @@ ALONE = {"growth": "growth", "lines_growth": "lines", "estimator": "growth", "fi
 ALONE |= {"language_growth": "language", "tenfold": "waits"}
 SCRIPTS = (
     *("beyond_memory", "additive", "additive_tables", "accuracy", "accuracy_alarms", "criteria"),
-    *("band_cost", "band_coverage", "calibration", "families", "lake", "reliability"),
+    *("band_cost", "band_coverage", "calibration", "families", "lake", "reliability", "boosting"),
 )
 
 
