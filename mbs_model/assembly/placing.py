@@ -102,7 +102,10 @@ def _place(declaration: Declaration | Sum, is_lazy: bool, data: Arguments) -> Pl
     placed = place_sum(declaration, Schema(table.header, slots, rows.labels), axes, rows)
     for basis in placed.design.bases:
         if basis.levels is not None:
-            table.check_levels(slots[basis.axes[-1]].position, basis.levels)
+            slot = slots[basis.axes[-1]]
+            levels = zip(*basis.levels, strict=True) if slot.crossed else [basis.levels]
+            for position, own in zip(slot.positions, levels, strict=True):
+                table.check_levels(position, own)
     return placed
 
 
@@ -268,12 +271,14 @@ def _read(reader: Reader, loss: Loss, is_lazy: bool, arguments: Arguments) -> So
 
 def slots_of(term: Term, table: Columns) -> list[Slot]:
     position = table.header.position
-    slots = [Slot(position(column), isinstance(term, Factor)) for column in term.columns]
+    if isinstance(term, Factor):
+        first, *others = map(position, term.columns)
+        slopes = [] if term.by is None else [Slot(position(term.by), False)]
+        return [*slopes, Slot(first, True, tuple(others))]
+    slots = [Slot(position(column), False) for column in term.columns]
     if isinstance(term, Smooth) and term.by is not None:
         by = position(by_column(term))
         slots.append(Slot(by, isinstance(term.by, Factor) or table.is_categorical(by)))
-    elif isinstance(term, Factor) and term.by is not None:
-        slots.insert(0, Slot(position(term.by), False))
     return slots
 
 

@@ -9,11 +9,11 @@ from mbs_model._types import Array
 from mbs_model.assembly.bases import FactorBasis, SmoothBasis, TermBasis
 from mbs_model.assembly.design import Design
 from mbs_model.data import inputs
-from mbs_model.data.columns import Columns
+from mbs_model.data.columns import Columns, Header
 from mbs_model.data.inputs import Labels
-from mbs_model.data.levels import find_levels, look_alikes
+from mbs_model.data.levels import Coded, find_levels, look_alikes
 from mbs_model.data.rows import Data
-from mbs_model.data.schema import require_equal_lengths
+from mbs_model.data.schema import Slot, cross, require_equal_lengths
 from mbs_model.errors import DataError, warn
 from mbs_model.spec.numeric import as_floats
 
@@ -23,12 +23,12 @@ def read_terms(
     x: Any,
     only: int | None = None,
     excluded: Collection[int] = (),
-    new_levels: dict[Any, int] | None = None,
+    new: dict[Any, int] | None = None,
 ) -> list[list[Array]]:
     """Each term's columns as floats, or ``only`` one term's, which x may then hold alone.
 
     A level is its number; -1 if a random factor has not seen it, and NaN if it is missing. With
-    ``new_levels``, each that was not seen gets a negative number of its own, and is added there.
+    ``new``, each that was not seen gets a negative number of its own, and is added there.
     A term that is ``excluded`` gets no columns.
     """
     table, header, found, names = Columns(x), design.schema.header, list[list[Array]](), []
@@ -41,10 +41,10 @@ def read_terms(
         slots = [design.schema.slots[axis] for axis in basis.axes]
         positions = positions or [table.match(header, slot.position) for slot in slots]
         pairs = list(zip(slots, positions, strict=False))
-        names += [header.label(slot.position) for slot, _ in pairs]
+        names += [slot.label(header) for slot, _ in pairs]
         found.append(
             [
-                _numbered(basis, table, at, header.label(slot.position), new_levels)
+                _numbered(basis, _coded(basis, table, header, slot, at), slot.label(header), new)
                 if slot.is_levels
                 else _numbers(table, at, design.schema.labels.dates[axis])
                 for axis, (slot, at) in zip(basis.axes, pairs, strict=False)
@@ -74,10 +74,21 @@ def _numbers(table: Columns, position: int, was_date: bool) -> Array:
     return as_floats(column)
 
 
-def _numbered(
-    basis: TermBasis, table: Columns, position: int, name: str, new: dict[Any, int] | None
-) -> Array:
-    codes, levels, _ = table.coded(position)
+def _coded(basis: TermBasis, table: Columns, header: Header, slot: Slot, position: int) -> Coded:
+    """Levels that are crossed first take the forms that they had in training."""
+    if not slot.crossed:
+        return table.coded(position)
+    columns = []
+    for at, own in zip(slot.positions, zip(*basis.numbers, strict=True), strict=True):
+        column, known = table.coded(table.match(header, at)), list(dict.fromkeys(own))
+        found = find_levels({level: number for number, level in enumerate(known)}, column.levels)
+        pairs = zip(found, column.levels, strict=True)
+        columns.append(column._replace(levels=[known[n] if n >= 0 else new for n, new in pairs]))
+    return cross(columns, [*map(header.label, slot.positions)])
+
+
+def _numbered(basis: TermBasis, column: Coded, name: str, new: dict[Any, int] | None) -> Array:
+    codes, levels, _ = column
     found = find_levels(basis.numbers, levels)
     others = [level for level, at in zip(levels, found, strict=True) if at < 0]
     if basis.is_random and others and (pair := look_alikes(basis.numbers, others)):

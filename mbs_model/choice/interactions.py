@@ -1,150 +1,139 @@
-"""Which pairs of columns interact, by what each pair would add to the marginal likelihood.
+"""Pairs of columns that may interact, and the term of each pair that does.
 
-A pair stands in as a few random effects: products of the leading eigenfunctions of Brownian motion
-in its two columns. Their gain follows from the fit that is already there, with no new one.
+In the test, a pair stands in as a few random effects: products of its two columns' features. Those
+of a curve are the leading eigenfunctions of Brownian motion, and those of levels are indicators.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mbs_model._types import Array, Sparse
+from mbs_model._types import Array
 from mbs_model.assembly.bases import SmoothBasis, TermBasis
-from mbs_model.assembly.gram_design import GramAssembly
-from mbs_model.assembly.points import training_columns
-from mbs_model.data.rows import Data
-from mbs_model.errors import DataError
-from mbs_model.linalg.base import Factorisation
-from mbs_model.tuning.likelihood import Likelihood
-from mbs_model.tuning.rows import TuningData
-from mbs_model.tuning.search import search
-from mbs_model.tuning.tuned import Tuned
+from mbs_model.assembly.default_mesh import default_mesh
+from mbs_model.assembly.design import Design
+from mbs_model.choice.forward import Proposal, Squares
+from mbs_model.data.rows import Source
+from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.penalty import Sobolev
+from mbs_model.spec.terms import Factor, Smooth, Term, as_model
+from mbs_model.spec.value import with_fields
 
-MOST_ROWS, MOST_COLUMNS, MOST_LEVELS = 6000, 20, 8  # of what is tested
-FUNCTIONS, EFFECTS = (3, 8), 400  # of a column, the fewest and the most; and the effects aimed at
-# Twice the prior log odds against a pair are ODDS + FEW_ROWS / n, plus the log of the number of
-# pairs. Chosen on the development tables of the benchmark.
-ODDS, FEW_ROWS = 2.0, 200
-PRIORS = np.geomspace(1e-2, 1e10, 61)  # variances to try, as multiples of the best-known effect's
-
-
-class _Squares(NamedTuple):
-    """Weighted least squares at a fit: ``factor`` is of design.T @ diag(weights) @ design + S."""
-
-    design: Sparse
-    weights: Array
-    scores: Array  # the weights times the residuals
-    factor: Factorisation
-    variance: float  # of a row's residual, times its weight
+# An interaction pays for what the curves could do in its place.
+SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
+BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
+MOST_COLUMNS, MOST_LEVELS = 100, 32  # of what is screened
+FUNCTIONS = 3, 8  # of a curve: in the screen, and the most in the test
+EFFECTS, FEW_EFFECTS, PAIR_EFFECTS = 2000, 400, 300  # in the test: the most, the aim, and of a pair
+KNOTS, COEFFICIENTS = (5, 30), 1500  # the fewest and the most on an axis; and the most of all pairs
+A,B=4,1
 
 
-def interacting(tuned: Tuned, most: int) -> list[tuple[int, int]]:
-    """At most so many pairs of terms, the strongest first. The first of each is a curve."""
-    design, rows, likelihood = tuned.design, tuned.data.rows, tuned.search.likelihood
-    assert isinstance(rows, Data) and likelihood is not None
-    bases = design.bases
-    dfs = np.array([tuned.term_df(at) for at in range(len(bases))])
+class Pair(NamedTuple):
+    """The numbers of two terms."""
+
+    first: int
+    second: int
+
+
+def proposed_pairs(
+    design: Design, dfs: Array, columns: Sequence[Array], squares: Squares, odds: float
+) -> Iterator[Proposal]:
+    """The likeliest by a screen. ``odds`` are those against a pair, if it were the only one."""
+    bases, slots, weights = design.bases, design.schema.slots, squares.roots**2
     ranked = np.argsort(-dfs.round(3), kind="stable").tolist()
-    numbers = sorted([at for at in ranked if _may_interact(bases[at])][:MOST_COLUMNS])
-    positions = [frozenset(design.schema.slots[a].position for a in b.axes) for b in bases]
+    numbers = sorted([at for at in ranked if _may_interact(design, at)][:MOST_COLUMNS])
+    if len(numbers) < 2:
+        return
+
+    def features(count: int) -> dict[int, Array]:
+        found = {at: _features(bases[at], columns[at], count) for at in numbers}
+        return {at: own - weights @ own for at, own in found.items()}
+
+    positions = [{at for axis in b.axes for at in slots[axis].positions} for b in bases]
     pairs = [
-        (a, b) if is_curve(bases[a]) else (b, a)
-        for a, b in itertools.combinations(numbers, 2)
-        if positions[a] | positions[b] not in positions
-        and (is_curve(bases[a]) or is_curve(bases[b]))
+        pair
+        for pair in _screened(squares, features(FUNCTIONS[0]))
+        if positions[pair.first] | positions[pair.second] not in positions
     ]
-    if not pairs:
-        return []
-    if len(rows) > MOST_ROWS:
-        rows = rows.take(np.sort(np.random.default_rng(0).choice(len(rows), MOST_ROWS, False)))
-        try:
-            arguments = tuned.given, tuned.settings, likelihood.guesses()
-            likelihood = search(design, TuningData(rows), *arguments).likelihood
-        except DataError:
-            return []
-    assert likelihood is not None
-    columns = training_columns(design, rows)
-    features = {at: _features(bases[at], columns[at][0], len(pairs)) for at in numbers}
-    return _forward_selection(_squares_at(likelihood, rows), features, pairs, most)
+    own = features(int(np.clip(math.isqrt(FEW_EFFECTS // max(len(pairs), 1)), *FUNCTIONS)))
+    room = EFFECTS
+    for pair in pairs:
+        first, second = own[pair.first], own[pair.second]
+        if (size := first.shape[1] * second.shape[1]) <= min(room, PAIR_EFFECTS):
+            products, room = first[:, :, None] * second[:, None], room - size
+            yield Proposal(pair, products.reshape(-1, size), odds + math.log(len(pairs)))
 
 
 def is_curve(basis: TermBasis) -> bool:
     return isinstance(basis, SmoothBasis) and basis.nodes > 2
 
 
-def _may_interact(basis: TermBasis) -> bool:
-    return len(basis.axes) == 1 and len(basis.levels or ()) <= MOST_LEVELS
+def _may_interact(design: Design, number: int) -> bool:
+    basis = design.bases[number]
+    is_single = len(basis.axes) == 1 and not design.schema.slots[basis.axes[0]].crossed
+    return is_single and len(basis.levels or ()) <= MOST_LEVELS
 
 
-def _features(basis: TermBasis, column: Array, pairs: int) -> Array:
+def _features(basis: TermBasis, column: Array, count: int) -> Array:
     if basis.levels is not None:
         return 1.0 * (column[:, None] == np.unique(column))
     if not isinstance(basis, SmoothBasis) or not is_curve(basis):
         return (column[:, None] - column[0]) / (np.ptp(column) or 1.0)
-    knots = basis.mesh.axes[0]
+    knots, orders = basis.mesh.axes[0], 1 + np.arange(count)
     places = np.interp(column, knots, np.linspace(0, 1, len(knots)))
-    orders = 1 + np.arange(np.clip(math.isqrt(EFFECTS // pairs), *FUNCTIONS))
     return np.cos(np.pi * np.outer(places, orders)) / orders
 
 
-def _squares_at(likelihood: Likelihood, rows: Data) -> _Squares:
-    assembly, point = likelihood.assembly, likelihood.point
-    assert isinstance(assembly, GramAssembly)
-    design = assembly.design.matrix(rows)
-    weights, eta = rows.counted_weights(), design @ assembly.standard(point.x)
-    eta += rows.checked_offset()
-    weights = weights / weights.sum()
-    _, slope, curvature = likelihood.family.scoring(rows.counted(rows.y), eta, weights, len(eta))
-    total = float(weights @ curvature)
-    scaled = weights * curvature / total, -weights * slope / total
-    return _Squares(design[:, assembly.coordinates.kept], *scaled, point.factor, point.variance)
+def _screened(squares: Squares, features: dict[int, Array]) -> list[Pair]:
+    """Every pair, in the order of its score statistic if all the effects were orthogonal."""
+    numbers, stacked = list(features), np.hstack(list(features.values()))
+    starts = np.cumsum([0, *(own.shape[1] for own in features.values())])[:-1]
+    scores, sizes = squares.roots * squares.residuals, stacked**2
+    slopes, variances = (stacked.T * scores) @ stacked, (sizes.T * scores**2) @ sizes
+    excess, spread = (
+        np.add.reduceat(np.add.reduceat(own, starts), starts, axis=1)
+        for own in (slopes**2 - variances, variances**2)
+    )
+    first, second = np.triu_indices(len(numbers), 1)
+    statistics = (excess / np.sqrt(spread + 1e-300))[first, second]
+    order = np.argsort(-statistics.round(6), kind="stable")
+    return [Pair(numbers[first[at]], numbers[second[at]]) for at in order]
 
 
-def _forward_selection(
-    squares: _Squares, features: dict[int, Array], pairs: Sequence[tuple[int, int]], most: int
-) -> list[tuple[int, int]]:
-    design, weights, scores, factor, variance = squares
-    centred = {at: own - weights @ own / weights.sum() for at, own in features.items()}
-    products = [np.einsum("ia,ib->iab", centred[a], centred[b]) for a, b in pairs]
-    effects = np.hstack([product.reshape(len(weights), -1) for product in products])
-    stops = np.cumsum([product[0].size for product in products])
-    parts = [slice(stop - p[0].size, stop) for stop, p in zip(stops, products, strict=True)]
-    weighted = effects * weights[:, None]
-    seen = design.T @ weighted
-    taken, slopes = factor.solve_many(seen), scores @ effects
-    # What the fit leaves of each pair's sums of squares.
-    left = [effects[:, p].T @ weighted[:, p] - seen[:, p].T @ taken[:, p] for p in parts]
-    # Where the noise is larger on the rows that a pair rests on, its gain is worth less.
-    sizes = np.add.reduceat(effects**2, [part.start for part in parts], axis=1)
-    spreads = scores**2 @ sizes / np.maximum(weights @ sizes, 1e-300)
-    variances = variance * np.maximum(spreads * weights.sum() / (scores @ scores or 1.0), 1.0)
-    chosen: list[int] = []
-    waiting = list(range(len(pairs)))
-    while waiting and len(chosen) < most:
-        gains = {at: _gain(left[at], slopes[parts[at]], variances[at]) for at in waiting}
-        best = max(waiting, key=lambda at: gains[at][0])
-        if gains[best][0] < ODDS + FEW_ROWS / len(weights) + math.log(len(pairs)):
-            break
-        chosen.append(best)
-        waiting, own = [at for at in waiting if at != best and gains[at][0] > 0], parts[best]
-        shared = weighted[:, own].T @ effects - seen[:, own].T @ taken
-        solved = np.linalg.solve(left[best] + np.eye(len(shared)) / gains[best][1], shared)
-        slopes = slopes - slopes[own] @ solved
-        seen, taken = np.vstack([seen, shared]), np.vstack([taken, solved])
-        for at in waiting:
-            left[at] -= shared[:, parts[at]].T @ solved[:, parts[at]]
-    return [pairs[at] for at in chosen]
+def pair_terms(
+    design: Design, terms: Sequence[Term], rows: Source, found: dict[Pair, float]
+) -> list[Term]:
+    """``found`` has each pair's ratio of signal to noise.
+
+    Its root is about the number of half waves that the data can show, which sets the knots.
+    """
+    most = KNOTS[1]
+    while True:
+        knots = [int(np.clip(A + B*math.sqrt(ratio), KNOTS[0], most)) for ratio in found.values()]
+        sized = [_term(design, terms, rows, *each) for each in zip(found, knots, strict=True)]
+        if most == KNOTS[0] or sum(size for _, size in sized) <= COEFFICIENTS:
+            return [term for term, _ in sized]
+        most = max(KNOTS[0], max(knots) * 4 // 5)
 
 
-def _gain(squares: Array, slopes: Array, variance: float) -> tuple[float, float]:
-    """Twice the most that the log likelihood can gain, and the effects' variance that gains it."""
-    values, vectors = np.linalg.eigh(squares)
-    if not values[-1] > 1e-12:
-        return 0.0, 1.0
-    priors, values = PRIORS[:, None] / values[-1], np.maximum(values, 0)
-    explained = (slopes @ vectors) ** 2 / (values + 1 / priors) / variance
-    gains = (explained - np.log1p(priors * values)).sum(axis=1)
-    return float(gains.max()), float(priors[gains.argmax(), 0])
+def _term(
+    design: Design, terms: Sequence[Term], rows: Source, pair: Pair, knots: int
+) -> tuple[Term, int]:
+    """With the number of its coefficients."""
+    numbers = sorted(pair, key=lambda at: not is_curve(design.bases[at]))
+    bases, columns = [design.bases[at] for at in numbers], [terms[at].columns[0] for at in numbers]
+    name, curves = ":".join(terms[at].name for at in numbers), [*filter(is_curve, bases)]
+    levels = math.prod(len(basis.levels or "01") for basis in bases if not is_curve(basis))
+    if not curves:
+        return Factor(columns, random=True, name=name), levels
+    if len(curves) == 2:
+        term = Smooth(columns, None, SURFACE, 1, rescale="local", name=name)
+    else:
+        by = columns[1] if bases[1].levels is not None and False else Factor(columns[1])
+        term = Smooth(columns[0], None, BY_LEVEL, 1, rescale="local", by=by, name=name)
+    distinct = [rows.distinct(basis.axes[0]) for basis in curves]
+    mesh = default_mesh(as_model(term, Mesh.at_data()), distinct, [knots] * len(curves))
+    return with_fields(term, mesh=mesh), levels * math.prod(mesh.shape)

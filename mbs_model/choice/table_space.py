@@ -13,9 +13,10 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.additive import Additive
-from mbs_model.assembly.default_mesh import default_mesh
-from mbs_model.assembly.placing import Arguments, place
-from mbs_model.choice.interactions import interacting, is_curve
+from mbs_model.assembly.placing import Arguments, Placed, place
+from mbs_model.choice.additions import additions
+from mbs_model.choice.interactions import is_curve, pair_terms
+from mbs_model.choice.irregularities import with_steps
 from mbs_model.choice.preparation import Preparation
 from mbs_model.choice.procedure import Candidate
 from mbs_model.data.columns import Columns
@@ -26,10 +27,9 @@ from mbs_model.errors import DataError
 from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss
-from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.noise import Clusters, Column, Noise, grouping
-from mbs_model.spec.penalty import Sobolev
-from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term, as_model
+from mbs_model.spec.penalty import Sobolev, active_orders
+from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term
 from mbs_model.spec.value import with_fields
 from mbs_model.tuning.adoption import adopted_clusters
 from mbs_model.tuning.rows import TuningData
@@ -37,11 +37,9 @@ from mbs_model.tuning.search import Settings
 from mbs_model.tuning.tuned import Tuned, is_open_to_noise
 
 # A curve pays for its slope too, so that it can vanish altogether, and no classes are separable.
-# These scales serve if lam is given. An interaction pays for what the curves could do in its place.
+# These scales serve if lam is given.
 CURVE = Sobolev([(1,), (2,)], 2, (3.0, 1.0))
-SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
-BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
-PAIR_KNOTS, MOST_PAIRS = 7, 12
+MOST_PAIRS = 30
 
 
 @dataclass(frozen=True)
@@ -95,40 +93,42 @@ class TableSpace:
         return replace(self, weights=factor * self.weights)
 
     def rounds(self) -> list[Callable[[Tuned], Iterator[Candidate]]]:
-        return [self._with_interactions]
+        return [self._with_additions]
 
-    def _with_interactions(self, default: Tuned) -> Iterator[Candidate]:
-        """The default with the interactions that a score test finds, under its own prior."""
+    def _with_additions(self, default: Tuned) -> Iterator[Candidate]:
+        """The default with what a score test finds, under that test's own odds."""
         most = MOST_PAIRS if self.interactions is None else self.interactions
-        if not most or default.search.likelihood is None:
+        may_alter = self.terms is None and self.lam is None
+        if default.search.likelihood is None or not (most or may_alter):
             return
-        terms, rows = default.design.completed().terms, default.placed.rows
-        rules, pairs = dict(default.placed.rules), list[Term]()
-        for first, second in interacting(default, most):
-            name, curves = f"{terms[first].name}:{terms[second].name}", [first]
-            columns = terms[first].columns + terms[second].columns
-            if name in [term.name for term in terms]:
-                continue
-            if is_curve(default.design.bases[second]):
-                curves, options = [first, second], {"columns": columns, "penalty": SURFACE}
-            else:
-                options = {"columns": columns[0], "penalty": BY_LEVEL, "by": columns[1]}
-            declared = partial(Smooth, k=1, rescale="local", name=name, **options)
-            distinct = [rows.distinct(default.design.bases[at].axes[0]) for at in curves]
-            rule = partial(default_mesh, as_model(declared(), Mesh.at_data()), distinct)
-            rules[len(terms) + len(pairs)] = rule
-            pairs.append(declared(mesh=rule([PAIR_KNOTS] * len(curves))))
-        if pairs:
-            placed = place(
-                Additive(*terms, *pairs, loss=self.loss, noise=self.noise), self._arguments
-            )
-            yield Candidate(
-                placed._replace(rules=rules),
-                TuningData.of(placed.rows),
-                np.append(default.given, [math.nan] * len(pairs)),
-                default.settings,
-                default.search.likelihood.guesses(),
-            )
+        if not any(found := additions(default, most, may_alter)):
+            return
+        design, terms = default.design, list(default.design.completed().terms)
+        for at, basis in design.smooths.items() if may_alter else ():
+            if is_curve(basis):
+                curve = with_fields(terms[at], penalty=CURVE)
+                steps = [step for step in found.steps if step.number == at]
+                terms[at] = with_steps(curve, basis.mesh, steps) if steps else curve
+        more = pair_terms(design, terms, default.placed.rows, found.pairs)
+        for own in (terms[number] for (number,) in found.values):
+            more.append(Factor(own.columns, random=True, name=f"{own.name} values"))
+        more = [term for term in more if term.name not in [own.name for own in terms]]
+        placed = self._placed(Additive(*terms, *more, loss=self.loss, noise=self.noise), may_alter)
+        guesses = default.search.guesses if may_alter else default.search.likelihood.guesses()
+        guesses = dict(guesses or {})
+        for step in found.steps:
+            guesses.pop(terms[step.number].name, None)
+        given = np.append(default.given, [math.nan] * len(more))
+        yield Candidate(placed, TuningData.of(placed.rows), given, default.settings, guesses)
+
+    def _placed(self, model: Additive, opens_curves: bool) -> Placed:
+        placed = place(model, self._arguments)
+        opened = {
+            at: replace(basis, open_scales=(True,) * len(active_orders(basis.declaration.penalty)))
+            for at, basis in placed.design.smooths.items()
+            if opens_curves and len(basis.axes) == 1 and is_curve(basis)
+        }
+        return placed._replace(design=placed.design.with_bases(opened))
 
     def declared(self, chosen: Additive) -> Additive:
         """The chosen model, less the knots that it would place by itself, as on other data."""
@@ -150,15 +150,7 @@ class TableSpace:
         marks = [of_two_values(*mark) for mark in self.preparation.marks.items()]
         terms = [*self._given, *marks] if self._given else self._terms(of_two_values)
         model = Additive(*terms, loss=self.loss, noise=self.noise)
-        placed = place(model, self._arguments)
-        if self.terms is None:
-            curves = placed.design.smooths.items()
-            opened = {
-                at: replace(basis, open_scales=(True, True))
-                for at, basis in curves
-                if basis.declaration.penalty == CURVE
-            }
-            placed = placed._replace(design=placed.design.with_bases(opened))
+        placed = self._placed(model, self.terms is None)
         data = TuningData.of(placed.rows)
         settings = Settings(self.solver, scores_all=False, shrinks=True)
         return Candidate(placed, data, read_lam(model, self.lam), settings)

@@ -16,6 +16,7 @@ from scipy import sparse
 from mbs_model._types import Array, Sparse
 from mbs_model.data.columns import Columns
 from mbs_model.data.folds import deal
+from mbs_model.data.levels import combined
 from mbs_model.data.rows import Data
 from mbs_model.errors import DataError, SpecError
 from mbs_model.spec.noise import AR1, ROW, Clusters, Column, grouping, listed
@@ -170,15 +171,6 @@ def read_dependence(
     else:
         raise SpecError(f"{noise!r} needs its column, unless the model has just one smooth.")
     return Serial.of(noise, columns, levels, y)
-
-
-def combined(columns: Sequence[Array], length: int) -> Array:
-    """A number for each distinct row of these columns, in their sorted order."""
-    labels = np.zeros(length, np.int64)
-    for at, column in enumerate(columns):
-        own = np.unique(column, return_inverse=True)[1]
-        labels = np.unique(labels * length + own, return_inverse=True)[1] if at else own
-    return labels
 
 
 def identical_rows(rows: Data) -> Array:

@@ -45,6 +45,15 @@ def read_levels(values: Any, name: str) -> Coded:
     return Coded(codes, list(seen), is_ordered)
 
 
+def combined(columns: Sequence[Array], length: int) -> Array:
+    """A number for each distinct row of these columns, in their sorted order."""
+    labels = np.zeros(length, np.int64)
+    for at, column in enumerate(columns):
+        own = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * length + own, return_inverse=True)[1] if at else own
+    return labels
+
+
 def plain_level(entry: Any) -> Any:
     """The level that an entry stands for, in Python's own types; None if it is missing.
 

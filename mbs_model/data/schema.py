@@ -1,6 +1,7 @@
 """Which columns of x a model reads, and reading them."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +10,27 @@ from mbs_model._types import Array
 from mbs_model.data import inputs
 from mbs_model.data.columns import Columns, Header
 from mbs_model.data.inputs import Labels
-from mbs_model.data.levels import Coded
+from mbs_model.data.levels import Coded, combined
 from mbs_model.errors import DataError
 from mbs_model.spec.noise import Noise, grouping, listed
 
 
 class Slot(NamedTuple):
-    """A column of x, and whether it is read as levels or as numbers."""
+    """A column of x, and whether it is read as levels or as numbers.
+
+    If it is ``crossed`` with other columns, its levels are tuples of theirs.
+    """
 
     position: int
     is_levels: bool
+    crossed: tuple[int, ...] = ()
+
+    @property
+    def positions(self) -> tuple[int, ...]:
+        return self.position, *self.crossed
+
+    def label(self, header: Header) -> str:
+        return ":".join(map(header.label, self.positions))
 
 
 class Schema(NamedTuple):
@@ -35,7 +47,7 @@ class Schema(NamedTuple):
         return cls(Header(labels.names, width), [Slot(at, False) for at in range(width)], labels)
 
     def name(self, axis: int) -> str:
-        return self.header.label(self.slots[axis].position)
+        return self.slots[axis].label(self.header)
 
 
 class Predictors(NamedTuple):
@@ -66,14 +78,33 @@ def read_all(dimension: int, noise: Noise, x: Any) -> Predictors:
 def read_slots(slots: Sequence[Slot], x: Any) -> Predictors:
     """Some of the columns of a table."""
     table = x if isinstance(x, Columns) else Columns(x)
-    levels = {at: table.coded(slot.position) for at, slot in enumerate(slots) if slot.is_levels}
+    coded = cache(table.coded)
+    levels = {
+        at: cross([*map(coded, slot.positions)], [*map(table.header.label, slot.positions)])
+        for at, slot in enumerate(slots)
+        if slot.is_levels
+    }
     columns = [
         _or_nan(levels[at].codes) if slot.is_levels else table.numbers(slot.position)
         for at, slot in enumerate(slots)
     ]
-    names = tuple(table.header.label(slot.position) for slot in slots)
+    names = tuple(slot.label(table.header) for slot in slots)
     require_equal_lengths(columns, names)
     return Predictors(columns, names, levels)
+
+
+def cross(columns: Sequence[Coded], names: Sequence[str]) -> Coded:
+    """The combinations of levels that occur, as tuples. One column is returned as it is."""
+    if len(columns) == 1:
+        return columns[0]
+    require_equal_lengths([column.codes for column in columns], names)
+    rows = np.flatnonzero(np.min([column.codes for column in columns], axis=0) >= 0)
+    codes = np.full(len(columns[0].codes), -1)
+    codes[rows] = combined([column.codes[rows] for column in columns], len(rows))
+    examples = np.zeros(codes.max(initial=-1) + 1, int)
+    examples[codes[rows]] = rows
+    parts = ([column.levels[at] for at in column.codes[examples]] for column in columns)
+    return Coded(codes, list(zip(*parts, strict=True)), False)
 
 
 def require_equal_lengths(columns: Sequence[Array], names: Sequence[str]) -> None:

@@ -28,7 +28,7 @@ class Result(ABC):
 
     @abstractmethod
     def _columns(self, x: Any, exclude: Any = (), new: Any = None) -> list[list[Array]]:
-        """Each term's columns of x. ``new`` is the ``new_levels`` of `read_terms`."""
+        """Each term's columns of x. ``new`` is as in `read_terms`."""
 
     @abstractmethod
     def _orders(self, derivative: Any, link: Any) -> Orders: ...

@@ -295,7 +295,7 @@ def _kinds(table: Columns, terms: Any, noise: Noise) -> tuple[dict[int, bool | N
         clusters = groups if isinstance(noise, Clusters) else []
         return {at: None for at in range(table.header.width) if at not in clusters}, groups
     slots = (slot for term in Sum((terms,), Squared()).terms for slot in slots_of(term, table))
-    return dict(sorted(slots)), groups
+    return dict(sorted((at, slot.is_levels) for slot in slots for at in slot.positions)), groups
 
 
 def _term_means(estimate: Estimate, rows: Any) -> Array:
@@ -327,8 +327,8 @@ def _eta(fit: AdditiveFit, means: Array, prepared: Prepared, extrapolate: str) -
             values = predict_cautiously(estimate.functions[number][0], columns[0][:, None])
         else:
             values = term_values(estimate, number, columns)
-        for axis in basis.axes:
-            gaps = prepared.new_gaps.get(design.schema.slots[axis].position)
+        for position in (at for axis in basis.axes for at in design.schema.slots[axis].positions):
+            gaps = prepared.new_gaps.get(position)
             values = values if gaps is None else np.where(gaps, means[number], values)
         eta += values
     return eta

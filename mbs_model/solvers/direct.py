@@ -107,7 +107,8 @@ def least_squares(
         if not AIM * problem.scale(objective) < gap < before / 2:
             break
         iterations += 1
-    gap = min(gap, objective - problem.rss)  # no x takes the loss below the rss
+    if gap > AIM * problem.scale(objective):  # the rss may cost more than the fit
+        gap = min(gap, objective - problem.rss)  # no x takes the loss below it
     u = 2 * weights * z if problem.fixed_scale else None  # only Newton's method reads it
     return MethodSolution(
         x, z=z, u=u, objective=objective, gap=abs(float(gap)), iterations=iterations

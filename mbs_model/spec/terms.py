@@ -200,14 +200,15 @@ class Factor(Term):
 
     Parameters
     ----------
-    column : str or int
-        A name or a position in x.
+    column : str or int, or a list of them
+        Names or positions in x. With several, each combination of their levels that occurs is a
+        level, and is a tuple.
     random : bool
         If false, the first level (in the category's order, else sorted) has effect 0, and a level
         that was not seen in training is an error. If true, the penalty is the sum of squares of
         all the effects, and an unseen level has effect 0.
     name : str, optional
-        By default the column, or ``"column:by"``.
+        By default the columns and any ``by``, joined by ``":"``.
     by : str or int, optional
         A numeric column. Each level then has a slope in it, in place of an effect, and none is
         held at 0. Random slopes are independent of every other term.
@@ -215,7 +216,6 @@ class Factor(Term):
     Attributes
     ----------
     columns : tuple
-        The column, in the form that every term has.
     is_penalised : bool
         Whether the term has a λ.
     """
@@ -225,15 +225,17 @@ class Factor(Term):
 
     def __init__(
         self,
-        column: Column,
+        column: Any,
         random: bool = False,
         name: str | None = None,
         *,
         by: Column | None = None,
     ) -> None:
         set_fields(self, by=None if by is None else checks.column(by))
-        self._declare([column], name)
-        if self.by == self.column:
+        self._declare(column if checks.is_sequence(column) else [column], name)
+        if not 0 < len(self.columns) == len(set(self.columns)):
+            raise SpecError(f"Factor takes a column, or a list of distinct ones; got {column!r}.")
+        if self.by in self.columns:
             raise SpecError(f"The slopes of the levels of {column!r} need another column as by.")
         set_fields(self, random=checks.flag(random, "random"), is_penalised=bool(random))
 
@@ -254,7 +256,8 @@ class Factor(Term):
 
     def _latex(self) -> str:
         by = "" if self.by is None else rf" \, {_text(self.by)}"
-        return ("b" if self.random else r"\alpha") + f"_{{{_text(self.column)}}}{by}"
+        columns = ", ".join(map(_text, self.columns))
+        return ("b" if self.random else r"\alpha") + f"_{{{columns}}}{by}"
 
 
 class Sum(Value, Formula):

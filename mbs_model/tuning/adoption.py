@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mbs_model.assembly.design import Design
-from mbs_model.data.dependence import Dependence, Grouped, Serial, combined, identical_rows
+from mbs_model.data.dependence import Dependence, Grouped, Serial, identical_rows
+from mbs_model.data.levels import combined
 from mbs_model.data.rows import Data
 from mbs_model.diagnostics.copies import has_copies
 from mbs_model.diagnostics.neighbours import CLEAR
@@ -22,7 +23,7 @@ def adopted_clusters(rows: Data) -> Grouped | None:
 
 def adopted_series(design: Design, rows: Data, lines: Lines) -> Serial | None:
     """The likelier of distances and of the rows' order, if REML clearly prefers it to none."""
-    along, by = ([_column(design, axis) for axis in axes] for axes in lines)
+    along, by = (_columns(design, axes) for axes in lines)
     noise, columns = AR1(along, by), rows.floats(lines.axes)
     series, found = combined(rows.floats(lines.by), len(rows)), []
     for step in (None, ROW):
@@ -35,9 +36,10 @@ def adopted_series(design: Design, rows: Data, lines: Lines) -> Serial | None:
     return best.serial if best and best.gain > CLEAR and best.serial.rho > 0 else None
 
 
-def _column(design: Design, axis: int) -> Column:
-    names, position = design.schema.header.names, design.schema.slots[axis].position
-    return names[position] if names and names.count(names[position]) == 1 else position
+def _columns(design: Design, axes: tuple[int, ...]) -> list[Column]:
+    names, slots = design.schema.header.names, design.schema.slots
+    positions = (at for axis in axes for at in slots[axis].positions)
+    return [names[at] if names and names.count(names[at]) == 1 else at for at in positions]
 
 
 def warn_of_adoption(dependence: Dependence | None) -> None:

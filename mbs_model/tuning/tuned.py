@@ -13,7 +13,8 @@ from mbs_model.assembly.design import Design
 from mbs_model.assembly.placing import Placed
 from mbs_model.assembly.points import training_columns
 from mbs_model.assembly.streamed import Streamed
-from mbs_model.data.dependence import Grouped, Serial, combined
+from mbs_model.data.dependence import Grouped, Serial
+from mbs_model.data.levels import combined
 from mbs_model.data.rows import Data, Source
 from mbs_model.diagnostics.dispersion import is_fixed, overdispersion, pearson_sums
 from mbs_model.diagnostics.neighbours import PROBE_ROWS, window

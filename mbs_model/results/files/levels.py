@@ -28,6 +28,8 @@ def write_level(level: Any) -> Any:
         return {"float": str(level)}
     if isinstance(level, str | int | float):
         return level
+    if isinstance(level, tuple):
+        return {"tuple": [*map(write_level, level)]}
     for name, kind in ISO_KINDS.items():
         if isinstance(level, kind) and not getattr(level, "nanosecond", 0):
             return {name: level.isoformat()}
@@ -56,6 +58,8 @@ def _value(json: Any) -> Any:
     if kind == "interval":
         left, right, closed = parts
         return require("pandas", "examples").Interval(_end(left), _end(right), closed)
+    if kind == "tuple":
+        return tuple(map(read_level, parts))
     if kind == "timedelta":
         return datetime.timedelta(*parts)
     if kind == "decimal":

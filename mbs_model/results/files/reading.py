@@ -84,10 +84,12 @@ def read_schema(header: Fields) -> Schema:
     names = table["names"] and tuple(read_text(name, "a column's name") for name in table["names"])
     if names and len(names) != width:
         raise ValueError(f"its names are not those of {width} columns")
-    slots = [
-        Slot(checks.integer(position, "A position", 0, width - 1), checks.flag(flag, "A slot"))
-        for position, flag in table["slots"]
-    ]
+    slots = []
+    for position, flag, *crossed in table["slots"]:
+        first, *rest = (
+            checks.integer(at, "A position", 0, width - 1) for at in [position, *crossed]
+        )
+        slots.append(Slot(first, checks.flag(flag, "A slot"), tuple(rest)))
     return Schema(Header(names, width), slots, read_labels(header["labels"], len(slots)))
 
 
@@ -139,7 +141,7 @@ def _declared(fields: Fields, basis: TermBasis) -> Term:
         options |= {"by": by, "shared": basis.level_lams is None, "name": name}
         return Smooth(columns, own.mesh, own.penalty, own.k, **options)
     if isinstance(basis, FactorBasis):
-        return Factor(columns[0], basis.is_penalised, name, by=fields["by"])
+        return Factor(columns, basis.is_penalised, name, by=fields["by"])
     return Linear(columns[0], name)
 
 
@@ -153,7 +155,8 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
         checks.real(fields["scale"], "scale", 0),
     )
     is_levels = schema.slots[axes[-1]].is_levels
-    if len(axes) != count + (fields["by"] is not None) or is_levels != bool(levels):
+    read = sum(len(schema.slots[axis].positions) for axis in axes)
+    if read != count + (fields["by"] is not None) or is_levels != bool(levels):
         raise ValueError(f"the term {name!r} does not match its columns")
     if kind == "Linear":
         return LinearBasis(name, axes, None, centre, scale)

@@ -33,7 +33,8 @@ def save(estimate: Estimate, path: Any) -> None:
         "loss": _part(design.loss),
         "noise": noise if isinstance(noise := design.declaration.noise, str) else _part(noise),
         "gain": design.bases[0].gain,
-        "table": design.schema.header._asdict() | {"slots": design.schema.slots},
+        "table": design.schema.header._asdict()
+        | {"slots": [(*slot[:2], *slot.crossed) for slot in design.schema.slots]},
         "labels": dataclasses.asdict(design.schema.labels),
         "terms": [_term(estimate, number, arrays) for number in range(len(design.bases))],
         "fit": outcome._asdict()

@@ -162,7 +162,8 @@ def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style
         bars = {"linewidth": 2.0} if is_named else {"linewidth": 0.5, "alpha": 0.5}
         ax.vlines(places, *ends, color=line.get_color(), label=canvas.band_name(band), **bars)
     if is_named:
-        labels = [literal(str(level)) for level in term.basis.levels or ()]
+        parts = (own if isinstance(own, tuple) else [own] for own in term.basis.levels)
+        labels = [literal(":".join(map(str, own))) for own in parts]
         slant = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > MOST_LABELS else {}
         upright = {"rotation": 90, "fontsize": min(10, LABEL_POINTS / count)}
         ax.set_xticks(places, labels, **(upright if count > MOST_SLANTED else slant))

@@ -1,0 +1,94 @@
+"""What a curve may have beside its smooth part: a few steps, or an effect for each value."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mbs_model._types import Array
+from mbs_model.choice.forward import Proposal, Squares
+from mbs_model.spec.mesh import Mesh, placed_mesh
+from mbs_model.spec.penalty import Sobolev
+from mbs_model.spec.terms import Smooth
+from mbs_model.spec.value import with_fields
+
+MOST_CUTS = 6  # of a curve, that are tested
+MOST_VALUES = 1000  # of a column whose values are tested as levels
+
+
+class Step(NamedTuple):
+    """A jump in the curve of this number, between two neighbouring values."""
+
+    number: int
+    below: float
+    above: float
+
+
+class Values(NamedTuple):
+    """A random effect for each value of the column of this curve."""
+
+    number: int
+
+
+def proposed_irregularities(
+    number: int, knots: Array, df: float, column: Array, squares: Squares, odds: float
+) -> Iterator[Proposal]:
+    """``odds`` are those against a proposal, if it were the curve's only one."""
+    values, codes = np.unique(column, return_inverse=True)
+    weights = np.bincount(codes, squares.roots**2)
+    scores = np.bincount(codes, squares.roots * squares.residuals)
+    for cut in _likeliest_cuts(np.searchsorted(knots, values[1:]), weights, scores):
+        step = Step(number, float(values[cut]), float(values[cut + 1]))
+        yield Proposal(step, 1.0 * (codes[:, None] > cut), odds + 2 * math.log(len(values)))
+    is_few = len(values) <= min(MOST_VALUES, len(column) / 2)
+    if is_few and np.sum(scores**2 / weights) > (len(values) - df) * squares.variance:
+        indicators = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+        yield Proposal(Values(number), sparse.csr_array(indicators), odds)
+
+
+def _likeliest_cuts(cells: Array, weights: Array, scores: Array) -> list[int]:
+    """The peaks of the cumulative sum of the scores, which has a cusp at a jump (Page, 1954).
+
+    A peak is the highest point in its cell of the mesh, and above those of the cells beside it.
+    """
+    left = np.cumsum(weights)[:-1]
+    heights = np.cumsum(scores)[:-1] ** 2 / np.maximum(left * (1 - left), 1e-300)
+    order = np.lexsort([heights, cells])
+    tops = order[np.diff(cells[order], append=-1) != 0]
+    padded = np.pad(heights[tops], 1)
+    peaks = tops[(padded[1:-1] >= padded[:-2]) & (padded[1:-1] > padded[2:])]
+    return list(peaks[np.argsort(-heights[peaks])][:MOST_CUTS])
+
+
+@dataclass(frozen=True)
+class Within:
+    """A penalty's weight: 1 in these intervals and 0 elsewhere, or the reverse."""
+
+    intervals: tuple[tuple[float, float], ...]
+    is_reversed: bool = False
+
+    def __call__(self, x: Array) -> Array:
+        is_in = np.any([(low <= x) & (x <= high) for low, high in self.intervals], axis=0)
+        return np.asarray(is_in != self.is_reversed)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{low:g} to {high:g}" for low, high in self.intervals)
+        return f"<{'off' if self.is_reversed else 'on'} {shown}>"
+
+
+def with_steps(curve: Smooth, mesh: Mesh, steps: Sequence[Step]) -> Smooth:
+    """The curve with a cell for each step. Those cells have a penalty to themselves."""
+    cells = tuple(sorted(step[1:] for step in steps))
+    knots = np.union1d(mesh.axes[0][Within(cells, True)(mesh.axes[0])], cells)
+    # A second difference stands at the mean of its three knots, and two of them span a cell.
+    padded, starts = np.pad(knots, 1, "edge"), np.searchsorted(knots, np.array(cells)[:, 0])
+    spans = []
+    for before, low, high, after in (padded[at : at + 4].tolist() for at in starts):
+        margin = (high - low) / 12
+        spans.append(((before + low + high) / 3 - margin, (low + high + after) / 3 + margin))
+    penalty = with_fields(curve.penalty, weight=Within(tuple(spans), True))
+    jumps = Sobolev(1, 2, weight=Within(cells))
+    return with_fields(curve, mesh=placed_mesh([knots]), penalty=penalty + jumps)
