@@ -13,6 +13,7 @@ from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.gram_design import GramAssembly
+from mbs_model.assembly.problem import Rowwise
 from mbs_model.data.rows import Data
 from mbs_model.linalg.base import Factorisation
 from mbs_model.tuning.likelihood import Likelihood
@@ -41,9 +42,13 @@ class Squares(NamedTuple):
         eta += rows.checked_offset()
         weights = weights / weights.sum()
         _, slope, bend = likelihood.family.scoring(rows.counted(rows.y), eta, weights, len(eta))
-        roots = np.sqrt(weights * bend / (weights @ bend))
+        factor, total = point.factor, float(weights @ bend)
+        if isinstance(problem := likelihood.problem, Rowwise):  # its weights are one step behind
+            model = problem.least_squares(weights * bend, eta, total)
+            factor = model.system().factor(point.weights * likelihood.unit / total)
+        roots = np.sqrt(weights * bend / total)
         design = sparse.diags_array(roots) @ design[:, assembly.coordinates.kept]
-        return cls(design, roots, -roots * slope / bend, point.factor, point.variance)
+        return cls(design, roots, -roots * slope / bend, factor, point.variance)
 
 
 class Proposal(NamedTuple):
@@ -83,7 +88,8 @@ class _Effects:
         self.left = _dense(effects.T @ effects) - self.seen.T @ self.taken
         self.slopes, self.shared = residuals @ effects, list[tuple[Array, Array]]()
         # Where the noise is larger on the rows that the effects rest on, their gain is worth less.
-        sizes = (effects * effects).sum(axis=1)
+        squared = effects * effects
+        sizes = squared @ (1 / np.maximum(squared.sum(axis=0), 1e-300))
         excess = sizes @ residuals**2 / max(sizes.sum() * np.mean(residuals**2), 1e-300)
         self.variance = squares.variance * max(excess, 1.0)
         self._weigh()

@@ -12,14 +12,12 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.assembly.bases import SmoothBasis, TermBasis
-from mbs_model.assembly.default_mesh import default_mesh
 from mbs_model.assembly.design import Design
+from mbs_model.assembly.placing import Placed
 from mbs_model.choice.forward import Proposal, Squares
-from mbs_model.data.rows import Source
-from mbs_model.spec.mesh import Mesh
+from mbs_model.spec.mesh import placed_mesh
 from mbs_model.spec.penalty import Sobolev
-from mbs_model.spec.terms import Factor, Smooth, Term, as_model
-from mbs_model.spec.value import with_fields
+from mbs_model.spec.terms import Factor, Smooth, Term
 
 # An interaction pays for what the curves could do in its place.
 SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
@@ -103,9 +101,7 @@ def _screened(squares: Squares, features: dict[int, Array]) -> list[Pair]:
     return [Pair(numbers[first[at]], numbers[second[at]]) for at in order]
 
 
-def pair_terms(
-    design: Design, terms: Sequence[Term], rows: Source, found: dict[Pair, float]
-) -> list[Term]:
+def pair_terms(placed: Placed, terms: Sequence[Term], found: dict[Pair, float]) -> list[Term]:
     """``found`` has each pair's ratio of signal to noise.
 
     Its root is about the number of half waves that the data can show, which sets the knots.
@@ -113,27 +109,30 @@ def pair_terms(
     most = KNOTS[1]
     while True:
         knots = [int(np.clip(A + B*math.sqrt(ratio), KNOTS[0], most)) for ratio in found.values()]
-        sized = [_term(design, terms, rows, *each) for each in zip(found, knots, strict=True)]
+        sized = [_term(placed, terms, *each) for each in zip(found, knots, strict=True)]
         if most == KNOTS[0] or sum(size for _, size in sized) <= COEFFICIENTS:
             return [term for term, _ in sized]
         most = max(KNOTS[0], max(knots) * 4 // 5)
 
 
-def _term(
-    design: Design, terms: Sequence[Term], rows: Source, pair: Pair, knots: int
-) -> tuple[Term, int]:
+def _term(placed: Placed, terms: Sequence[Term], pair: Pair, knots: int) -> tuple[Term, int]:
     """With the number of its coefficients."""
-    numbers = sorted(pair, key=lambda at: not is_curve(design.bases[at]))
-    bases, columns = [design.bases[at] for at in numbers], [terms[at].columns[0] for at in numbers]
-    name, curves = ":".join(terms[at].name for at in numbers), [*filter(is_curve, bases)]
-    levels = math.prod(len(basis.levels or "01") for basis in bases if not is_curve(basis))
+    bases = placed.design.bases
+    numbers = sorted(pair, key=lambda at: not is_curve(bases[at]))
+    curves = [at for at in numbers if is_curve(bases[at])]
+    columns, name = [terms[at].columns[0] for at in numbers], ":".join(bases[at].name for at in numbers)
+    levels = math.prod(len(bases[at].levels or (0, 1)) for at in numbers[len(curves) :])
     if not curves:
         return Factor(columns, random=True, name=name), levels
-    if len(curves) == 2:
-        term = Smooth(columns, None, SURFACE, 1, rescale="local", name=name)
-    else:
-        by = columns[1] if bases[1].levels is not None and False else Factor(columns[1])
-        term = Smooth(columns[0], None, BY_LEVEL, 1, rescale="local", by=by, name=name)
-    distinct = [rows.distinct(basis.axes[0]) for basis in curves]
-    mesh = default_mesh(as_model(term, Mesh.at_data()), distinct, [knots] * len(curves))
-    return with_fields(term, mesh=mesh), levels * math.prod(mesh.shape)
+    mesh = placed_mesh([_knots(placed, at, knots) for at in curves])
+    penalty, by = (SURFACE, None) if len(curves) == 2 else (BY_LEVEL, Factor(columns.pop()))
+    term = Smooth(columns, mesh, penalty, 1, rescale="local", by=by, name=name)
+    return term, levels * math.prod(mesh.shape)
+
+
+def _knots(placed: Placed, number: int, most: int) -> Array:
+    """Placed as those of this curve are, or evenly among any that the user gave it."""
+    if number in placed.rules:
+        return placed.rules[number]([most]).axes[0]
+    knots = placed.design.smooths[number].mesh.axes[0]
+    return knots[np.unique(np.linspace(0, len(knots) - 1, most).round().astype(int))]

@@ -44,7 +44,8 @@ def proposed_irregularities(
         step = Step(number, float(values[cut]), float(values[cut + 1]))
         yield Proposal(step, 1.0 * (codes[:, None] > cut), odds + 2 * math.log(len(values)))
     is_few = len(values) <= min(MOST_VALUES, len(column) / 2)
-    if is_few and np.sum(scores**2 / weights) > (len(values) - df) * squares.variance:
+    chance = np.bincount(codes, (squares.roots * squares.residuals) ** 2) * (1 - df / len(values))
+    if is_few and (scores**2 - chance) @ (1 / weights) > 0:
         indicators = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
         yield Proposal(Values(number), sparse.csr_array(indicators), odds)
 

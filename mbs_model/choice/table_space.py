@@ -17,6 +17,7 @@ from mbs_model.assembly.placing import Arguments, Placed, place
 from mbs_model.choice.additions import additions
 from mbs_model.choice.interactions import is_curve, pair_terms
 from mbs_model.choice.irregularities import with_steps
+from mbs_model.choice.knots import with_supported_knots
 from mbs_model.choice.preparation import Preparation
 from mbs_model.choice.procedure import Candidate
 from mbs_model.data.columns import Columns
@@ -109,7 +110,7 @@ class TableSpace:
                 curve = with_fields(terms[at], penalty=CURVE)
                 steps = [step for step in found.steps if step.number == at]
                 terms[at] = with_steps(curve, basis.mesh, steps) if steps else curve
-        more = pair_terms(design, terms, default.placed.rows, found.pairs)
+        more = pair_terms(default.placed, terms, found.pairs)
         for own in (terms[number] for (number,) in found.values):
             more.append(Factor(own.columns, random=True, name=f"{own.name} values"))
         more = [term for term in more if term.name not in [own.name for own in terms]]
@@ -151,6 +152,7 @@ class TableSpace:
         terms = [*self._given, *marks] if self._given else self._terms(of_two_values)
         model = Additive(*terms, loss=self.loss, noise=self.noise)
         placed = self._placed(model, self.terms is None)
+        placed = with_supported_knots(placed) if self.terms is None else placed
         data = TuningData.of(placed.rows)
         settings = Settings(self.solver, scores_all=False, shrinks=True)
         return Candidate(placed, data, read_lam(model, self.lam), settings)

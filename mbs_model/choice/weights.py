@@ -6,11 +6,15 @@ ones, and weights that balance classes count as many rows as they are worth. A f
 the noise would understate it, so it is first taken about a constant.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from mbs_model._types import Array
+from mbs_model.errors import SpecError
 from mbs_model.inference.families import family_of
 from mbs_model.inference.family import Family
+from mbs_model.results.evaluation import eta_estimates
 from mbs_model.spec.loss import Loss
 from mbs_model.tuning.tuned import Tuned
 
@@ -34,12 +38,16 @@ def null_design_effect(loss: Loss, y: Array, weights: Array | None) -> float:
 
 
 def design_effect(tuned: Tuned) -> float:
-    rows, spent = tuned.residuals, tuned.spent
-    return _design_effect(rows.family, rows.y, rows.eta, rows.weights) / max(1 - spent, 0.1)
+    rows, shares = tuned.residuals, np.ones(1)
+    with suppress(SpecError):  # there is no band, and the intercept stands for the fit
+        shares = eta_estimates(tuned.estimate, rows.columns, {}, "constant").errors() ** 2
+    effect = _design_effect(rows.family, rows.y, rows.eta, rows.weights, shares / shares.mean())
+    return effect / max(1 - tuned.spent, 0.1)
 
 
-def _design_effect(family: Family, y: Array, eta: Array, weights: Array) -> float:
+def _design_effect(family: Family, y: Array, eta: Array, weights: Array, shares: Array | float = 1.0) -> float:
     _, slope, curvature = family.newton(y, eta)
     # A yes or a no has the variance of its mean, however nearly the classes are separated.
     variances = curvature if family.is_binary and not np.any(y % 1) else slope**2
-    return float(max(weights**2 @ variances / (weights @ curvature), LEAST * weights.mean()))
+    effect = weights**2 @ (shares * variances) / (weights @ (shares * curvature))
+    return float(max(effect, LEAST * weights.mean()))
