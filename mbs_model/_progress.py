@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 from mbs_model._blas import one_thread
@@ -37,6 +38,7 @@ class Notice:
         self.text, self.left, self.delay = text, delay, delay
         self.depth, self.shown = 0, -REMINDER_SECONDS
         self._timer: threading.Timer | None = None
+        self.stage: list[str] = []
 
     def __enter__(self) -> None:
         self.depth += 1
@@ -54,11 +56,27 @@ class Notice:
 
     def _show(self) -> None:
         if time.monotonic() > self.shown + REMINDER_SECONDS:
-            self.shown = time.monotonic()
-            print(f"mbs_model is {self.text} ...", file=sys.stderr, flush=True)
+            self.say()
+
+    def say(self) -> None:
+        self.shown, stage = time.monotonic(), ", ".join(self.stage)
+        print(f"mbs_model is {self.text}{stage and ': '}{stage} ...", file=sys.stderr, flush=True)
 
 
 _thread = threading.local()
+
+
+@contextmanager
+def stage(text: str, has_parts: bool = False) -> Iterator[None]:
+    """Name a part of an `announced` call. Once its notice has been shown, each part is too."""
+    notice = getattr(_thread, "notice", None) or Notice("")
+    notice.stage += [text] * bool(text)
+    if notice.shown > 0 and not has_parts:
+        notice.say()
+    try:
+        yield
+    finally:
+        del notice.stage[len(notice.stage) - bool(text) :]
 
 
 def announced(text: str) -> Callable[[Function], Function]:
@@ -67,14 +85,14 @@ def announced(text: str) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            if getattr(_thread, "is_announced", False):
+            if getattr(_thread, "notice", None):
                 return function(*args, **kwargs)
-            _thread.is_announced = True
+            _thread.notice = Notice(text)
             try:
-                with Notice(text), one_thread:
+                with _thread.notice, one_thread:
                     return function(*args, **kwargs)
             finally:
-                _thread.is_announced = False
+                _thread.notice = None
 
         return cast(Function, call)
 

@@ -101,7 +101,12 @@ class TermBasis(ABC):
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
+@dataclass(frozen=True, eq=False)
 class LinearBasis(TermBasis):
+    """``extent`` has the column's least, central and greatest values, or the two that it takes."""
+
+    extent: tuple[float, ...] | None = None
+
     @property
     def size(self) -> int:
         return 1

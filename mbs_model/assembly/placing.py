@@ -140,7 +140,9 @@ def place_sum(
         elif isinstance(term, Linear):
             distinct = values().distinct(own[0])
             centre = float(distinct[len(distinct) // 2])
-            bases.append(LinearBasis(term.name, own, None, centre, _size(distinct - centre)))
+            extent = tuple(sorted({float(distinct[0]), centre, float(distinct[-1])}))
+            scale = _size(distinct - centre)
+            bases.append(LinearBasis(term.name, own, None, centre, scale, extent=extent))
         else:
             assert isinstance(term, Smooth)
             try:

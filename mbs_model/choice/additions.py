@@ -19,8 +19,7 @@ from mbs_model.tuning.tuned import Tuned
 MOST_ROWS = 10_000  # on which they are tested
 # Twice the prior log odds against each are ODDS + FEW_ROWS / n, and more for its many rivals.
 # Chosen on the development tables of the benchmarks.
-ODDS, FEW_ROWS = 2.0, 200
-K=2
+ODDS, FEW_ROWS = 1.0, 200
 
 
 class Additions(NamedTuple):
@@ -50,7 +49,7 @@ def additions(tuned: Tuned, most_pairs: int, may_alter: bool) -> Additions:
     curves = {at: b for at, b in design.smooths.items() if may_alter and is_curve(b)}
     proposals = [
         proposed_irregularities(
-            at, basis.mesh.axes[0], dfs[at], columns[at], squares, odds + K * math.log(len(curves))
+            at, basis.mesh.axes[0], dfs[at], columns[at], squares, odds + 2 * math.log(len(curves))
         )
         for at, basis in curves.items()
     ]

@@ -32,6 +32,7 @@ class Squares(NamedTuple):
     residuals: Array
     factor: Factorisation
     variance: float
+    has_dispersion: bool
 
     @classmethod
     def at(cls, likelihood: Likelihood, rows: Data) -> Squares:
@@ -48,7 +49,8 @@ class Squares(NamedTuple):
             factor = model.system().factor(point.weights * likelihood.unit / total)
         roots = np.sqrt(weights * bend / total)
         design = sparse.diags_array(roots) @ design[:, assembly.coordinates.kept]
-        return cls(design, roots, -roots * slope / bend, factor, point.variance)
+        has_dispersion = not likelihood.family.has_link or problem.loss.has_dispersion
+        return cls(design, roots, -roots * slope / bend, factor, point.variance, has_dispersion)
 
 
 class Proposal(NamedTuple):
@@ -65,57 +67,89 @@ class Proposal(NamedTuple):
 def selected(squares: Squares, proposals: Iterable[Proposal]) -> Iterator[tuple[Any, float]]:
     """Each ``what`` that beats its odds, the strongest first, with its ratio of signal to noise.
 
-    A gain seldom rises when another set is added, so only the leader's is brought up to date.
+    What a set explains seldom grows when another is added, so only the leader allows for that.
     """
     waiting, chosen = [_Effects(squares, own) for own in proposals], list[_Effects]()
+    noise = squares.residuals**2, squares.variance
+    for own in waiting:
+        own.weigh(*noise)
     while waiting and (best := max(waiting, key=lambda own: own.surplus)).surplus > 0:
         if len(best.shared) < len(chosen):
             best.allow_for(chosen)
-        else:
-            waiting.remove(best)
-            chosen.append(best)
-            yield best.what, best.ratio
+            best.weigh(*noise)
+            continue
+        yield best.what, best.ratio
+        waiting.remove(best)
+        chosen.append(best)
+        noise = _noise_after(squares, chosen)
+        for own in waiting:
+            own.weigh(*noise)
 
 
 class _Effects:
-    """``left`` and ``slopes`` are their sums of products, less what the model so far explains."""
+    """``left`` and ``slopes`` are their sums of products, less what the model so far explains.
+
+    ``shared`` has their products with each set that was chosen, and those `solved` by that set.
+    """
 
     def __init__(self, squares: Squares, proposal: Proposal) -> None:
-        (self.what, effects, self.odds), residuals = proposal, squares.residuals
+        self.what, effects, self.odds = proposal
         self.effects = effects = effects * squares.roots[:, None]
         self.seen = _dense(squares.design.T @ effects)
         self.taken = squares.factor.solve_many(self.seen)
         self.left = _dense(effects.T @ effects) - self.seen.T @ self.taken
-        self.slopes, self.shared = residuals @ effects, list[tuple[Array, Array]]()
-        # Where the noise is larger on the rows that the effects rest on, their gain is worth less.
+        self.slopes, self.shared = squares.residuals @ effects, list[tuple[Array, Array]]()
         squared = effects * effects
-        sizes = squared @ (1 / np.maximum(squared.sum(axis=0), 1e-300))
-        excess = sizes @ residuals**2 / max(sizes.sum() * np.mean(residuals**2), 1e-300)
-        self.variance = squares.variance * max(excess, 1.0)
-        self._weigh()
+        self.shares = squared @ (1 / np.maximum(squared.sum(axis=0), 1e-300)) / effects.shape[1]
+        self._diagonalise()
 
     def allow_for(self, chosen: list[_Effects]) -> None:
         for other in chosen[len(self.shared) :]:
             shared = _dense(other.effects.T @ self.effects) - other.seen.T @ self.taken
             for (theirs, _), (_, solved) in zip(other.shared, self.shared, strict=True):
                 shared -= theirs.T @ solved
-            solved = other.vectors @ (other.vectors.T @ shared / other.precisions[:, None])
+            self.shared.append((shared, solved := other.solved(shared)))
             self.left -= shared.T @ solved
             self.slopes -= other.slopes @ solved
-            self.shared.append((shared, solved))
-        self._weigh()
+        self._diagonalise()
 
-    def _weigh(self) -> None:
-        """Twice the most that the log likelihood can gain, less the odds."""
+    def _diagonalise(self) -> None:
         values, self.vectors = np.linalg.eigh(self.left)
-        if not values[-1] > 1e-12:
-            self.surplus = -np.inf
-            return
-        values, priors = np.maximum(values, 0), RATIOS[:, None] / values[-1]
-        explained = (self.slopes @ self.vectors) ** 2 / (values + 1 / priors) / self.variance
-        best = (gains := (explained - np.log1p(priors * values)).sum(axis=1)).argmax()
-        self.surplus, self.ratio = float(gains[best]) - self.odds, float(RATIOS[best])
-        self.precisions = values + 1 / priors[best]
+        self.is_spanned = not values[-1] > 1e-12
+        self.values, self.unit = np.maximum(values, 0), max(values[-1], 1e-12)
+        priors = RATIOS[:, None] / self.unit
+        self.explained = (1 / (self.values + 1 / priors)) @ (self.slopes @ self.vectors) ** 2
+        self.costs = np.log1p(priors * self.values).sum(axis=1)
+
+    def weigh(self, squared_residuals: Array, variance: float) -> None:
+        """The ``surplus`` is twice the most that the log likelihood can gain, less the odds."""
+        # Where the noise is larger on the rows that the effects rest on, their gain is worth less.
+        excess = self.shares @ squared_residuals / (squared_residuals.mean() or 1.0)
+        gains = self.explained / (variance * max(excess, 1.0)) - self.costs
+        self.surplus = -np.inf if self.is_spanned else float(gains.max()) - self.odds
+        self.ratio = float(RATIOS[gains.argmax()])
+        self.precisions = self.values + self.unit / self.ratio
+
+    def solved(self, rights: Array) -> Array:
+        """Each column, times the covariance of the effects over the variance of the noise."""
+        return np.asarray((self.vectors / self.precisions) @ (self.vectors.T @ rights))
+
+
+def _noise_after(squares: Squares, chosen: list[_Effects]) -> tuple[Array, float]:
+    """The squared residuals and their variance, with these sets in the model."""
+    coefficients = [own.solved(own.slopes) for own in chosen]
+    residuals, taken = squares.residuals.copy(), np.zeros(squares.design.shape[1])
+    for own, b in zip(chosen[::-1], coefficients[::-1], strict=True):
+        for earlier, (_, solved) in zip(coefficients, own.shared, strict=False):
+            earlier -= solved @ b
+        residuals -= own.effects @ b
+        taken += own.taken @ b
+    squared, variance = (residuals + squares.design @ taken) ** 2, squares.variance
+    spent = sum((own.values / own.precisions).sum() for own in chosen) / len(residuals)
+    if squares.has_dispersion and spent < 1:
+        share = squared.sum() / (squares.residuals @ squares.residuals) / (1 - spent)
+        variance *= float(np.clip(share, 1 / RATIOS[-1], 1))
+    return squared, variance
 
 
 def _dense(matrix: Any) -> Array:

@@ -23,10 +23,10 @@ from mbs_model.spec.terms import Factor, Smooth, Term
 SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
 BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
 MOST_COLUMNS, MOST_LEVELS = 100, 32  # of what is screened
-FUNCTIONS = 3, 8  # of a curve: in the screen, and the most in the test
-EFFECTS, FEW_EFFECTS, PAIR_EFFECTS = 2000, 400, 300  # in the test: the most, the aim, and of a pair
+FUNCTIONS = 4, 8  # of a curve: in the screen, and the most in the test
+# The most effects in the test: of all pairs, of those that need no screen, and of one.
+EFFECTS, FEW_EFFECTS, PAIR_EFFECTS = 2000, 600, 300
 KNOTS, COEFFICIENTS = (5, 30), 1500  # the fewest and the most on an axis; and the most of all pairs
-A,B=4,1
 
 
 class Pair(NamedTuple):
@@ -51,18 +51,16 @@ def proposed_pairs(
         return {at: own - weights @ own for at, own in found.items()}
 
     positions = [{at for axis in b.axes for at in slots[axis].positions} for b in bases]
-    pairs = [
-        pair
-        for pair in _screened(squares, features(FUNCTIONS[0]))
-        if positions[pair.first] | positions[pair.second] not in positions
-    ]
-    own = features(int(np.clip(math.isqrt(FEW_EFFECTS // max(len(pairs), 1)), *FUNCTIONS)))
-    room = EFFECTS
-    for pair in pairs:
+    statistics = _screened(squares, features(FUNCTIONS[0]))
+    own = features(int(np.clip(math.isqrt(FEW_EFFECTS // len(statistics)), *FUNCTIONS)))
+    spent, odds = 0, odds + math.log(len(statistics))
+    for pair, statistic in statistics.items():
         first, second = own[pair.first], own[pair.second]
-        if (size := first.shape[1] * second.shape[1]) <= min(room, PAIR_EFFECTS):
-            products, room = first[:, :, None] * second[:, None], room - size
-            yield Proposal(pair, products.reshape(-1, size), odds + math.log(len(pairs)))
+        size, most = first.shape[1] * second.shape[1], EFFECTS if statistic > 0 else FEW_EFFECTS
+        is_new = positions[pair.first] | positions[pair.second] not in positions
+        if is_new and size <= min(most - spent, PAIR_EFFECTS):
+            yield Proposal(pair, (first[:, :, None] * second[:, None]).reshape(-1, size), odds)
+            spent += size
 
 
 def is_curve(basis: TermBasis) -> bool:
@@ -85,8 +83,8 @@ def _features(basis: TermBasis, column: Array, count: int) -> Array:
     return np.cos(np.pi * np.outer(places, orders)) / orders
 
 
-def _screened(squares: Squares, features: dict[int, Array]) -> list[Pair]:
-    """Every pair, in the order of its score statistic if all the effects were orthogonal."""
+def _screened(squares: Squares, features: dict[int, Array]) -> dict[Pair, float]:
+    """Each pair's score statistic if all the effects were orthogonal, the largest first."""
     numbers, stacked = list(features), np.hstack(list(features.values()))
     starts = np.cumsum([0, *(own.shape[1] for own in features.values())])[:-1]
     scores, sizes = squares.roots * squares.residuals, stacked**2
@@ -98,7 +96,7 @@ def _screened(squares: Squares, features: dict[int, Array]) -> list[Pair]:
     first, second = np.triu_indices(len(numbers), 1)
     statistics = (excess / np.sqrt(spread + 1e-300))[first, second]
     order = np.argsort(-statistics.round(6), kind="stable")
-    return [Pair(numbers[first[at]], numbers[second[at]]) for at in order]
+    return {Pair(numbers[first[at]], numbers[second[at]]): statistics[at] for at in order}
 
 
 def pair_terms(placed: Placed, terms: Sequence[Term], found: dict[Pair, float]) -> list[Term]:
@@ -108,7 +106,7 @@ def pair_terms(placed: Placed, terms: Sequence[Term], found: dict[Pair, float]) 
     """
     most = KNOTS[1]
     while True:
-        knots = [int(np.clip(A + B*math.sqrt(ratio), KNOTS[0], most)) for ratio in found.values()]
+        knots = [min(KNOTS[0] + int(math.sqrt(ratio)), most) for ratio in found.values()]
         sized = [_term(placed, terms, *each) for each in zip(found, knots, strict=True)]
         if most == KNOTS[0] or sum(size for _, size in sized) <= COEFFICIENTS:
             return [term for term, _ in sized]
@@ -120,7 +118,10 @@ def _term(placed: Placed, terms: Sequence[Term], pair: Pair, knots: int) -> tupl
     bases = placed.design.bases
     numbers = sorted(pair, key=lambda at: not is_curve(bases[at]))
     curves = [at for at in numbers if is_curve(bases[at])]
-    columns, name = [terms[at].columns[0] for at in numbers], ":".join(bases[at].name for at in numbers)
+    columns, name = (
+        [terms[at].columns[0] for at in numbers],
+        ":".join(bases[at].name for at in numbers),
+    )
     levels = math.prod(len(bases[at].levels or (0, 1)) for at in numbers[len(curves) :])
     if not curves:
         return Factor(columns, random=True, name=name), levels

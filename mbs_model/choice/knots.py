@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from mbs_model._types import Array
-from mbs_model.assembly.default_mesh import default_mesh
+from mbs_model.assembly.default_mesh import KNOTS, default_mesh
 from mbs_model.assembly.placing import Placed, design_of, remeshed
 from mbs_model.data.rows import Data
 from mbs_model.spec.declaration import Declaration
@@ -33,7 +33,7 @@ def with_supported_knots(placed: Placed) -> Placed:
 
 
 def _mesh(declaration: Declaration, values: Array, totals: Array, sizes: Sequence[int]) -> Mesh:
-    least = min(ROWS, SHARE * totals[-1] / sizes[0])
+    least = np.clip(int(SHARE * totals[-1] / max(sizes[0], KNOTS[0])), 1, ROWS)
     is_kept = (np.diff(totals // least, prepend=0) > 0) & (totals[-1] - totals >= least - 1)
     is_kept[[0, -1]] = True
     return default_mesh(declaration, [values[is_kept]], sizes)

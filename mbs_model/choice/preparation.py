@@ -31,6 +31,10 @@ class Reading(NamedTuple):
     is_date: bool = False
     spelling: Spelling | None = None
 
+    @property
+    def is_marked(self) -> bool:
+        return self.had_gaps and not self.is_levels
+
 
 class Prepared(NamedTuple):
     """A table with no gaps; and by position, the rows of gaps in columns that had none before."""
@@ -63,6 +67,8 @@ class Preparation:
         table, readings, columns, unused = Columns(x), {}, {}, set()
         for at, is_levels in kinds.items():
             readings[at], columns[at] = _learnt(table, at, is_counted, is_levels)
+            if _gaps(columns[at])[is_counted].all():
+                warn(f"{_name(table, at)} is missing in every row, so it can predict nothing.")
             if isinstance(coded := columns[at], Coded):
                 is_open = is_levels is None and at not in spared
                 if _is_useless(coded, is_counted, _name(table, at), is_open):
@@ -77,26 +83,27 @@ class Preparation:
         names = [f"{self.header.label(at)} missing" for at in self._marked]
         names = [name + "'" * (name in (self.header.names or ())) for name in names]
         return {
-            name if self._names else self.header.width + at: name for at, name in enumerate(names)
+            name if self.header.distinct_names else self.header.width + at: name
+            for at, name in enumerate(names)
         }
 
     @property
     def _marked(self) -> list[int]:
-        return [at for at, own in self.readings.items() if own.had_gaps and not own.is_levels]
-
-    @property
-    def _names(self) -> tuple[str, ...] | None:
-        names = self.header.names
-        return names if names and len(set(names)) == len(names) else None
+        return [at for at, own in self.readings.items() if own.is_marked]
 
     def __call__(self, x: Any) -> Any:
         return self.prepared(x).table
 
     def prepared(self, x: Any) -> Prepared:
         table = Columns(x)
-        if self._names and table.header not in (self.header, Header(None, self.header.width)):
+        if self.header.distinct_names and table.header not in (
+            self.header,
+            Header(None, self.header.width),
+        ):
             positions = (table.match(self.header, at) for at in range(self.header.width))
-            table = Columns(x := dict(zip(self._names, map(table.raw, positions), strict=True)))
+            table = Columns(
+                x := dict(zip(self.header.distinct_names, map(table.raw, positions), strict=True))
+            )
         columns = {at: _read(table, at, reading) for at, reading in self.readings.items()}
         return self._filled(x, table, columns)
 
@@ -104,20 +111,21 @@ class Preparation:
         changed, marks, new_gaps = {}, [], dict[int, Array]()
         for at, reading in self.readings.items():
             own = columns[at]
-            gaps = own.codes < 0 if reading.is_levels else np.isnan(own)
+            gaps = _gaps(own)
             if reading.is_levels and gaps.any():
                 changed[at] = np.array([*own.levels, reading.fill], object)[own.codes]
             elif gaps.any() or (not reading.is_levels and table.is_categorical(at)):
                 own = np.where(gaps, reading.fill, own)
                 changed[at] = as_dates(own) if reading.is_date else own
-            marks += [1.0 * gaps] * (at in self._marked)
+            marks += [1.0 * gaps] * reading.is_marked
             new_gaps |= {at: gaps} if gaps.any() and not reading.had_gaps else {}
         if not (changed or marks):
             return Prepared(x, new_gaps)
         whole = [changed[at] if at in changed else table.raw(at) for at in range(self.header.width)]
-        if self._names:
+        if self.header.distinct_names:
             return Prepared(
-                dict(zip([*self._names, *self.marks], whole + marks, strict=True)), new_gaps
+                dict(zip([*self.header.distinct_names, *self.marks], whole + marks, strict=True)),
+                new_gaps,
             )
         return Prepared(_side_by_side(whole + marks), new_gaps)
 
@@ -127,6 +135,10 @@ class Preparation:
 
 def _name(table: Columns, position: int) -> str:
     return f"Column {table.header.label(position)!r} of X"
+
+
+def _gaps(column: Coded | Array) -> Array:
+    return column.codes < 0 if isinstance(column, Coded) else np.isnan(column)
 
 
 def _learnt(

@@ -10,7 +10,7 @@ may show noise that the other predictors hid, so its own residuals are then exam
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
@@ -18,6 +18,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from mbs_model._progress import stage
 from mbs_model._types import Array
 from mbs_model.assembly.placing import Placed
 from mbs_model.choice.warp import Warp
@@ -69,21 +70,19 @@ class SearchSpace(Protocol):
     def with_weights(self, factor: float) -> "SearchSpace":
         """The same, with the weights multiplied."""
 
-    def rounds(self) -> Iterable[Callable[[Tuned], Iterable[Candidate]]]:
+    def rounds(self) -> Sequence[Callable[[Tuned], Iterable[Candidate]]]:
         """Each makes candidates of the best model so far."""
 
 
 def choose(space: SearchSpace) -> tuple[Tuned, Warp | None]:
     """The chosen model with its lams, and the scale of x that it is a function of."""
-    if is_scaled := has_open_scale(*(start := space.response())):
-        space = space.with_weights(1 / null_design_effect(*start))
-    best, warp = _default(space), None
-    for _ in range(REWEIGHTINGS * is_scaled):
-        if abs(math.log(effect := design_effect(best))) < SAME_SCALE:
-            break
-        best = _default(space := space.with_weights(1 / effect))
-    for candidates in space.rounds():
-        if winner := _winner(best, candidates(best)):
+    with stage("the default model"):
+        space, best = _with_scaled_weights(space)
+    warp = None
+    for number, candidates in enumerate(rounds := space.rounds(), 1):
+        with stage(f"round {number} of {len(rounds)} of other models"):
+            winner = _winner(best, candidates(best))
+        if winner:
             best, candidate = winner
             warp = candidate.warp or warp
             is_open = len(best.design.schema.slots) > 1 and is_open_to_noise(
@@ -91,8 +90,21 @@ def choose(space: SearchSpace) -> tuple[Tuned, Warp | None]:
             )
             if is_open and (rows := best.correlated_rows()):
                 like = replace(best, data=replace(best.data, rows=rows))
-                best = candidate._replace(guesses=None).tuned(like)
+                with stage("again under correlated noise"):
+                    best = candidate._replace(guesses=None).tuned(like)
     return best, warp
+
+
+def _with_scaled_weights(space: SearchSpace) -> tuple[SearchSpace, Tuned]:
+    """The space whose weights have a design effect of 1, and its default."""
+    if is_scaled := has_open_scale(*(start := space.response())):
+        space = space.with_weights(1 / null_design_effect(*start))
+    best = _default(space)
+    for _ in range(REWEIGHTINGS * is_scaled):
+        if abs(math.log(effect := design_effect(best))) < SAME_SCALE:
+            break
+        best = _default(space := space.with_weights(1 / effect))
+    return space, best
 
 
 def _default(space: SearchSpace) -> Tuned:
@@ -105,7 +117,9 @@ def _default(space: SearchSpace) -> Tuned:
 def _winner(default: Tuned, candidates: Iterable[Candidate]) -> tuple[Tuned, Candidate] | None:
     winner, most, default_loss = None, 0.0, cache(partial(_held_out_loss, default))
     for candidate in candidates:
-        with suppress(DataError):  # the data do not determine it
+        terms = len(candidate.placed.design.bases)
+        # The data may not determine it.
+        with suppress(DataError), stage(f"one of {terms} terms" if terms > 1 else "the next"):
             tuned, is_warped = candidate.tuned(default), candidate.warp is not None
             if not is_warped and _are_comparable(tuned, default):
                 gain = _log_likelihood(tuned) - _log_likelihood(default)

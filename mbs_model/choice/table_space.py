@@ -160,14 +160,14 @@ class TableSpace:
     def _terms(self, of_two_values: Callable[[Column, Any], Term]) -> list[Term]:
         """A term for each column that varies, but for those that name clusters."""
         table = Columns(self.x)
-        names, width = table.header
+        width = table.header.width
         used = [position for position in range(width) if position not in self.preparation.unused]
         if not used:
             raise DataError("X has no column that could predict y. Convert its text, or add one.")
         slots = [Slot(position, table.is_categorical(position)) for position in used]
         rows = Data.read(partial(read_slots, slots), table, self.y, self.weights)
         values, terms = ColumnValues.of(rows), list[Term]()
-        labels: Sequence[Column] = names if names and len(set(names)) == width else range(width)
+        labels: Sequence[Column] = table.header.distinct_names or range(width)
         clusters = grouping(self.noise) if isinstance(self.noise, Clusters) else ()
         for axis, label in enumerate(labels := [labels[position] for position in used]):
             if used[axis] in map(table.header.position, clusters):

@@ -45,7 +45,9 @@ def design_effect(tuned: Tuned) -> float:
     return effect / max(1 - tuned.spent, 0.1)
 
 
-def _design_effect(family: Family, y: Array, eta: Array, weights: Array, shares: Array | float = 1.0) -> float:
+def _design_effect(
+    family: Family, y: Array, eta: Array, weights: Array, shares: Array | float = 1.0
+) -> float:
     _, slope, curvature = family.newton(y, eta)
     # A yes or a no has the variance of its mean, however nearly the classes are separated.
     variances = curvature if family.is_binary and not np.any(y % 1) else slope**2

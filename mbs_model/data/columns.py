@@ -16,6 +16,11 @@ class Header(NamedTuple):
     names: tuple[str, ...] | None
     width: int
 
+    @property
+    def distinct_names(self) -> tuple[str, ...] | None:
+        """The names, if no two are the same."""
+        return self.names if self.names and len(set(self.names)) == self.width else None
+
     def position(self, column: str | int) -> int:
         if isinstance(column, int):
             if column >= self.width:

@@ -16,7 +16,7 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
-from mbs_model._progress import announced
+from mbs_model._progress import announced, stage
 from mbs_model._types import Array
 from mbs_model.additive import Additive
 from mbs_model.assembly.bases import is_centred
@@ -111,9 +111,10 @@ class _AdditiveEstimator(BaseEstimator):
         """The model of each y, and its fit. Copies choose as weights do, by scikit-learn's rule."""
         merged, found, self._means = whole.merged_weights(), [], []
         whole = whole if merged is None else replace(whole, weights=merged)
-        for y in ys:
+        for number, y in enumerate(ys, 1):
             is_same = merged is None and y is whole.y
-            tuned = choose(space := whole if is_same else replace(whole, y=y, loss=loss))[0]
+            with stage(f"class {number} of {len(ys)}" * (len(ys) > 1), has_parts=True):
+                tuned = choose(space := whole if is_same else replace(whole, y=y, loss=loss))[0]
             fit = AdditiveFit((tuned if merged is None else tuned.of_merged_copies()).fit())
             found.append((space.declared(fit.model), fit))
             self._means.append(_term_means(estimate_of(fit), tuned.data.rows))

@@ -159,7 +159,8 @@ def _basis(archive: Archive, fields: Fields, prefix: str, schema: Schema, loss: 
     if read != count + (fields["by"] is not None) or is_levels != bool(levels):
         raise ValueError(f"the term {name!r} does not match its columns")
     if kind == "Linear":
-        return LinearBasis(name, axes, None, centre, scale)
+        extent = tuple(checks.real(value, "extent") for value in fields.get("extent") or ())
+        return LinearBasis(name, axes, None, centre, scale, extent=extent or None)
     if kind == "Factor":
         return FactorBasis(name, axes, levels, 0.0, scale, fields["lam"] is not None)
     mesh, model = _mesh(archive, fields["mesh"], prefix), fields["model"]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
-from mbs_model.assembly.bases import FactorBasis, SmoothBasis
+from mbs_model.assembly.bases import FactorBasis, LinearBasis, SmoothBasis
 from mbs_model.assembly.gram_design import GramSquares
 from mbs_model.assembly.operator_design import OperatorSquares
 from mbs_model.errors import SpecError
@@ -70,6 +70,8 @@ def _term(estimate: Estimate, number: int, arrays: Arrays) -> Fields:
         "constraints": estimate.constraints[number].shape[0],
         "has_support": support is not None,
     }
+    if isinstance(basis, LinearBasis):
+        fields["extent"] = basis.extent
     if isinstance(basis, SmoothBasis):
         arrays |= {f"{prefix}axis_{axis}": knots for axis, knots in enumerate(basis.mesh.axes)}
         mesh: Fields = {"shape": basis.mesh.shape, "periods": basis.mesh.periods}

@@ -19,6 +19,7 @@ MOST_LABELS = 30  # more levels than this are drawn unnamed, in the order of the
 MOST_SLANTED, LABEL_POINTS = 8, 170  # past that many, upright labels share a panel's width
 MOST_IN_LEGEND = 10
 JITTER = 0.25  # of the distance between levels
+POINTS: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 6, "label": "fit"}
 
 
 class Term:
@@ -131,18 +132,36 @@ def _position(term: Term, values: Array) -> Array:
     return canvas.as_dates(values) if _is_date(term) else values
 
 
+def _jitter(count: int) -> Array:
+    return np.random.default_rng(0).uniform(-JITTER, JITTER, count)
+
+
 def _linear(ax: Any, term: Term, data: Partial | None, band: float | None, style: Any) -> None:
-    """The line is drawn through a central value of the column, and is sure there."""
-    centre = term.basis.centre
-    grid = centre + 2 * term.basis.scale * np.array([-1.0, 0, 1])
+    """The line is drawn through a central value, or the lower of two, and is sure there."""
+    basis, look = term.basis, {"linewidth": 2, "label": "fit"}
+    grid = np.array(basis.extent or basis.centre + 2 * basis.scale * np.array([-1.0, 0, 1]))
+    is_pair = len(grid) == 2
+    origin = grid[0] if is_pair else basis.centre
     if data and np.isfinite(x := data.columns[0]).any():
-        grid = np.sort([np.nanmin(x), np.clip(centre, np.nanmin(x), np.nanmax(x)), np.nanmax(x)])
+        is_pair &= bool(np.isin(x[np.isfinite(x)], grid).all())
+        if not is_pair:
+            grid = np.array([np.nanmin(x), origin, np.nanmax(x)]).clip(np.nanmin(x), np.nanmax(x))
         if data.residuals is not None:
-            canvas.scatter(ax, _position(term, x), data.residuals - term.own[0] * centre)
-    places, ways = _position(term, grid), grid - centre
-    (line,) = ax.plot(places, term.own[0] * ways, **canvas.styled(style, linewidth=2, label="fit"))
+            moved = x + is_pair * np.ptp(grid) * _jitter(len(x))
+            canvas.scatter(ax, _position(term, moved), data.residuals - term.own[0] * origin)
+    places, ways = _position(term, grid), grid - origin
+    (line,) = ax.plot(
+        places, term.own[0] * ways, **canvas.styled(style, **POINTS if is_pair else look)
+    )
     if band and (ends := _coefficient_ends(term, band)):
-        canvas.shade(ax, places, np.sort(np.outer(ends, ways), axis=0), band, line.get_color())
+        edges = np.sort(np.outer(ends, ways), axis=0)
+        if is_pair:
+            ax.vlines(places, *edges, color=line.get_color(), label=canvas.band_name(band), lw=2)
+        else:
+            canvas.shade(ax, places, edges, band, line.get_color())
+    if is_pair:
+        ax.set_xticks(places)
+        ax.set_xlim(*_position(term, grid + np.ptp(grid) * np.array([-0.5, 0.5])))
     ax.set(xlabel=literal(_column_name(term, 0)), ylabel=literal(f"effect of {term.name}"))
     if _is_date(term):
         canvas.show_dates(ax.xaxis)
@@ -154,9 +173,9 @@ def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style
     places = np.arange(count) if is_named else np.argsort(np.argsort(term.own))
     if data and data.residuals is not None and not term.basis.has_slopes:
         seen, residuals = data.take(data.columns[0] >= 0), data.residuals[data.columns[0] >= 0]
-        jitter = np.random.default_rng(0).uniform(-JITTER, JITTER, len(seen.columns[0]))
+        jitter = _jitter(len(residuals))
         canvas.scatter(ax, places[seen.columns[0].astype(int)] + jitter, residuals)
-    look = {"marker": "o", "linestyle": "", "markersize": 6 if is_named else 2, "label": "fit"}
+    look = POINTS if is_named else POINTS | {"markersize": 2}
     (line,) = ax.plot(places, term.own, **canvas.styled(style, **look))
     if band and (ends := _coefficient_ends(term, band)):
         bars = {"linewidth": 2.0} if is_named else {"linewidth": 0.5, "alpha": 0.5}
