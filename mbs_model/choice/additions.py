@@ -36,8 +36,8 @@ def additions(tuned: Tuned, most_pairs: int, may_alter: bool) -> Additions:
     assert isinstance(rows, Data) and likelihood is not None
     found = Additions({}, [], [])
     dfs = np.array([tuned.term_df(at) for at in range(len(design.bases))])
-    if len(rows) > MOST_ROWS:
-        rows = rows.take(np.sort(np.random.default_rng(0).choice(len(rows), MOST_ROWS, False)))
+    if (count := len(rows)) > MOST_ROWS:
+        rows = rows.take(np.sort(np.random.default_rng(0).choice(count, MOST_ROWS, False)))
         try:
             arguments = tuned.given, tuned.settings, likelihood.guesses()
             likelihood = search(design, TuningData(rows), *arguments).likelihood
@@ -60,5 +60,5 @@ def additions(tuned: Tuned, most_pairs: int, may_alter: bool) -> Additions:
         elif isinstance(what, Values):
             found.values.append(what)
         elif len(found.pairs) < most_pairs:
-            found.pairs[what] = ratio
+            found.pairs[what] = ratio * count / len(rows)
     return found

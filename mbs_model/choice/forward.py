@@ -1,4 +1,4 @@
-"""Forward selection among sets of random effects, by what each would add to the marginal likelihood.
+"""Forward selection of sets of random effects, by what each adds to the marginal likelihood.
 
 A set's gain follows from the fit that is already there, with no new one (Tipping and Faul, 2003).
 """
@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array, Sparse
-from mbs_model.assembly.gram_design import GramAssembly
 from mbs_model.assembly.problem import Rowwise
 from mbs_model.data.rows import Data
 from mbs_model.linalg.base import Factorisation
@@ -36,19 +35,17 @@ class Squares(NamedTuple):
 
     @classmethod
     def at(cls, likelihood: Likelihood, rows: Data) -> Squares:
-        assembly, point = likelihood.assembly, likelihood.point
-        assert isinstance(assembly, GramAssembly)
-        design = assembly.design.matrix(rows)
-        weights, eta = rows.counted_weights(), design @ assembly.standard(point.x)
-        eta += rows.checked_offset()
+        problem, point = likelihood.problem, likelihood.point
+        design, weights = likelihood.assembly.rows_on_x(rows), rows.counted_weights()
+        eta = design @ point.x + problem.shift + rows.checked_offset()
         weights = weights / weights.sum()
         _, slope, bend = likelihood.family.scoring(rows.counted(rows.y), eta, weights, len(eta))
         factor, total = point.factor, float(weights @ bend)
-        if isinstance(problem := likelihood.problem, Rowwise):  # its weights are one step behind
+        if isinstance(problem, Rowwise):  # its weights are one step behind
             model = problem.least_squares(weights * bend, eta, total)
             factor = model.system().factor(point.weights * likelihood.unit / total)
         roots = np.sqrt(weights * bend / total)
-        design = sparse.diags_array(roots) @ design[:, assembly.coordinates.kept]
+        design = sparse.diags_array(roots) @ design
         has_dispersion = not likelihood.family.has_link or problem.loss.has_dispersion
         return cls(design, roots, -roots * slope / bend, factor, point.variance, has_dispersion)
 
@@ -70,8 +67,13 @@ def selected(squares: Squares, proposals: Iterable[Proposal]) -> Iterator[tuple[
     What a set explains seldom grows when another is added, so only the leader allows for that.
     """
     waiting, chosen = [_Effects(squares, own) for own in proposals], list[_Effects]()
+    if not waiting:
+        return
     noise = squares.residuals**2, squares.variance
-    for own in waiting:
+    taken = squares.factor.solve_many(np.hstack([own.seen for own in waiting]))
+    stops = np.cumsum([own.seen.shape[1] for own in waiting])
+    for own, part in zip(waiting, np.hsplit(taken, stops), strict=False):
+        own.allow_for_fit(part)
         own.weigh(*noise)
     while waiting and (best := max(waiting, key=lambda own: own.surplus)).surplus > 0:
         if len(best.shared) < len(chosen):
@@ -96,11 +98,15 @@ class _Effects:
         self.what, effects, self.odds = proposal
         self.effects = effects = effects * squares.roots[:, None]
         self.seen = _dense(squares.design.T @ effects)
-        self.taken = squares.factor.solve_many(self.seen)
-        self.left = _dense(effects.T @ effects) - self.seen.T @ self.taken
+        self.left = _dense(effects.T @ effects)
         self.slopes, self.shared = squares.residuals @ effects, list[tuple[Array, Array]]()
         squared = effects * effects
         self.shares = squared @ (1 / np.maximum(squared.sum(axis=0), 1e-300)) / effects.shape[1]
+
+    def allow_for_fit(self, taken: Array) -> None:
+        """``taken`` has the coefficients with which the fit would follow each effect."""
+        self.taken = np.ascontiguousarray(taken)
+        self.left -= self.seen.T @ self.taken
         self._diagonalise()
 
     def allow_for(self, chosen: list[_Effects]) -> None:

@@ -43,9 +43,11 @@ def proposed_irregularities(
     for cut in _likeliest_cuts(np.searchsorted(knots, values[1:]), weights, scores):
         step = Step(number, float(values[cut]), float(values[cut + 1]))
         yield Proposal(step, 1.0 * (codes[:, None] > cut), odds + 2 * math.log(len(values)))
+    # Few columns need the full test, whose cost is the cube of their number of values.
+    chance = np.bincount(codes, (squares.roots * squares.residuals) ** 2) / weights
+    excess = np.sum(scores**2 / weights - chance * (1 - df / len(values)))
     is_few = len(values) <= min(MOST_VALUES, len(column) / 2)
-    chance = np.bincount(codes, (squares.roots * squares.residuals) ** 2) * (1 - df / len(values))
-    if is_few and (scores**2 - chance) @ (1 / weights) > 0:
+    if is_few and excess > math.sqrt(2 * chance @ chance):
         indicators = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
         yield Proposal(Values(number), sparse.csr_array(indicators), odds)
 

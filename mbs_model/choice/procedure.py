@@ -181,7 +181,8 @@ def _held_out_gain(
         return 0.0
     if (gain := rows * fall / (2 * max(loss, rounding))) <= odds:
         return gain
-    own, change = tuned.residuals, tuned.residuals.eta - default.residuals.eta
+    own = tuned.spread_residuals()
+    change = own.eta - default.spread_residuals().eta
     slopes = problem.loss.derivatives(own.y, own.eta)[0]
     variance = np.mean((own.weights * slopes * change) ** 2) / own.weights.mean() ** 2 / rows
     return gain if 2 * fall**2 > odds * variance else 0.0

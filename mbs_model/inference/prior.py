@@ -31,7 +31,7 @@ class Prior:
     def factor(self, lam: Array) -> PriorFactor:
         """At each part's lam, divided by the first. The last one is kept, for a scan."""
         ratios = lam / lam[0]
-        if self._last is None or not np.allclose(self._last.ratios, ratios, rtol=1e-12, atol=0):
+        if self._last is None or np.abs(self._last.ratios / ratios - 1).max() > 1e-12:
             kind = _Dense if self.block.size <= DENSE_NODES else _OnLattice
             self._last = kind(self, ratios)
         return self._last

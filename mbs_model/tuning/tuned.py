@@ -257,8 +257,11 @@ class Tuned:
 
     @cached_property
     def residuals(self) -> Residuals:
+        return self.spread_residuals(SPREAD_ROWS if self.placed.rules else 2 * PROBE_ROWS)
+
+    def spread_residuals(self, most: int = SPREAD_ROWS) -> Residuals:
         """On rows from all over the table."""
-        rows, most = self._rows, SPREAD_ROWS if self.placed.rules else 2 * PROBE_ROWS
+        rows = self._rows
         return self._residuals(
             rows if len(rows) <= most else rows.take(slice(None, None, len(rows) // most + 1 | 1))
         )

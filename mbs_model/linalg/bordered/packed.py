@@ -76,6 +76,8 @@ class Packed:
     def adjoint(self, matrix: Array) -> Array:
         """self.T @ matrix."""
         narrow, wide = self.parts
+        if len(self.wide) == self.count:
+            return np.asarray(wide.T @ matrix)
         product = np.zeros((self.count, matrix.shape[1])) if narrow is None else narrow.T @ matrix
         product[self.wide] += wide.T @ matrix
         return product
@@ -83,6 +85,8 @@ class Packed:
     def inner(self, other: Packed) -> Array:
         """self.T @ other."""
         (narrow, wide), (others, other_wide) = self.parts, other.parts
+        if len(other.wide) == other.count:
+            return self.adjoint(other_wide)
         product = np.zeros((self.count, other.count))
         product[:, other.wide] = self.adjoint(other_wide)
         if others is not None:
@@ -97,9 +101,10 @@ class Packed:
         forms = np.einsum("ij,ij->i", wide @ matrix[np.ix_(self.wide, self.wide)], wide)
         columns = self.table[self.labels]
         entries = np.where(columns < 0, 0.0, self.values[:, :width])
+        across = matrix[:, self.wide]
         for own, entry in zip(columns.T, entries.T, strict=True):
             forms += entry * np.einsum("ij,ij->i", matrix[own[:, None], columns], entries)
-            forms += 2 * entry * np.einsum("ij,ij->i", matrix[:, self.wide][own], wide)
+            forms += 2 * entry * np.einsum("ij,ij->i", across[own], wide)
         return forms
 
 
