@@ -8,10 +8,13 @@ import numpy as np
 
 from mbs_model.assembly.points import training_columns
 from mbs_model.choice.forward import Squares, selected
-from mbs_model.choice.interactions import Pair, is_curve, proposed_pairs
-from mbs_model.choice.irregularities import Step, Values, proposed_irregularities
+from mbs_model.choice.interactions import Pair, is_curve, pair_terms, proposed_pairs
+from mbs_model.choice.irregularities import Step, Values, proposed_irregularities, with_steps
 from mbs_model.data.rows import Data
 from mbs_model.errors import DataError
+from mbs_model.spec.penalty import Penalty
+from mbs_model.spec.terms import Factor, Term
+from mbs_model.spec.value import with_fields
 from mbs_model.tuning.rows import TuningData
 from mbs_model.tuning.search import search
 from mbs_model.tuning.tuned import Tuned
@@ -28,6 +31,21 @@ class Additions(NamedTuple):
     pairs: dict[Pair, float]
     steps: list[Step]
     values: list[Values]
+
+    def terms(self, tuned: Tuned, curve: Penalty | None) -> list[Term]:
+        """Those of the model, and then the new ones. Its curves take any ``curve`` as penalty."""
+        terms = list(tuned.design.completed().terms)
+        for at, basis in tuned.design.smooths.items():
+            if curve and is_curve(basis):
+                terms[at] = with_fields(terms[at], penalty=curve)
+            if steps := [step for step in self.steps if step.number == at]:
+                terms[at] = with_steps(terms[at], basis.mesh, steps)
+        more = pair_terms(tuned.placed, self.pairs)
+        more += [
+            Factor(terms[at].columns, True, f"{terms[at].name} values") for (at,) in self.values
+        ]
+        named = {term.name: term for term in terms}
+        return [*terms, *(term for term in more if named.setdefault(term.name, term) is term)]
 
 
 def additions(tuned: Tuned, most_pairs: int, may_alter: bool) -> Additions:
@@ -53,7 +71,7 @@ def additions(tuned: Tuned, most_pairs: int, may_alter: bool) -> Additions:
         )
         for at, basis in curves.items()
     ]
-    proposals += [proposed_pairs(design, dfs, columns, squares, odds)] * bool(most_pairs)
+    proposals += [proposed_pairs(tuned.placed, dfs, columns, squares, odds)] * bool(most_pairs)
     for what, ratio in selected(squares, chain(*proposals)):
         if isinstance(what, Step):
             found.steps.append(what)

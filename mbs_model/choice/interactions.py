@@ -6,6 +6,7 @@ of a curve are the leading eigenfunctions of Brownian motion, and those of level
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,11 @@ class Pair(NamedTuple):
 
 
 def proposed_pairs(
-    design: Design, dfs: Array, columns: Sequence[Array], squares: Squares, odds: float
+    placed: Placed, dfs: Array, columns: Sequence[Array], squares: Squares, odds: float
 ) -> Iterator[Proposal]:
     """The likeliest by a screen. ``odds`` are those against a pair, if it were the only one."""
-    bases, slots, weights = design.bases, design.schema.slots, squares.roots**2
+    design, weights = placed.design, squares.roots**2
+    bases, slots = design.bases, design.schema.slots
     ranked = np.argsort(-dfs.round(3), kind="stable").tolist()
     numbers = sorted([at for at in ranked if _may_interact(design, at)][:MOST_COLUMNS])
     if len(numbers) < 2:
@@ -53,12 +55,13 @@ def proposed_pairs(
     positions = [{at for axis in b.axes for at in slots[axis].positions} for b in bases]
     statistics = _screened(squares, features(FUNCTIONS[0]))
     own = features(int(np.clip(math.isqrt(FEW_EFFECTS // len(statistics)), *FUNCTIONS)))
+    slopes = {at for at in numbers if not (is_curve(bases[at]) or _levels(placed, at))}
     spent, odds = 0, odds + math.log(len(statistics))
     for pair, statistic in statistics.items():
         first, second = own[pair.first], own[pair.second]
         size, most = first.shape[1] * second.shape[1], EFFECTS if statistic > 0 else FEW_EFFECTS
         is_new = positions[pair.first] | positions[pair.second] not in positions
-        if is_new and size <= min(most - spent, PAIR_EFFECTS):
+        if is_new and not slopes >= set(pair) and size <= min(most - spent, PAIR_EFFECTS):
             yield Proposal(pair, (first[:, :, None] * second[:, None]).reshape(-1, size), odds)
             spent += size
 
@@ -99,41 +102,49 @@ def _screened(squares: Squares, features: dict[int, Array]) -> dict[Pair, float]
     return {Pair(numbers[first[at]], numbers[second[at]]): statistics[at] for at in order}
 
 
-def pair_terms(placed: Placed, terms: Sequence[Term], found: dict[Pair, float]) -> list[Term]:
+def pair_terms(placed: Placed, found: dict[Pair, float]) -> list[Term]:
     """``found`` has each pair's ratio of signal to noise.
 
     Its root is about the number of half waves that the data can show, which sets the knots.
     """
     most = KNOTS[1]
+    levels = {at: _levels(placed, at) for pair in found for at in pair}
     while True:
         knots = [min(KNOTS[0] + int(math.sqrt(ratio)), most) for ratio in found.values()]
-        sized = [_term(placed, terms, *each) for each in zip(found, knots, strict=True)]
+        sized = [_term(placed, levels, *each) for each in zip(found, knots, strict=True)]
         if most == KNOTS[0] or sum(size for _, size in sized) <= COEFFICIENTS:
             return [term for term, _ in sized]
         most = max(KNOTS[0], max(knots) * 4 // 5)
 
 
-def _term(placed: Placed, terms: Sequence[Term], pair: Pair, knots: int) -> tuple[Term, int]:
+def _levels(placed: Placed, number: int) -> int:
+    """How many a term's column has. A curve has none, nor has a slope in over two values."""
+    if is_curve(basis := placed.design.bases[number]):
+        return 0
+    return len(basis.levels or ()) or 2 * (len(placed.rows.distinct(basis.axes[0])) == 2)
+
+
+def _term(placed: Placed, levels: dict[int, int], pair: Pair, knots: int) -> tuple[Term, int]:
     """With the number of its coefficients."""
-    bases = placed.design.bases
-    numbers = sorted(pair, key=lambda at: not is_curve(bases[at]))
-    curves = [at for at in numbers if is_curve(bases[at])]
-    columns, name = (
-        [terms[at].columns[0] for at in numbers],
-        ":".join(bases[at].name for at in numbers),
-    )
-    levels = math.prod(len(bases[at].levels or (0, 1)) for at in numbers[len(curves) :])
-    if not curves:
-        return Factor(columns, random=True, name=name), levels
-    mesh = placed_mesh([_knots(placed, at, knots) for at in curves])
-    penalty, by = (SURFACE, None) if len(curves) == 2 else (BY_LEVEL, Factor(columns.pop()))
-    term = Smooth(columns, mesh, penalty, 1, rescale="local", by=by, name=name)
-    return term, levels * math.prod(mesh.shape)
+    bases, terms = placed.design.bases, placed.design.declaration.terms  # type: ignore[union-attr]
+    first, second = sorted(pair, key=lambda at: (not is_curve(bases[at]), not levels[at]))
+    name, columns = f"{terms[first].name}:{terms[second].name}", terms[first].columns
+    (other,), count = terms[second].columns, levels[second] or 1
+    if levels[first] and levels[second]:
+        return Factor([*columns, other], True, name), levels[first] * count
+    if levels[first]:
+        return Factor(columns, True, name, by=other), levels[first]
+    mesh = placed_mesh([_knots(placed, at, knots) for at in (first, second) if is_curve(bases[at])])
+    declared = partial(Smooth, mesh=mesh, k=1, rescale="local", name=name)
+    if is_curve(bases[second]):
+        term = declared([*columns, other], penalty=SURFACE)
+    else:
+        term = declared(columns, penalty=BY_LEVEL, by=Factor(other) if levels[second] else other)
+    return term, count * math.prod(mesh.shape)
 
 
 def _knots(placed: Placed, number: int, most: int) -> Array:
-    """Placed as those of this curve are, or evenly among any that the user gave it."""
-    if number in placed.rules:
-        return placed.rules[number]([most]).axes[0]
-    knots = placed.design.smooths[number].mesh.axes[0]
+    """Placed as those of this curve are, or among any that the user gave it."""
+    rule = placed.rules.get(number)
+    knots = (rule([most]) if rule else placed.design.smooths[number].mesh).axes[0]
     return knots[np.unique(np.linspace(0, len(knots) - 1, most).round().astype(int))]

@@ -92,6 +92,7 @@ def with_steps(curve: Smooth, mesh: Mesh, steps: Sequence[Step]) -> Smooth:
     for before, low, high, after in (padded[at : at + 4].tolist() for at in starts):
         margin = (high - low) / 12
         spans.append(((before + low + high) / 3 - margin, (low + high + after) / 3 + margin))
+    assert curve.penalty is not None
     penalty = with_fields(curve.penalty, weight=Within(tuple(spans), True))
     jumps = Sobolev(1, 2, weight=Within(cells))
     return with_fields(curve, mesh=placed_mesh([knots]), penalty=penalty + jumps)

@@ -22,7 +22,8 @@ ROWS, SHARE = 20, 0.25
 
 def with_supported_knots(placed: Placed) -> Placed:
     """For a design whose default meshes are all of curves."""
-    design, rows, bases, rules = placed.design, placed.rows, list(placed.design.bases), {}
+    design, rows, rules = placed.design, placed.rows, dict(placed.rules)
+    bases = list(design.bases)
     assert isinstance(rows, Data)
     for at in placed.rules:
         basis = design.smooths[at]

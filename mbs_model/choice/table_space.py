@@ -13,10 +13,9 @@ import numpy as np
 
 from mbs_model._types import Array
 from mbs_model.additive import Additive
-from mbs_model.assembly.placing import Arguments, Placed, place
+from mbs_model.assembly.placing import Arguments, MeshRule, Placed, place
 from mbs_model.choice.additions import additions
-from mbs_model.choice.interactions import is_curve, pair_terms
-from mbs_model.choice.irregularities import with_steps
+from mbs_model.choice.interactions import is_curve
 from mbs_model.choice.knots import with_supported_knots
 from mbs_model.choice.preparation import Preparation
 from mbs_model.choice.procedure import Candidate
@@ -28,6 +27,7 @@ from mbs_model.errors import DataError
 from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss
+from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.noise import Clusters, Column, Noise, grouping
 from mbs_model.spec.penalty import Sobolev, active_orders
 from mbs_model.spec.terms import Factor, Linear, Smooth, Sum, Term
@@ -104,25 +104,26 @@ class TableSpace:
             return
         if not any(found := additions(default, most, may_alter)):
             return
-        design, terms = default.design, list(default.design.completed().terms)
-        for at, basis in design.smooths.items() if may_alter else ():
-            if is_curve(basis):
-                curve = with_fields(terms[at], penalty=CURVE)
-                steps = [step for step in found.steps if step.number == at]
-                terms[at] = with_steps(curve, basis.mesh, steps) if steps else curve
-        more = pair_terms(default.placed, terms, found.pairs)
-        for own in (terms[number] for (number,) in found.values):
-            more.append(Factor(own.columns, random=True, name=f"{own.name} values"))
-        more = [term for term in more if term.name not in [own.name for own in terms]]
-        placed = self._placed(Additive(*terms, *more, loss=self.loss, noise=self.noise), may_alter)
+        terms = found.terms(default, CURVE if may_alter else None)
+        placed = self._placed(Additive(*terms, loss=self.loss, noise=self.noise), may_alter)
+        # These meshes are not the user's to answer for, but refining them can take minutes.
+        rules: dict[int, MeshRule] = {
+            at: partial(_same, basis.mesh)
+            for at, basis in placed.design.smooths.items()
+            if at in default.placed.rules or at >= len(default.given)
+        }
         guesses = default.search.guesses if may_alter else default.search.likelihood.guesses()
-        guesses = dict(guesses or {})
-        for step in found.steps:
-            guesses.pop(terms[step.number].name, None)
-        given = np.append(default.given, [math.nan] * len(more))
-        yield Candidate(placed, TuningData.of(placed.rows), given, default.settings, guesses)
+        stepped = {terms[step.number].name for step in found.steps}
+        yield Candidate(
+            placed._replace(rules=rules),
+            TuningData.of(placed.rows),
+            np.append(default.given, [math.nan] * (len(terms) - len(default.given))),
+            default.settings,
+            {name: own for name, own in (guesses or {}).items() if name not in stepped},
+        )
 
     def _placed(self, model: Additive, opens_curves: bool) -> Placed:
+        """``opens_curves`` leaves it to REML to choose every scale of each plain curve."""
         placed = place(model, self._arguments)
         opened = {
             at: replace(basis, open_scales=(True,) * len(active_orders(basis.declaration.penalty)))
@@ -179,3 +180,7 @@ class TableSpace:
             elif count > 2:
                 terms.append(Smooth(label, None, CURVE, 1, rescale="local"))
         return terms or [(Factor if slots[0].is_levels else Linear)(labels[0])]
+
+
+def _same(mesh: Mesh, _: Sequence[int]) -> Mesh:
+    return mesh
