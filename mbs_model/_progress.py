@@ -68,10 +68,13 @@ _thread = threading.local()
 
 @contextmanager
 def stage(text: str, has_parts: bool = False) -> Iterator[None]:
-    """Name a part of an `announced` call. Once its notice has been shown, each part is too."""
+    """Name a part of an `announced` call. Once its notice has been shown, so is each part.
+
+    One that ``has_parts`` is shown with those, and one with no text is not shown.
+    """
     notice = getattr(_thread, "notice", None) or Notice("")
     notice.stage += [text] * bool(text)
-    if notice.shown > 0 and not has_parts:
+    if text and notice.shown > 0 and not has_parts:
         notice.say()
     try:
         yield

@@ -77,6 +77,28 @@ def estimator():
     show("MeshRegressor(), n = 5,000, p = 2", partial(MeshRegressor().fit, x, y))
 
 
+def estimator_rows():
+    """Ten columns, with a step, gaps and two interactions."""
+    import pandas as pd
+
+    from mbs_model.sklearn import AdditiveClassifier, AdditiveRegressor
+
+    for n in (10**4, 10**5, 10**6):
+        rng = np.random.default_rng(0)
+        x = pd.DataFrame(rng.random((n, 7)), columns=list("abcdefg")).assign(
+            age=rng.integers(18, 90, n),
+            shop=rng.choice(list("pqrst"), n),
+            two=rng.integers(2, size=n),
+        )
+        eta = np.sin(5 * x.a) + (x.b > 0.4) + x.age / 40 + x.e - 3
+        eta += 2 * (x.c - 0.5) * (x.d - 0.5) + (x.shop == "p") * x.two
+        x["e"] = x.e.mask(rng.random(n) < 0.1)
+        numbers, classes = eta + rng.normal(0, 0.5, n), rng.logistic(size=n) < eta
+        for kind, y in ((AdditiveRegressor, numbers), (AdditiveClassifier, classes)):
+            kind().fit(x[:2000], y[:2000])
+            show(f"{kind.__name__}(), n = {n:,}, p = 10", partial(kind().fit, x, y), once)
+
+
 def in_new_processes(code, times=1):
     """The seconds of each run, starting from an empty kernel cache."""
     with tempfile.TemporaryDirectory() as cache:

@@ -33,7 +33,7 @@ BESIDE_PEERS = {
     "quantile_path": "waits",
 }
 ALONE = {"growth": "growth", "lines_growth": "lines", "estimator": "growth", "first_fit": "growth"}
-ALONE |= {"language_growth": "language", "tenfold": "waits"}
+ALONE |= {"language_growth": "language", "tenfold": "waits", "estimator_rows": "growth"}
 SCRIPTS = (
     *("beyond_memory", "additive", "additive_tables", "accuracy", "accuracy_alarms", "criteria"),
     *("band_cost", "band_coverage", "calibration", "families", "lake", "reliability", "boosting"),

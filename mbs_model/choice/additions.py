@@ -23,6 +23,7 @@ MOST_ROWS = 10_000  # on which they are tested
 # Twice the prior log odds against each are ODDS + FEW_ROWS / n, and more for its many rivals.
 # Chosen on the development tables of the benchmarks.
 ODDS, FEW_ROWS = 1.0, 200
+VALUES = 3000  # the most effects of single values, as the work grows with their cube
 
 
 class Additions(NamedTuple):
@@ -72,11 +73,15 @@ def additions(tuned: Tuned, most_pairs: int, may_alter: bool) -> Additions:
         for at, basis in curves.items()
     ]
     proposals += [proposed_pairs(tuned.placed, dfs, columns, squares, odds)] * bool(most_pairs)
+    room = VALUES
     for what, ratio in selected(squares, chain(*proposals)):
         if isinstance(what, Step):
             found.steps.append(what)
         elif isinstance(what, Values):
-            found.values.append(what)
+            size = len(tuned.placed.rows.distinct(design.bases[what.number].axes[0]))
+            if size <= room:
+                found.values.append(what)
+                room -= size
         elif len(found.pairs) < most_pairs:
             found.pairs[what] = ratio * count / len(rows)
     return found

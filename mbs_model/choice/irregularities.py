@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mbs_model._types import Array
+from mbs_model.assembly.default_mesh import CLOSEST
 from mbs_model.choice.forward import Proposal, Squares
 from mbs_model.spec.mesh import Mesh, placed_mesh
 from mbs_model.spec.penalty import Sobolev
@@ -42,7 +43,8 @@ def proposed_irregularities(
     scores = np.bincount(codes, squares.roots * squares.residuals)
     for cut in _likeliest_cuts(np.searchsorted(knots, values[1:]), weights, scores):
         step = Step(number, float(values[cut]), float(values[cut + 1]))
-        yield Proposal(step, 1.0 * (codes[:, None] > cut), odds + 2 * math.log(len(values)))
+        if step.above - step.below > CLOSEST * np.median(np.diff(knots)):  # else it is rounding
+            yield Proposal(step, 1.0 * (codes[:, None] > cut), odds + 2 * math.log(len(values)))
     # Few columns need the full test, whose cost is the cube of their number of values.
     chance = np.bincount(codes, (squares.roots * squares.residuals) ** 2) / weights
     excess = np.sum(scores**2 / weights - chance * (1 - df / len(values)))
@@ -85,7 +87,9 @@ class Within:
 def with_steps(curve: Smooth, mesh: Mesh, steps: Sequence[Step]) -> Smooth:
     """The curve with a cell for each step. Those cells have a penalty to themselves."""
     cells = tuple(sorted(step[1:] for step in steps))
-    knots = np.union1d(mesh.axes[0][Within(cells, True)(mesh.axes[0])], cells)
+    (knots,), slack = mesh.axes, CLOSEST * min(high - low for low, high in cells)
+    is_apart = Within(tuple((low - slack, high + slack) for low, high in cells), True)(knots)
+    knots = np.union1d([knots[0], *knots[is_apart], knots[-1]], cells)
     # A second difference stands at the mean of its three knots, and two of them span a cell.
     padded, starts = np.pad(knots, 1, "edge"), np.searchsorted(knots, np.array(cells)[:, 0])
     spans = []

@@ -80,7 +80,7 @@ def choose(space: SearchSpace) -> tuple[Tuned, Warp | None]:
         space, best = _with_scaled_weights(space)
     warp = None
     for number, candidates in enumerate(rounds := space.rounds(), 1):
-        with stage(f"round {number} of {len(rounds)} of other models"):
+        with stage("other models" + f" (round {number} of {len(rounds)})" * (len(rounds) > 1)):
             winner = _winner(best, candidates(best))
         if winner:
             best, candidate = winner
@@ -119,7 +119,7 @@ def _winner(default: Tuned, candidates: Iterable[Candidate]) -> tuple[Tuned, Can
     for candidate in candidates:
         terms = len(candidate.placed.design.bases)
         # The data may not determine it.
-        with suppress(DataError), stage(f"one of {terms} terms" if terms > 1 else "the next"):
+        with suppress(DataError), stage(f"one of {terms} terms" * (terms > 1)):
             tuned, is_warped = candidate.tuned(default), candidate.warp is not None
             if not is_warped and _are_comparable(tuned, default):
                 gain = _log_likelihood(tuned) - _log_likelihood(default)

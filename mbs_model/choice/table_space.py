@@ -1,6 +1,7 @@
-"""The search space of the additive estimators: a term for each column, and interactions.
+"""The search space of the additive estimators: a term for each column, and additions to those.
 
-The constants come from the development tables of ``examples/benchmarks/additive_tables.py``.
+The constants of both come from the development tables of ``additive_tables.py`` and ``boosting.py``,
+in ``examples/benchmarks``.
 """
 
 import math
@@ -23,7 +24,7 @@ from mbs_model.data.columns import Columns
 from mbs_model.data.rows import Data
 from mbs_model.data.schema import Slot, read_slots
 from mbs_model.data.values import ColumnValues
-from mbs_model.errors import DataError
+from mbs_model.errors import DataError, SpecError
 from mbs_model.solvers.method import Method
 from mbs_model.spec.lams import read_lam
 from mbs_model.spec.loss import Loss
@@ -105,7 +106,10 @@ class TableSpace:
         if not any(found := additions(default, most, may_alter)):
             return
         terms = found.terms(default, CURVE if may_alter else None)
-        placed = self._placed(Additive(*terms, loss=self.loss, noise=self.noise), may_alter)
+        try:
+            placed = self._placed(Additive(*terms, loss=self.loss, noise=self.noise), may_alter)
+        except SpecError:  # the terms or their coefficients would be too many
+            return
         # These meshes are not the user's to answer for, but refining them can take minutes.
         rules: dict[int, MeshRule] = {
             at: partial(_same, basis.mesh)

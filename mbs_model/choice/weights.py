@@ -1,9 +1,9 @@
 """The scale of ``sample_weight``, under a loss whose weights count exposure or trials.
 
-The weights are divided by their *design effect*: the variance of the intercept's score, over the
-variance that they claim (Rao and Scott, 1981). Exposures or trials in any unit then become the true
-ones, and weights that balance classes count as many rows as they are worth. A fit that has followed
-the noise would understate it, so it is first taken about a constant.
+The weights are divided by their *design effect*: the variance of a score over the variance that
+they claim, as a mean over the fit's degrees of freedom (Rao and Scott, 1981). Exposures or trials
+in any unit then become the true ones, and weights that balance classes count as many rows as they
+are worth. A fit that has followed the noise would understate it, so it is first that of a constant.
 """
 
 from contextlib import suppress

@@ -135,11 +135,12 @@ class AdditiveRegressor(RegressorMixin, _AdditiveEstimator):
     ----------
     terms : list of Smooth, Linear or Factor, optional
         By default, text, category and boolean columns become random factors, columns of two
-        numbers become `Linear`, and the others smooths. A column that does not vary is left out.
+        numbers become `Linear`, and the others smooths, with any steps or effects of single values
+        that the data show. A column that does not vary is left out.
     interactions : "auto" or int
         The most pairwise terms to add, of those that the data support: a surface in two numbers,
-        or a curve by a factor. ``"auto"`` allows 12, or none beside ``terms``. They are found
-        along with λ, so there are none if every λ is given.
+        a curve by a factor, or two factors crossed. ``"auto"`` allows 30, or none beside ``terms``.
+        They are found along with λ, so there are none if every λ is given.
     loss : Loss, optional
         As in `Model`. By default, `Squared`.
     lam, solver

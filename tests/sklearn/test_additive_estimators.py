@@ -2,6 +2,7 @@
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
@@ -14,7 +15,7 @@ from sklearn.utils.estimator_checks import (
 from tables import response, rmse, table
 
 import mbs_model as mbs
-from mbs_model import Factor, Linear, Smooth
+from mbs_model import Factor, Linear, Smooth, _progress
 from mbs_model.sklearn import AdditiveClassifier, AdditiveRegressor
 
 FRAME, ETA = table(600)
@@ -90,6 +91,33 @@ def test_a_trend_goes_on_beyond_the_data():
     assert regressor.set_params(extrapolate="constant").predict([[1.5, 9]]) == pytest.approx(
         20, abs=0.3
     )
+
+
+def test_a_long_fit_shows_its_stages(monkeypatch, capsys):
+    class Shown(_progress.Notice):
+        def __enter__(self):
+            self.say()
+
+        def __exit__(self, *_):
+            pass
+
+    x = FRAME[["a", "b"]]
+    labels = np.digitize(response(9 * (x.a - 0.5) * (x.b - 0.5)), [-0.3, 0.3])
+    AdditiveClassifier().fit(x, labels)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(_progress, "Notice", Shown)
+    AdditiveClassifier().fit(x, labels)
+    lines = capsys.readouterr().err.splitlines()
+    assert lines[1] == "mbs_model is fitting: class 1 of 3, the default model ..."
+    assert lines[-1] == "mbs_model is fitting: class 3 of 3, other models, one of 3 terms ..."
+
+
+def test_a_few_heavy_groups_do_not_make_every_row_count_for_little():
+    rng = np.random.default_rng(0)
+    groups, eta = rng.integers(60, size=1200), rng.normal(0, 1, 60)
+    y, x = rng.random(1200) < expit(eta[groups]), pd.DataFrame({"g": [f"g{g}" for g in groups]})
+    fitted = AdditiveClassifier(noise="independent").fit(x, y, np.where(groups < 3, 50, 1))
+    assert rmse(fitted.decision_function(x), eta[groups]) < 0.65
 
 
 def test_more_columns_than_rows():

@@ -64,6 +64,24 @@ def test_a_gap_has_an_effect_of_its_own(form):
     assert effect.estimate == pytest.approx(5 - TABLE.amount[~GAPS].median() / 1000, abs=0.06)
 
 
+def test_the_effect_of_a_gap_is_drawn_as_two_points(tmp_path):
+    fitted = AdditiveRegressor().fit(TABLE.assign(amount=TABLE.amount.mask(GAPS)), Y + 5 * GAPS)
+    fitted.fit_.save(tmp_path / "fit.npz")
+    effect = fitted.fit_.terms["amount missing"].coefficients[0]
+    for fit in (fitted.fit_, mbs.load(tmp_path / "fit.npz")):
+        (line,) = fit.plot(terms="amount missing").lines
+        assert_allclose(line.get_xydata(), [[0, 0], [1, effect]])
+        assert line.get_linestyle() == "None"
+        plt.close("all")
+
+
+@pytest.mark.parametrize("gap", [np.nan, None])
+def test_a_column_with_no_values_is_named(gap):
+    with pytest.warns(UserWarning, match="'amount' of X is missing in every row"):
+        fitted = AdditiveRegressor().fit(TABLE.assign(amount=gap), Y)
+    assert fitted.fit_.terms.keys() == ["day", "shop"]
+
+
 def test_a_gap_in_levels_is_a_level():
     table = TABLE.assign(shop=TABLE.shop.mask(GAPS))
     fitted = AdditiveClassifier().fit(table, GAPS)
