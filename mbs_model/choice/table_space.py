@@ -1,7 +1,7 @@
 """The search space of the additive estimators: a term for each column, and additions to those.
 
-The constants of both come from the development tables of ``additive_tables.py`` and ``boosting.py``,
-in ``examples/benchmarks``.
+The constants of both come from the development tables of ``additive_tables.py`` and
+``boosting.py``, in ``examples/benchmarks``.
 """
 
 import math

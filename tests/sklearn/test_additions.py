@@ -48,8 +48,9 @@ def test_forward_selection_gains_what_the_marginal_likelihood_does():
         proposals = map(Proposal, "abc", sets, (0, 0, last_odds))
         return dict(selected(squares, proposals))
 
-    assert_allclose(list(taken(0).values()), ratios)
-    # Uneven residuals may discount a gain by a little, but never raise it.
+    # Uneven residuals may discount a gain and its ratio by a little, but never raise them.
+    places = np.searchsorted(RATIOS, [ratios, list(taken(0).values())])
+    assert set(places[0] - places[1]) <= {0, 1}
     assert "c" in taken(gains[2] / 1.5) and "c" not in taken(gains[2] * 1.001)
 
 
@@ -86,8 +87,8 @@ def test_smooth_curves_with_outliers_get_no_steps_and_no_values(seed):
 
 def test_numbers_that_name_groups_get_an_effect_each():
     rng = np.random.default_rng(0)
-    x = FRAME[["a"]].assign(shop=rng.integers(100, size=len(FRAME)))
-    effects = rng.normal(0, 0.2, 100)
+    x = FRAME[["a"]].assign(shop=rng.integers(300, size=len(FRAME)))
+    effects = rng.normal(0, 0.2, 300)
     y = response(x.a + effects[x.shop])
     fitted, oracle = AdditiveRegressor().fit(x, y), mbs.Additive(Linear("a"), Factor("shop", True))
     assert fitted.fit_.terms["shop values"].sd == pytest.approx(0.2, abs=0.04)

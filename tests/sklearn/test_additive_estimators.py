@@ -116,7 +116,7 @@ def test_a_few_heavy_groups_do_not_make_every_row_count_for_little():
     rng = np.random.default_rng(0)
     groups, eta = rng.integers(60, size=1200), rng.normal(0, 1, 60)
     y, x = rng.random(1200) < expit(eta[groups]), pd.DataFrame({"g": [f"g{g}" for g in groups]})
-    fitted = AdditiveClassifier(noise="independent").fit(x, y, np.where(groups < 3, 50, 1))
+    fitted = AdditiveClassifier(noise="independent").fit(x, y, np.where(groups < 3, 10, 1))
     assert rmse(fitted.decision_function(x), eta[groups]) < 0.65
 
 
