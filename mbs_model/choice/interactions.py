@@ -23,10 +23,10 @@ from mbs_model.spec.terms import Factor, Smooth, Term
 # An interaction pays for what the curves could do in its place.
 SURFACE = Sobolev([(1, 1), (1, 0), (0, 1)], 2, (1.0, 10.0, 10.0))
 BY_LEVEL = Sobolev([(0,), (1,)], 2, (10.0, 1.0))
-MOST_COLUMNS, MOST_LEVELS = 100, 32  # of what is screened
 FUNCTIONS = 4, 8  # of a curve: in the screen, and the most in the test
 # The most effects in the test: of all pairs, of those that need no screen, and of one.
 EFFECTS, FEW_EFFECTS, PAIR_EFFECTS = 2000, 600, 300
+MOST_COLUMNS, MOST_LEVELS = 100, PAIR_EFFECTS // FUNCTIONS[0]  # of what is screened
 KNOTS, COEFFICIENTS = (5, 30), 1500  # the fewest and the most on an axis; and the most of all pairs
 
 
@@ -58,7 +58,10 @@ def proposed_pairs(
     slopes = {at for at in numbers if not (is_curve(bases[at]) or _levels(placed, at))}
     spent, odds = 0, odds + math.log(len(statistics))
     for pair, statistic in statistics.items():
-        first, second = own[pair.first], own[pair.second]
+        first, second = (
+            own[at][:, : PAIR_EFFECTS // own[other].shape[1]] if is_curve(bases[at]) else own[at]
+            for at, other in (pair, pair[::-1])
+        )
         size, most = first.shape[1] * second.shape[1], EFFECTS if statistic > 0 else FEW_EFFECTS
         is_new = positions[pair.first] | positions[pair.second] not in positions
         if is_new and not slopes >= set(pair) and size <= min(most - spent, PAIR_EFFECTS):

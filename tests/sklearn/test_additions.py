@@ -135,3 +135,14 @@ def test_models_are_compared_on_held_out_rows_of_a_long_table():
     mean = np.exp(x[:, 0] + (x[:, 0] > 0.4))
     fitted = AdditiveRegressor(loss=mbs.Gamma()).fit(x, rng.gamma(5, mean / 5))
     assert rmse(np.log(fitted.predict(x)), np.log(mean)) < 0.015
+
+
+def test_a_panel_of_many_groups_has_a_curve_for_each():
+    """Two columns, so each curve could have more functions in the test than 60 levels allow."""
+    rng = np.random.default_rng(0)
+    group, time = np.divmod(np.arange(60 * 30), 30)
+    eta = rng.normal(size=60)[group] * np.cos(time / 9) + time / 10
+    x = pd.DataFrame({"state": [f"s{at}" for at in group], "year": time})
+    fitted = AdditiveRegressor().fit(x, eta + rng.normal(0, 0.3, len(eta)))
+    assert "year:state" in fitted.fit_.terms
+    assert rmse(fitted.predict(x), eta) < 0.15
