@@ -146,3 +146,13 @@ def test_a_panel_of_many_groups_has_a_curve_for_each():
     fitted = AdditiveRegressor().fit(x, eta + rng.normal(0, 0.3, len(eta)))
     assert "year:state" in fitted.fit_.terms
     assert rmse(fitted.predict(x), eta) < 0.15
+    ax = fitted.fit_.plot(terms="year:state")
+    assert len(ax.lines) == 60 and not ax.collections
+
+
+@pytest.mark.parametrize("other, first", [("south", "the dist…he north"), ("north", None)])
+def test_long_names_of_levels_are_shortened_while_they_differ(other, first):
+    names = ["the district in the north", f"the district off the {other}"]
+    x = pd.DataFrame({"g": np.where(FRAME.flag, *names)})
+    ax = mbs.Additive(Factor("g")).fit(x, response(1.0 * FRAME.flag)).plot()
+    assert ax.get_xticklabels()[0].get_text() == (first or names[0])

@@ -17,7 +17,8 @@ from mbs_model.results.plots.view import literal, thinned
 
 MOST_LABELS = 30  # more levels than this are drawn unnamed, in the order of their effects
 MOST_SLANTED, LABEL_POINTS = 8, 170  # past that many, upright labels share a panel's width
-MOST_IN_LEGEND = 10
+MOST_IN_LEGEND = 10  # more curves than this have no names, and no bands to hide each other
+LONGEST_LABEL = 17  # in letters
 JITTER = 0.25  # of the distance between levels
 POINTS: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 6, "label": "fit"}
 
@@ -82,6 +83,9 @@ def _smooth(ax: Any, term: Term, data: Partial | None, band: float | None, style
         # The curve is then a coefficient, on whose scale residuals do not lie.
         label = f"effect per unit of {_column_name(term, -1)}"
         data = data and Partial(data.columns, None)
+    is_crowded = dimension == 1 and term.basis.curves > MOST_IN_LEGEND
+    if is_crowded:
+        band, style = None, canvas.styled(style, linewidth=0.8)
     panels = [ax] * term.basis.curves if dimension == 1 else canvas.split(ax, term.basis.curves)
     at, lines = {axis: np.median(term.basis.mesh.axes[axis]) for axis in range(2, dimension)}, []
     for number, panel in enumerate(panels):
@@ -120,7 +124,7 @@ def _smooth(ax: Any, term: Term, data: Partial | None, band: float | None, style
         lines += panel.lines[-1:]
         if levels and dimension > 1:
             panel.set_title(name, fontsize="medium")
-    if levels and dimension == 1 and len(levels) <= MOST_IN_LEGEND:
+    if levels and dimension == 1 and not is_crowded:
         canvas.legend(ax, lines, only=True)
 
 
@@ -167,6 +171,14 @@ def _linear(ax: Any, term: Term, data: Partial | None, band: float | None, style
         canvas.show_dates(ax.xaxis)
 
 
+def _labels(levels: Sequence[Any]) -> list[str]:
+    """Long names lose their middles, if they can still be told apart."""
+    names = [":".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in levels]
+    half = LONGEST_LABEL // 2
+    short = [own if len(own) <= LONGEST_LABEL else f"{own[:half]}…{own[-half:]}" for own in names]
+    return [literal(own) for own in (short if len(set(short)) == len(names) else names)]
+
+
 def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style: Any) -> None:
     count, name = len(term.own), _column_name(term, -1)
     is_named = count <= MOST_LABELS
@@ -181,8 +193,7 @@ def _factor(ax: Any, term: Term, data: Partial | None, band: float | None, style
         bars = {"linewidth": 2.0} if is_named else {"linewidth": 0.5, "alpha": 0.5}
         ax.vlines(places, *ends, color=line.get_color(), label=canvas.band_name(band), **bars)
     if is_named:
-        parts = (own if isinstance(own, tuple) else [own] for own in term.basis.levels)
-        labels = [literal(":".join(map(str, own))) for own in parts]
+        labels = _labels(term.basis.levels)
         slant = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > MOST_LABELS else {}
         upright = {"rotation": 90, "fontsize": min(10, LABEL_POINTS / count)}
         ax.set_xticks(places, labels, **(upright if count > MOST_SLANTED else slant))
