@@ -11,12 +11,16 @@ from scipy import sparse
 from mbs_model._types import Array
 from mbs_model.assembly.default_mesh import CLOSEST
 from mbs_model.choice.forward import Proposal, Squares
+from mbs_model.choice.knots import ROWS
 from mbs_model.spec.mesh import Mesh, placed_mesh
 from mbs_model.spec.penalty import Sobolev
 from mbs_model.spec.terms import Smooth
 from mbs_model.spec.value import with_fields
 
 MOST_CUTS = 6  # of a curve, that are tested
+# A step leaves a knot's rows on each side, or this share of all if that is fewer (Andrews, 1993).
+# Nearer to an end, it could not be told from a few outliers.
+TRIMMED = 0.15
 MOST_VALUES = 1000  # of a column whose values are tested as levels
 
 
@@ -41,7 +45,9 @@ def proposed_irregularities(
     values, codes = np.unique(column, return_inverse=True)
     weights = np.bincount(codes, squares.roots**2)
     scores = np.bincount(codes, squares.roots * squares.residuals)
-    for cut in _likeliest_cuts(np.searchsorted(knots, values[1:]), weights, scores):
+    below = np.cumsum(np.bincount(codes))[:-1]
+    is_inner = np.minimum(below, len(codes) - below) >= min(ROWS, TRIMMED * len(codes))
+    for cut in _likeliest_cuts(np.searchsorted(knots, values[1:]), weights, scores, is_inner):
         step = Step(number, float(values[cut]), float(values[cut + 1]))
         if step.above - step.below > CLOSEST * np.median(np.diff(knots)):  # else it is rounding
             yield Proposal(step, 1.0 * (codes[:, None] > cut), odds + 2 * math.log(len(values)))
@@ -54,13 +60,13 @@ def proposed_irregularities(
         yield Proposal(Values(number), sparse.csr_array(indicators), odds)
 
 
-def _likeliest_cuts(cells: Array, weights: Array, scores: Array) -> list[int]:
+def _likeliest_cuts(cells: Array, weights: Array, scores: Array, is_inner: Array) -> list[int]:
     """The peaks of the cumulative sum of the scores, which has a cusp at a jump (Page, 1954).
 
     A peak is the highest point in its cell of the mesh, and above those of the cells beside it.
     """
     left = np.cumsum(weights)[:-1]
-    heights = np.cumsum(scores)[:-1] ** 2 / np.maximum(left * (1 - left), 1e-300)
+    heights = is_inner * np.cumsum(scores)[:-1] ** 2 / np.maximum(left * (1 - left), 1e-300)
     order = np.lexsort([heights, cells])
     tops = order[np.diff(cells[order], append=-1) != 0]
     padded = np.pad(heights[tops], 1)

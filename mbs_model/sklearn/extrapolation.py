@@ -30,5 +30,17 @@ def predict_cautiously(function: Function, x: Array) -> Array:
         stretch = np.maximum(np.abs(step / (high - low)).max(axis=1), 1)  # so that the chord fits
         back = at(edge[out] - step / stretch[:, None])
         tangent = at(x[out], "linear") - eta[out]
-        eta[out] += np.median([tangent, stretch * (eta[out] - back), 0 * back], axis=0)
+        rise = _gentler(tangent, stretch * (eta[out] - back))
+        # A penalty's weight can leave a step in the cell at the edge, so the next must agree.
+        may_jump = any(term.weight for term in function.basis.declaration.penalty.terms)
+        if may_jump and x.shape[1] == 1 and len(knots := mesh.axes[0]) > 2:
+            cells = knots[1:3], knots[-3:-1]
+            left, right = (np.diff(at(ends[:, None])) / np.diff(ends) for ends in cells)
+            rise = _gentler(rise, step[:, 0] * np.where(step[:, 0] < 0, left, right))
+        eta[out] += rise
     return eta
+
+
+def _gentler(first: Array, second: Array) -> Array:
+    """The smaller in size, or 0 if their signs differ."""
+    return np.asarray(np.median([first, second, 0 * first], axis=0))

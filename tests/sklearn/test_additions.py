@@ -77,6 +77,22 @@ def test_a_step_in_whole_numbers_and_in_dates():
     assert np.abs(fitted.predict(x) - eta).max() < 0.1
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_step_at_an_edge_is_not_continued_as_a_slope(sign):
+    count = np.random.default_rng(0).integers(100, size=len(FRAME)) * FRAME.flag.to_numpy()
+    y = response(count / 100 + 3 * (count == 0))
+    fitted = pickle.loads(pickle.dumps(AdditiveRegressor().fit(sign * count[:, None], y)))
+    new = sign * np.array([[-5], [0], [1], [120]])
+    assert_allclose(fitted.predict(new), [3, 3, 0, 1.2], atol=0.15)
+
+
+@pytest.mark.parametrize("end", [0, -1])
+def test_a_few_outliers_at_an_end_get_no_step(end):
+    x = FRAME[["a"]][:400].sort_values("a", ascending=end == 0)
+    y = response(x.a) + 5 * (np.arange(400) < 3)
+    assert len(AdditiveRegressor().fit(x, y).model_.terms[0].penalty.terms) == 1
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_smooth_curves_with_outliers_get_no_steps_and_no_values(seed):
     rng, x = np.random.default_rng(seed), FRAME[[*"abzh"]].round(2)
