@@ -24,10 +24,15 @@ class Gram:
     @classmethod
     def of(cls, rows: Sparse, weights: Array, border: int) -> Gram:
         """rows.T @ diag(weights) @ rows, with ``border`` dense columns."""
-        dense = dense_gram(rows, weights, border)
-        if border == rows.shape[1]:
-            return cls(dense)
-        lower = sparse.csr_array(rows[:, border:].T.multiply(weights)) @ rows
+        size = rows.shape[1]
+        if border == size:
+            return cls(dense_gram(rows, weights, border))
+        if size**2 <= rows.nnz:  # the whole is no larger than the rows, and needs no transpose
+            whole = dense_gram(rows, weights, size)
+            dense, lower = whole[:border, :border].copy(), sparse.csr_array(whole[border:])
+        else:
+            dense = dense_gram(rows, weights, border)
+            lower = sparse.csr_array(rows[:, border:].T.multiply(weights)) @ rows
         return cls(dense, lower[:, :border], lower[:, border:])
 
     @classmethod
