@@ -16,6 +16,7 @@ from mbs_model.assembly.bases import SmoothBasis, TermBasis
 from mbs_model.assembly.design import Design
 from mbs_model.assembly.placing import Placed
 from mbs_model.choice.forward import Proposal, Squares
+from mbs_model.spec.knots import evenly_among
 from mbs_model.spec.mesh import placed_mesh
 from mbs_model.spec.penalty import Sobolev
 from mbs_model.spec.terms import Factor, Smooth, Term
@@ -47,21 +48,21 @@ def proposed_pairs(
     numbers = sorted([at for at in ranked if _may_interact(design, at)][:MOST_COLUMNS])
     if len(numbers) < 2:
         return
+    count = int(np.clip(math.isqrt(FEW_EFFECTS // math.comb(len(numbers), 2)), *FUNCTIONS))
+    features = {at: _features(bases[at], columns[at], count) for at in numbers}
+    features = {at: own - weights @ own for at, own in features.items()}
 
-    def features(count: int) -> dict[int, Array]:
-        found = {at: _features(bases[at], columns[at], count) for at in numbers}
-        return {at: own - weights @ own for at, own in found.items()}
+    def leading(at: int, most: int) -> Array:
+        """The first functions of a curve, or all the features of any other term."""
+        return features[at][:, :most] if is_curve(bases[at]) else features[at]
 
     positions = [{at for axis in b.axes for at in slots[axis].positions} for b in bases]
-    statistics = _screened(squares, features(FUNCTIONS[0]))
-    own = features(int(np.clip(math.isqrt(FEW_EFFECTS // len(statistics)), *FUNCTIONS)))
+    statistics = _screened(squares, {at: leading(at, FUNCTIONS[0]) for at in numbers})
     slopes = {at for at in numbers if not (is_curve(bases[at]) or _levels(placed, at))}
     spent, odds = 0, odds + math.log(len(statistics))
     for pair, statistic in statistics.items():
-        first, second = (
-            own[at][:, : PAIR_EFFECTS // own[other].shape[1]] if is_curve(bases[at]) else own[at]
-            for at, other in (pair, pair[::-1])
-        )
+        first = leading(pair.first, PAIR_EFFECTS // features[pair.second].shape[1])
+        second = leading(pair.second, PAIR_EFFECTS // features[pair.first].shape[1])
         size, most = first.shape[1] * second.shape[1], EFFECTS if statistic > 0 else FEW_EFFECTS
         is_new = positions[pair.first] | positions[pair.second] not in positions
         if is_new and not slopes >= set(pair) and size <= min(most - spent, PAIR_EFFECTS):
@@ -149,5 +150,5 @@ def _term(placed: Placed, levels: dict[int, int], pair: Pair, knots: int) -> tup
 def _knots(placed: Placed, number: int, most: int) -> Array:
     """Placed as those of this curve are, or among any that the user gave it."""
     rule = placed.rules.get(number)
-    knots = (rule([most]) if rule else placed.design.smooths[number].mesh).axes[0]
-    return knots[np.unique(np.linspace(0, len(knots) - 1, most).round().astype(int))]
+    mesh = rule([most]) if rule else placed.design.smooths[number].mesh
+    return evenly_among(mesh.axes[0], most)

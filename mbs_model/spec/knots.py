@@ -45,8 +45,7 @@ class Spread:
     @classmethod
     def of_distinct(cls, values: Array) -> "Spread":
         """From the sorted distinct values, with about five to each interval."""
-        count = min(len(values), int(np.clip(len(values) // 5, 21, LANDMARKS)))
-        return cls(values[np.linspace(0, len(values) - 1, count).round().astype(int)])
+        return cls(evenly_among(values, int(np.clip(len(values) // 5, 21, LANDMARKS))))
 
     @property
     def occupancy(self) -> float:
@@ -76,6 +75,11 @@ class Spread:
         )
         # Far from zero, knots that are close may round to one.
         return np.unique(np.append(np.minimum(start + (stop - start) * shares[:-1], stop), stop))
+
+
+def evenly_among(values: Array, most: int) -> Array:
+    """At most so many of the values, at even steps from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
 
 
 def quantile_knots(sample: Sample, axis: int, size: int) -> Array:
