@@ -1,34 +1,33 @@
 """Several solvers on one problem, timed alike and judged by one objective."""
 
-import copy
 import math
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mbs_model._jit import compile_from_now
 from mbs_model._progress import announced
 from mbs_model._types import Array
-from mbs_model.assembly.design import Assembly
 from mbs_model.assembly.placing import Arguments
-from mbs_model.assembly.problem import BlockProblem
-from mbs_model.engine import pose
-from mbs_model.errors import MbsError, SolverError, SpecError, interruptible
-from mbs_model.fitting import Fitter, fit_gap
+from mbs_model.engine import pose, pose_path, repose
+from mbs_model.errors import MbsError, SpecError, interruptible
+from mbs_model.fitting import Fitter, fit_gap, smoothest_first
+from mbs_model.racing import Course, Run, failure, race
 from mbs_model.results.comparison import Comparison, History, Row
 from mbs_model.results.sum_fit import face_of
 from mbs_model.solvers.auto import Auto
-from mbs_model.solvers.base import MethodRequest, MethodSolution
-from mbs_model.solvers.checked import Checked
+from mbs_model.solvers.base import LOOSEST, MethodRequest, MethodSolution
+from mbs_model.solvers.certificate import is_feasible
 from mbs_model.solvers.method import Method
-from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, as_solver, label
+from mbs_model.solvers.registry import ALGORITHMS, BACKENDS, as_solver, labels
 from mbs_model.solvers.settings import ADMM
 from mbs_model.spec import checks
 from mbs_model.spec.declaration import Declaration
-from mbs_model.spec.lams import shown_lam
+from mbs_model.spec.lams import read_lam, shown_lam
 from mbs_model.spec.terms import Sum
 
 Result = TypeVar("Result")
@@ -39,7 +38,6 @@ MAX_RUNS = 5
 # A run that imported a module does not count, unless it was so long that imports are a small part.
 LONG_SECONDS = 5.0
 KNOWN = 1e-10  # the excess to which the optimum is found
-THINNING = 1.02  # a history keeps an iterate if its number is this many times the last one's
 EACH_METHOD = [
     as_solver(ADMM(variant="split")),
     as_solver(ADMM(variant="paper")),
@@ -54,32 +52,45 @@ def compare(
     model: Any,
     x: Any,
     y: Any,
-    lam: Any,
+    lam: Any = None,
     solvers: Any = None,
     *,
     weights: Any = None,
     offset: Any = None,
     operator: Any = None,
     tol: Any = None,
+    lams: Any = None,
+    repeats: int | None = None,
+    time_limit: float | None = None,
 ) -> Comparison:
-    """Solve one problem with each of several solvers.
+    """Solve one problem, or one path, with each of several solvers.
 
     Times leave out imports, the compiling of kernels and the recording of histories. A solver
-    that cannot take the model, fails or does not converge says so in its row, with no error and
-    no warning.
+    that cannot take the model, raises an exception or does not converge says so in its row, and
+    the others still run.
 
     Parameters
     ----------
     model : Model or Additive
         What to fit.
     x, y, lam, weights, offset, operator
-        As in `Model.fit`; ``lam`` is required.
+        As in `Model.fit`. A `Model` needs ``lam`` or ``lams``.
     solvers : "all", or iterable of str or Solver, optional
         By default ``"admm"``, ``"direct"``, ``"clarabel"``, ``"osqp"`` and ``"scs"``. ``"all"``
         runs each method on its own.
     tol : float, or sequence of float, optional
         The accuracy to ask of every solver, in its own terms: the excess for the library's
-        methods, and the stopping tolerances for CVXPY's. Each value gives a row for each solver.
+        methods, and the stopping tolerances for CVXPY's engines, which then run once, with no
+        retry. Each value gives a row for each solver.
+    lams : int or sequence, optional
+        A path, as in `Model.path`: a row for each solver and λ. Each solve starts from the
+        smoother one before it, and the smoothest bears the set-up.
+    repeats : int, optional
+        How many times to time each row; it gets their least, median and greatest. By default
+        a quick solver runs up to five times, a slow one once, and the least counts.
+    time_limit : float, optional
+        The seconds that a solver may take for each row, besides the pass over the data. It stops
+        at its next iteration, and the row keeps its best point.
 
     Examples
     --------
@@ -93,47 +104,36 @@ def compare(
     """
     if not isinstance(model, Declaration | Sum):
         raise SpecError(f"compare takes a Model first, then x, y and lam; got {model!r:.60}.")
-    compile_from_now()  # an interpreted kernel's time would say nothing
+    if lam is not None and lams is not None:
+        raise SpecError("Give lam for one problem, or lams for a path, but not both.")
+    if lam is None and lams is None and isinstance(model, Declaration):
+        raise SpecError("compare needs lam, or lams for a path. model.tune(x, y).lam gives one.")
     chosen, tols = _solvers(solvers), _tols(tol)
+    repeats = None if repeats is None else checks.integer(repeats, "repeats", 1)
+    if time_limit is not None:
+        time_limit = checks.real(time_limit, "time_limit", 0, strict=True)
+    compile_from_now()  # an interpreted kernel's time would say nothing
     data = Arguments(x, y, weights, offset, operator)
-    posed, data_seconds = _timed(lambda: _Posed(*pose(model, data, lam)))
-    spare = Fitter(posed.copy(), Auto())
-    spare.require_solvable(posed.lams)
-    problem = spare.problem
-    asked = [(solver, tol) for solver in chosen for tol in tols]
-    outcomes = [_attempt(posed, *pair) for pair in asked]
-    optimum = _optimum(spare, posed.lams, [r.solution for r in outcomes if isinstance(r, _Run)])
-
-    def excess(objective: Any) -> Any:
-        return (objective - optimum) / problem.scale(optimum)
-
-    def row(solver: Method, tol: float | None, run: _Run | str) -> Row:
-        if isinstance(run, str):
-            return Row(label(solver), reason=run, tol=tol)
-        solution, history = run.solution, None
-        if run.points is not None:
-            points = [point for point in run.points if point[0] < solution.iterations]
-            points.append((solution.iterations, run.solve_seconds, solution.objective))
-            iterations, seconds, objectives = map(np.array, zip(*points, strict=True))
-            history = History(iterations, seconds, excess(objectives))
-        return Row(
-            label(solver),
-            data_seconds + run.setup_seconds + run.solve_seconds,
-            float(max(solution.objective, problem.least) + problem.saturated),
-            float(excess(solution.objective)),
-            int(solution.iterations),
-            bool(solution.converged),
-            method=solution.method,
-            gap=fit_gap(problem, solution),
-            setup_seconds=data_seconds + run.setup_seconds,
-            solve_seconds=run.solve_seconds,
-            tol=tol,
-            history=history,
-            fit=face_of(run.fitter.estimate(posed.lams, solution)),
-        )
-
-    rows = [row(*pair, run) for pair, run in zip(asked, outcomes, strict=True)]
-    return Comparison(rows, shown_lam(model, posed.lams), data_seconds)
+    if lams is None and not np.isnan(read_lam(model, lam)).any():
+        (assembly, values), data_seconds = _timed(lambda: pose(model, data, lam))
+    else:  # the choice of the lams is no part of any solver's time
+        assembly, values = pose(model, data, lam) if lams is None else pose_path(model, data, lams)
+        _, data_seconds = _timed(lambda: repose(model, data, assembly, np.atleast_2d(values)[0]))
+    course = Course(assembly, np.atleast_2d(values), time_limit)
+    spare = course.fitter(Auto())
+    for own in course.lams:
+        spare.require_solvable(own)
+    entries = [(number, tol) for number in range(len(chosen)) for tol in tols]
+    outcomes = [_repeated(course, chosen[number], tol, repeats) for number, tol in entries]
+    optima, first = _optima(spare, course.lams, outcomes), smoothest_first(course.lams)[0]
+    names, shown, rows = labels(chosen), [shown_lam(model, own) for own in course.lams], []
+    for (number, tol), outcome in zip(entries, outcomes, strict=True):
+        for at, runs in enumerate(outcome):
+            own = {"name": chosen[number].name, "entry": number, "tol": tol, "lam": shown[at]}
+            row = Row(names[number], reached=None if tol is None else False, **own)
+            reading = data_seconds * (at == first)
+            rows.append(_filled(row, runs, course, at, optima[at], reading, repeats is not None))
+    return Comparison(rows, shown[0] if lams is None else shown, data_seconds)
 
 
 def _solvers(solvers: Any) -> list[Method]:
@@ -159,70 +159,78 @@ def _tols(tol: Any) -> list[float | None]:
     return [checks.real(value, "tol", 0, strict=True) for value in values]
 
 
-class _Posed(NamedTuple):
-    assembly: Assembly
-    lams: Array
+def _repeated(
+    course: Course, solver: Method, tol: float | None, repeats: int | None
+) -> list[list[Run] | str]:
+    """For each lam its runs, the quickest first; or the reason that there are none."""
 
-    def copy(self) -> Assembly:
-        """The problem with caches of its own, so that no solver inherits another's set-up."""
-        assembly = copy.copy(self.assembly)
-        assembly.problem, assembly.solvable = copy.deepcopy(assembly.problem), set()
-        return assembly
+    def duration(runs: list[Run | str]) -> float | None:
+        return sum(run.seconds for run in runs if isinstance(run, Run)) or None
 
-
-class _Run(NamedTuple):
-    fitter: Fitter
-    solution: MethodSolution
-    setup_seconds: float
-    solve_seconds: float
-    points: list[tuple[int, float, float]] | None  # iteration, seconds, objective
-
-
-class _Stopwatch:
-    """Times a solve, and stands still while it notes an iterate."""
-
-    def __init__(self, problem: BlockProblem, lam: Array) -> None:
-        self.problem, self.lam, self.start = problem, lam, time.perf_counter()
-        self.points: list[tuple[int, float, float]] = []
-
-    def seconds(self) -> float:
-        return time.perf_counter() - self.start
-
-    def record(self, iteration: int, point: Any) -> None:
-        if self.points and iteration < THINNING * self.points[-1][0]:
-            return
-        seconds, point = self.seconds(), point() if callable(point) else point
-        objective = self.problem.objective(point, self.lam) if np.ndim(point) else point
-        self.points.append((iteration, seconds, objective))
-        self.start = time.perf_counter() - seconds
+    races = [runs for runs, _ in _warm(lambda: race(course, solver, tol), duration, repeats)]
+    if last := [run for run in races[-1] if isinstance(run, Run)]:
+        last[-1].fitter.warn_of_idle_options()
+    return [
+        next((run for run in runs if isinstance(run, str)), None)
+        or sorted(runs, key=lambda run: run.seconds)
+        for runs in zip(*races, strict=True)
+    ]
 
 
-def _attempt(posed: _Posed, solver: Method, tol: float | None) -> _Run | str:
-    """The quickest of a few runs, or the reason that there is none."""
-    if reason := solver.refusal(posed.copy().problem):
-        return f"cannot take this model: {reason}"
+def _filled(
+    row: Row,
+    runs: list[Run] | str,
+    course: Course,
+    at: int,
+    optimum: float,
+    data_seconds: float,
+    has_spread: bool,
+) -> Row:
+    """The row with the numbers of its quickest run."""
+    if isinstance(runs, str):
+        return replace(row, reason=runs)
+    run, times = runs[0], [data_seconds + run.seconds for run in runs]
+    problem, solution, history = run.fitter.problem, run.solution, None
     try:
-        run, _ = _timed(lambda: _run(posed, solver, tol), lambda run: sum(run[2:4]))
-    except (SolverError, SpecError, MemoryError) as error:
-        return "failed: " + (" ".join(str(error).split()) or "out of memory")
-    run.fitter.warn_of_idle_options()
-    return run if math.isfinite(run.solution.objective) else "failed: its objective is not finite"
-
-
-def _run(posed: _Posed, solver: Method, tol: float | None) -> _Run:
-    fitter, lams = Fitter(posed.copy(), solver), posed.lams
-    start = time.perf_counter()
-    fitter.require_solvable(lams)
-    workspace = fitter.workspace
-    setup, watch = (
-        time.perf_counter() - start,
-        _Stopwatch(fitter.problem, posed.assembly.of_blocks(lams)),
+        fit = face_of(run.fitter.estimate(course.lams[at], solution))
+    except Exception as error:
+        return replace(row, reason=failure(error))
+    scale = problem.scale(optimum)
+    excess = float((solution.objective - optimum) / scale)
+    if run.points is not None:
+        points = [point for point in run.points if point[0] < solution.iterations]
+        points.append((solution.iterations, run.solve_seconds, solution.objective))
+        iterations, seconds, objectives = map(np.array, zip(*points, strict=True))
+        history = History(iterations, seconds, (objectives - optimum) / scale)
+    feasible = is_feasible(problem, solution.x, LOOSEST)
+    if row.tol is not None:
+        row = replace(row, reached=abs(excess) <= row.tol and feasible)
+    if run.is_late:
+        where = ", outside the constraints" * (not feasible)
+        row = replace(row, reason=f"reached the time limit of {course.time_limit:g} s{where}")
+    if has_spread:
+        row = replace(row, median_seconds=float(np.median(times)), max_seconds=times[-1])
+    return replace(
+        row,
+        seconds=times[0],
+        objective=float(max(solution.objective, problem.least) + problem.saturated),
+        excess=excess,
+        iterations=int(solution.iterations),
+        converged=bool(solution.converged),
+        method=solution.method,
+        gap=fit_gap(problem, solution),
+        setup_seconds=data_seconds + run.setup_seconds,
+        solve_seconds=run.solve_seconds,
+        history=history,
+        fit=fit,
     )
-    solution = fitter.solve(lams, MethodRequest(tol=tol, recorder=watch.record))
-    solving = watch.seconds() - workspace.compile_seconds - workspace.checking_seconds
-    has_history = solver.is_compiled or isinstance(solver, Checked)
-    setup += workspace.compile_seconds
-    return _Run(fitter, solution, setup, solving, watch.points if has_history else None)
+
+
+def _optima(fitter: Fitter, lams: Array, outcomes: list[list[list[Run] | str]]) -> list[float]:
+    return [
+        _optimum(fitter, own, [runs[0].solution for runs in found if not isinstance(runs, str)])
+        for own, found in zip(lams, zip(*outcomes, strict=True), strict=True)
+    ]
 
 
 def _optimum(fitter: Fitter, lams: Array, solutions: list[MethodSolution]) -> float:
@@ -247,24 +255,37 @@ def _optimum(fitter: Fitter, lams: Array, solutions: list[MethodSolution]) -> fl
     return min((solution.objective for solution in points), default=math.nan)
 
 
-def _timed(
-    work: Callable[[], Result], duration: Callable[[Result], float] | None = None
-) -> tuple[Result, float]:
-    """The result and the time of the quickest warm run of ``work``. Slow work is done only once."""
+def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """The result and the time of the quickest warm run of ``work``."""
+    return min(_warm(work), key=lambda run: run[1])
+
+
+def _warm(
+    work: Callable[[], Result],
+    duration: Callable[[Result], float | None] = lambda result: None,
+    repeats: int | None = None,
+) -> list[tuple[Result, float]]:
+    """The results and times of runs of ``work`` that neither imported nor compiled anything.
+
+    There are ``repeats`` of them; by default a few, and only one of slow work. ``duration`` may
+    read a run's time from its result.
+    """
     from numba.core import event
 
-    runs: list[tuple[bool, float, Result]] = []
-    spent = 0.0
-    while len(runs) < MAX_RUNS and spent < ENOUGH_SECONDS:
+    warm: list[tuple[Result, float]] = []
+    spent, cold = 0.0, 0
+    while len(warm) < (repeats or MAX_RUNS) and (repeats or spent < ENOUGH_SECONDS):
         compiling: list[float] = []
         modules, start = len(sys.modules), time.perf_counter()
         # numba holds this lock both to compile a kernel and to load one from its cache.
         with event.install_timer("numba:compiler_lock", compiling.append):
             result = work()
-        seconds = duration(result) if duration else time.perf_counter() - start
+        seconds = duration(result) or time.perf_counter() - start
         is_cold = len(sys.modules) > modules or bool(compiling)
         is_cold &= seconds < LONG_SECONDS or sum(compiling) > seconds / 100
-        runs.append((is_cold, seconds - sum(compiling), result))
-        spent += 0.0 if is_cold else seconds
-    _, seconds, result = min(runs, key=lambda run: run[:2])
-    return result, seconds
+        if is_cold and cold < MAX_RUNS:
+            cold += 1
+        else:
+            warm.append((result, seconds - sum(compiling)))
+            spent += seconds
+    return warm

@@ -14,7 +14,7 @@ from mbs_model.assembly.placing import (
     with_lams_given,
     with_level_lams,
 )
-from mbs_model.fitting import Fitter, assemble
+from mbs_model.fitting import Fitter, assemble, require_fit
 from mbs_model.results.estimate import Estimate
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.registry import as_solver
@@ -25,9 +25,9 @@ from mbs_model.spec.terms import Sum
 from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import CRITERIA
 from mbs_model.tuning.degrees import with_df
-from mbs_model.tuning.grid import lam_grid
+from mbs_model.tuning.grid import as_rows, has_own_grid, lam_grid
 from mbs_model.tuning.rows import TuningData
-from mbs_model.tuning.search import Search, Settings
+from mbs_model.tuning.search import Search, Settings, common_factors
 from mbs_model.tuning.tuned import Tuned, tune
 
 
@@ -51,12 +51,8 @@ def fit_to_df(model: Declaration, data: Arguments, df: Any, solver: Any) -> Esti
 
 
 def path(model: Declaration, data: Arguments, lams: Any, solver: Any) -> list[Estimate]:
-    method, lams = as_solver(solver), read_lams(model, lams)
-    fitter = Fitter(pose_for_path(model, data, not isinstance(lams, int)), method)
-    if not isinstance(lams, int):
-        return fitter.estimates(lams)
-    fitter.require_solvable()
-    return fitter.estimates(lam_grid(fitter.assembly, lams)[:, None])
+    method, (assembly, lams) = as_solver(solver), pose_path(model, data, lams)
+    return Fitter(assembly, method).estimates(lams)
 
 
 def search(
@@ -104,10 +100,31 @@ def pose(
     return assembly, given
 
 
-def pose_for_path(model: Declaration, data: Arguments, needs_scales: bool) -> Assembly:
+def pose_path(model: Declaration | Sum, data: Arguments, lams: Any) -> tuple[Assembly, Array]:
+    """The problem, and a row for each of ``lams``. A count gives the values that `search` tries."""
+    lams = read_lams(model, lams)
+    assembly = pose_for_path(model, data, not isinstance(lams, int))
+    if not isinstance(lams, int) and not np.isnan(lams).any():
+        return assembly, lams
+    if isinstance(lams, int) and has_own_grid(assembly.design):
+        require_fit(assembly, np.ones(len(assembly.blocks)))
+        return assembly, as_rows(assembly.design, lam_grid(assembly, lams))
+    assembly, chosen = pose(model, data, None)
+    if isinstance(lams, int):
+        return assembly, common_factors(assembly, chosen, lams)[0]
+    return assembly, np.where(np.isnan(lams), chosen, lams)
+
+
+def pose_for_path(model: Declaration | Sum, data: Arguments, needs_scales: bool) -> Assembly:
     """The problem for many lams. What is open takes the value that goes with REML's lam."""
     design, rows, *_ = place(model, data)
-    return assemble_completed(with_lams_given(design, [needs_scales]), rows, open_lams(model))[0]
+    design = with_lams_given(design, [needs_scales] * len(design.bases))
+    return assemble_completed(design, rows, open_lams(model))[0]
+
+
+def repose(model: Declaration | Sum, data: Arguments, posed: Assembly, lams: Array) -> Assembly:
+    """Read and sum the rows again, with every choice made as it is in ``posed``."""
+    return assemble(posed.design, place(model, data).rows, lams)
 
 
 def _placed(model: Declaration | Sum, data: Arguments, lam: Any) -> Placed:

@@ -42,19 +42,24 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def raise_if_interrupted(error: BaseException) -> None:
+    """If Ctrl-C comes as a kernel returns, numba wraps it in a `SystemError`. Raise it bare."""
+    cause: BaseException | None = error if isinstance(error, SystemError) else None
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        cause = cause.__cause__ or cause.__context__
+
+
 def interruptible(function: Function) -> Function:
-    """Let Ctrl-C through as itself. If it comes as a kernel returns, numba wraps it."""
+    """Let Ctrl-C through as itself."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         try:
             return function(*args, **kwargs)
         except SystemError as error:
-            cause: BaseException | None = error
-            while cause is not None and not isinstance(cause, KeyboardInterrupt):
-                cause = cause.__cause__ or cause.__context__
-            if cause is None:
-                raise
-            raise cause from None
+            raise_if_interrupted(error)
+            raise
 
     return cast(Function, call)

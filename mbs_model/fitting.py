@@ -133,7 +133,11 @@ class Fitter:
             int(solution.iterations),
         )
         results = assembly.values(solution.x), lams, _supports(assembly, lam, solution)
-        return Estimate(assembly.design, *results, assembly.constraints, dfs, statistics, outcome)
+        design = assembly.design
+        duals = solution.u if not design.has_intercept and design.smooths[0].has_dual else None
+        return Estimate(
+            design, *results, assembly.constraints, dfs, statistics, outcome, None, duals
+        )
 
     def estimates(self, lams: Array) -> list[Estimate]:
         """The fit at each row of lams, with one warning for any that did not converge."""

@@ -109,8 +109,9 @@ class Model(Declaration):
             In place of ``lam``: the degrees of freedom that the fit is to have, within 0.01. With
             ℓ = 1, it is the smoothest fit found that has at least so many.
         weights : array_like, of shape (n,), optional
-            The loss is their weighted mean, so an integer weight is that many copies of the row.
-            Rows of weight zero are ignored, even if they hold NaN.
+            The loss is their weighted mean, and rows of weight zero are ignored, even if they hold
+            NaN. For bands and the choice of λ they are precisions, at any scale; but trials under
+            `Logistic`, exposure under `Poisson`, and rows under `NegativeBinomial`.
         offset : array_like of shape (n,), or float, optional
             A known part of η, such as the log of an exposure. The fit does not include it.
         operator : array_like or sparse matrix, of shape (len(y), len(x)), optional

@@ -261,6 +261,13 @@ class SmoothBasis(TermBasis):
         return self.dimension == 1 and self.ells == {1} and not any(map(is_grouped, terms))
 
     @property
+    def has_dual(self) -> bool:
+        """Whether the penalty is one `Sobolev` with a finite ell, and there are no constraints."""
+        first, *others = (term for term in self.declaration.penalty.terms if factors(term))
+        is_power = first.atom is None and first.ell < math.inf
+        return is_power and not others and not self.declaration.constraints
+
+    @property
     def dimension(self) -> int:
         return len(self.mesh.axes)
 
@@ -297,13 +304,9 @@ class SmoothBasis(TermBasis):
 
     def coefficients_of(self, values: Array) -> Array:
         if self.cells is not None:
-            return values.reshape(self.curves, -1)[:, self.cells.nodes].ravel()
+            return values.reshape(-1, math.prod(self.mesh.shape))[:, self.cells.nodes].ravel()
         curves = values.reshape(-1, *self.mesh.shape)
         return np.ravel([*map(self.stencil.to_coefficients, curves)])
-
-    def on_grid(self, marks: Array) -> Array:
-        """From a mark on each coefficient of each curve, to one on each node of the mesh."""
-        return marks if self.cells is None else self.cells.spread(marks, 0) > 0
 
     @property
     def is_random(self) -> bool:

@@ -275,8 +275,8 @@ class Design(ABC):
         """Rows on the coefficients of the user's columns, as rows on the problem's."""
 
     @abstractmethod
-    def occupied(self, squares: Squares, number: int) -> Array:
-        """For each curve of a `Smooth`, which of its windows or nodes any training row read."""
+    def gram_of(self, squares: Squares, number: int, curve: int) -> Sparse:
+        """The Gram matrix of the training points, on one curve of a `Smooth`."""
 
     def __reduce__(self) -> Any:
         declaration = self.declaration

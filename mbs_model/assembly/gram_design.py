@@ -180,10 +180,10 @@ class GramDesign(Design):
     def standardised(self, rows: Sparse) -> Sparse:
         return rows @ self.layout.units
 
-    def occupied(self, squares: GramSquares, number: int) -> Array:
-        diagonal = squares.moments.gram.diagonal()[self.layout.parts[number]]
-        basis = self.smooths[number]
-        return basis.on_grid(diagonal.reshape(basis.curves, -1) > 0)
+    def gram_of(self, squares: GramSquares, number: int, curve: int) -> Sparse:
+        nodes = self.smooths[number].nodes
+        start = self.layout.parts[number].start + curve * nodes
+        return squares.moments.gram.to_sparse()[start : start + nodes, start : start + nodes]
 
 
 class GramAssembly(Assembly):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -34,13 +35,18 @@ class LatticeDesign(Design):
     def quadratic(self) -> Self:
         return self.with_bases({0: self.bases[0].quadratic()})
 
+    @property
+    def off_nodes(self) -> Self:
+        """The design with its own interpolant, even if every training row lay on a node."""
+        return self.with_bases({0: replace(self.bases[0], on_nodes=False)})
+
     @abstractmethod
     def problem_of(self, gathered: Gathered, shift: float | None = None) -> BlockProblem:
         """By default it takes a shift of its own."""
 
     @abstractmethod
-    def restored(self, squares: Squares, count: int) -> Assembly:
-        """The problem of `restore`."""
+    def restored(self, squares: Squares, count: int, like: Self | None = None) -> Assembly:
+        """The problem of a fit's least squares, with this design's penalty or that of ``like``."""
 
     def restore(
         self,
@@ -50,7 +56,7 @@ class LatticeDesign(Design):
         constraints: Sequence[Sparse],
         unpenalised: Collection[int],
     ) -> Restored:
-        assembly = self.restored(squares, count)
+        assembly = self.restored(squares, count, self.quadratic)
         model, curve = assembly.problem, self.quadratic.curve
         fit = self.layout.gain * (values.terms[0] + values.intercept)
         misfit = model.misfit(curve.lattice.lift(fit - model.shift))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -118,13 +118,14 @@ class OperatorDesign(LatticeDesign):
         design.resize(len(y), block.unknowns)
         return OperatorRowwise([block], self.loss, design, y, weights, offset, shift, None, gains)
 
-    def restored(self, squares: OperatorSquares, count: int) -> Assembly:
-        design = self.quadratic
+    def restored(self, squares: OperatorSquares, count: int, like: Self | None = None) -> Assembly:
+        design = like or self
         return OperatorAssembly(design, OperatorQuadratic(design.curve.block, squares, count))
 
-    def occupied(self, squares: OperatorSquares, number: int) -> Array:
+    def gram_of(self, squares: OperatorSquares, number: int, curve: int) -> Sparse:
+        """The points are not kept, so one stands at each node that the operator reads."""
         is_read = np.bincount(squares.design.indices, minlength=self.bases[0].nodes) > 0
-        return self.bases[0].on_grid(is_read[None])
+        return sparse.diags_array(1.0 * is_read, format="csr")
 
 
 class OperatorAssembly(LatticeAssembly):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from mbs_model._types import Array, Sparse
 from mbs_model.assembly.design import Assembly, Gathered
@@ -63,16 +64,20 @@ class WindowDesign(LatticeDesign):
             sums = partial(Statistics.of, curve, window, features)
             yield chunk, curve.lattice.reader(window, features.T), sums
 
-    def restored(self, squares: WindowSquares, count: int) -> Assembly:
-        curve = self.quadratic.curve
+    def restored(self, squares: WindowSquares, count: int, like: Self | None = None) -> Assembly:
+        curve = (design := like or self).curve
         if squares.roots.shape[2] < math.prod(curve.stencil.widths):
             squares = _from_nodes(curve, squares)
         elif curve.newton_chain and any(map(is_grouped, self.bases[0].declaration.penalty.terms)):
             squares = _from_values(curve, squares)
-        return WindowAssembly(self.quadratic, _Restored(curve, squares, count))
+        return WindowAssembly(design, _Restored(curve, squares, count))
 
-    def occupied(self, squares: WindowSquares, number: int) -> Array:
-        return np.asarray(squares.roots.any(axis=(1, 2)))[None]
+    def gram_of(self, squares: WindowSquares, number: int, curve: int) -> Sparse:
+        lattice, (count, height, width) = self.off_nodes.curve.lattice, squares.roots.shape
+        if width == 1:
+            return sparse.diags_array(lattice.live(squares.roots) ** 2, format="csr")
+        rows = lattice.reader(np.arange(count).repeat(height), squares.roots.reshape(-1, width))
+        return rows.T @ rows
 
 
 class WindowAssembly(LatticeAssembly):

@@ -63,6 +63,8 @@ class Estimate:
         The degrees of freedom, or a way to compute them; None if they are not defined.
     statistics : SufficientStatistics or None
         None if the fit was saved in format 1.
+    duals : ndarray or None
+        For a `Model` that `has_dual`: those of its problem's z, if the method found them.
     """
 
     design: Design
@@ -74,6 +76,7 @@ class Estimate:
     statistics: SufficientStatistics | None
     outcome: Outcome
     lam_at_end: str | None = None
+    duals: Array | None = None
 
     def __post_init__(self) -> None:
         for values in self.values.terms:
@@ -122,11 +125,6 @@ class Estimate:
                 Function(basis, own, *pair) for pair in zip(values, supports, strict=True)
             ]
         return functions
-
-    def occupied(self, number: int, curve: int) -> Array | None:
-        """Which windows or nodes of one curve any training row read, if that is known."""
-        squares = self.statistics and self.statistics.squares
-        return self.design.occupied(squares, number)[curve] if squares else None
 
     def why_no_band(self, heeds_scope: bool = True) -> str | None:
         if self.statistics is None:
@@ -191,7 +189,7 @@ class Estimate:
         """What is left of a fit under the user's own constraints or ``penalty``: no df or band."""
         statistics = self.statistics and replace(self.statistics, refusal=OWN_CONSTRAINTS)
         outcome = self.outcome._replace(objective=self.outcome.objective + penalty)
-        return replace(self, find_dfs=None, statistics=statistics, outcome=outcome)
+        return replace(self, find_dfs=None, statistics=statistics, outcome=outcome, duals=None)
 
     def __reduce__(self) -> Any:
         known = replace(self, find_dfs=self.dfs)

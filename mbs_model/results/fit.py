@@ -8,14 +8,17 @@ import numpy as np
 from mbs_model._progress import announced
 from mbs_model._types import Array
 from mbs_model.data import inputs
+from mbs_model.errors import interruptible
 from mbs_model.results.base import Result, excluded_terms
 from mbs_model.results.changes import change_points
+from mbs_model.results.dual import dual_of
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import Orders
 from mbs_model.results.function import Function
+from mbs_model.results.kernel import equivalent_kernel
 from mbs_model.results.plots import functions as plots
 from mbs_model.results.plots.curve import Curve
-from mbs_model.results.prediction import like, read_offset
+from mbs_model.results.prediction import like, read_offset, require_in_memory
 from mbs_model.spec import checks
 from mbs_model.spec.mesh import Mesh
 from mbs_model.spec.numeric import as_floats
@@ -75,6 +78,60 @@ class Fit(Result):
         They are in the units of x and η: a change of level for q = 1, and of slope for q = 2.
         """
         return self._function.jumps
+
+    @property
+    def dual(self) -> dict[Any, Array] | None:
+        """For each multi-index, the u for which ∇loss + λ Σ c Dᵀ(v u) = 0.
+
+        D and v are those of `Discretization.differences`, and c is the multi-index's scale. At
+        ℓ = 1, u lies between -1 and 1, and is the sign of every non-zero difference; above, it is
+        the derivative of the ℓ-th power. If the penalty is isotropic, it is that of a node's
+        length. All this holds to the accuracy of the fit. Give ``discretize`` only the x of
+        positive weight, since those alone place the knots.
+
+        It is None unless the penalty is one `Sobolev` with a finite ℓ, with no constraints.
+
+        Examples
+        --------
+        >>> from mbs_model import Mesh, Model, Sobolev
+        >>> fit = Model(Mesh.at_data(), Sobolev(1)).fit([0, 1, 2, 3], [0, 0, 3, 3], lam=0.5)
+        >>> fit.dual[1,].round(6).tolist()
+        [0.5, 1.0, 0.5]
+        """
+        return dual_of(self._estimate)
+
+    @announced("finding the kernel")
+    @interruptible
+    def kernel(self, at: Any, x: Any, weights: Any = None, *, operator: Any = None) -> Array:
+        """The equivalent kernel: how the fit at each point of ``at`` moves with each y.
+
+        It needs squared loss, ℓ = 1 or 2, and no constraints; λ is held fixed. At ℓ = 2 the fit
+        is ``kernel @ (y - offset)``. At ℓ = 1 the kernel holds while the same differences are
+        zero, and a surface is solved again, to rounding, to find them. ``kernel(x, x)`` is the hat
+        matrix, whose trace `df` counts.
+
+        Parameters
+        ----------
+        at : array_like
+            Points, as in `predict`.
+        x, weights, operator
+            Those that the fit was given. Others are a `DataError`.
+
+        Returns
+        -------
+        ndarray
+            ∂f(at)/∂y, with a row for each point and a column for each y.
+
+        Examples
+        --------
+        >>> from mbs_model import Mesh, Model, Sobolev
+        >>> fit = Model(Mesh.at_data(), Sobolev(1)).fit([0, 1, 2, 3], [0, 0, 3, 3], lam=0.5)
+        >>> abs(fit.kernel([0], [0, 1, 2, 3])).round(6).tolist()
+        [[0.5, 0.5, 0.0, 0.0]]
+        """
+        require_in_memory(at, x, remedy="A kernel takes data in memory. Call .compute() first.")
+        (points,), (rows,) = self._columns(at), self._columns(x)
+        return equivalent_kernel(self._estimate, points, rows, weights, operator)
 
     @announced("testing the changes")
     def changes(self) -> Array:

@@ -133,7 +133,8 @@ class AdditiveFit(Result):
         ----------
         x, y, offset : optional
             Data. With ``y``, each panel has the partial residuals: the term, plus the residuals
-            on the scale of η. With ``x`` alone, it shows where the rows lie.
+            on the scale of η. Under a link the axis fits the term, and leaves out those that lie
+            far from it. With ``x`` alone, it shows where the rows lie.
         ax : matplotlib.axes.Axes, or one for each term, optional
             The panels share the room of a single one, which holds the first.
         band : float or None

@@ -114,16 +114,19 @@ class FallbackChain(Workspace):
     def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         best, failure, spent = None, None, 0
         for number, (method, budget) in enumerate(self.listed):
-            left = goal.max_iter - spent
-            if left <= 0:
+            if best is not None and goal.is_spent(spent):
                 break
+            left = goal.max_iter - spent
             most = min(budget or left, left)
             if (key := (number, goal.asked, most)) not in self._goals:
                 self._goals[key] = method.goal(
                     self.problem, MethodRequest(tol=goal.asked, max_iter=most)
                 )
             start = (best or goal.start) if method.resumes else goal.start
-            own = Goal(*self._goals[key][:3], start, _after(spent, goal.recorder), *goal[5:])
+            # Not by _replace, which would cost a quick solve several percent.
+            own = Goal._make(
+                (*self._goals[key][:3], start, _after(spent, goal.recorder), *goal[5:])
+            )
             try:
                 if number not in self._prepared:
                     self._prepared[number] = method.prepare(self.problem)

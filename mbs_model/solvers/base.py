@@ -80,6 +80,8 @@ class MethodSolution(Solution):
 
 # Takes the number of an iteration, and its x, its objective, or a function that returns either.
 Recorder = Callable[[int, Any], None]
+# Gives the seconds that a solve may still take.
+Timer = Callable[[], float]
 
 
 @dataclass(slots=True)
@@ -101,7 +103,10 @@ class Request:
     max_iter: int | None = None
 
     def record(self, iteration: int, x: Array) -> None:
-        """Report an iterate, for the histories of `compare`. Recording is not timed."""
+        """Report an iterate, for the histories of `compare`. Recording is not timed.
+
+        This is also where `compare` stops a solver that has reached its ``time_limit``.
+        """
 
 
 @dataclass(slots=True)
@@ -112,6 +117,8 @@ class MethodRequest(Request):
     recorder: Recorder | None = None
     needs_gap: bool = True  # False if an estimate of the gap will do, where a proof would cost more
     is_series: bool = False  # whether many solves follow, so that compiling more kernels pays
+    time_left: Timer | None = None
+    retries: bool = True  # whether an engine whose run at ``tol`` falls short is run again
 
     def record(self, iteration: int, x: Array) -> None:
         if self.recorder is not None:

@@ -263,6 +263,11 @@ def slopes_at(problem: BlockProblem, x: Array) -> Array:
     return problem.loss.derivatives(problem.response, problem.eta(x))[0]
 
 
+def is_feasible(problem: BlockProblem, x: Array, share: float) -> bool:
+    """Whether x breaks no constraint by more than this share of the spread of y."""
+    return bool(shortfall(problem, x).max(initial=0) <= share * problem.proxy.spread)
+
+
 def shortfall(problem: BlockProblem, x: Array) -> Array:
     """How far x breaks each constraint."""
     cone, limits = problem.constraints

@@ -2,7 +2,9 @@
 
 import math
 import time
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +13,14 @@ from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SolverError
 from mbs_model.solvers.auto import Auto
 from mbs_model.solvers.base import LOOSEST, MethodRequest, MethodSolution, Solution, Solver
-from mbs_model.solvers.certificate import shortfall
+from mbs_model.solvers.certificate import is_feasible
 from mbs_model.solvers.method import Goal, Method, Workspace, check_convergence
 
 TIGHT = 1e-9  # the excess to which the reference solution is found
+
+
+class _OutOfTime(BaseException):
+    """Stops a user's solver, past any ``except Exception``. Its argument is the `Solution`."""
 
 
 class Checked(Method):
@@ -50,13 +56,13 @@ class Checked(Method):
         solution = MethodSolution(x, z=z, objective=problem.objective(x, lam, z), warm=claim)
         solution.iterations, solution.solver = int(claim.iterations), self.name
         solution.method, reference = self.name, prepared.reference(lam)
-        if shortfall(problem, x).max(initial=0) <= LOOSEST * problem.proxy.spread:
+        if is_feasible(problem, x, LOOSEST):
             # A point that breaks its constraints a little may lie below the optimum.
             solution.gap = abs(solution.objective - reference.objective) + reference.gap
         solution.proven = reference.proven
         check_convergence(problem, solution, Goal(asked.tol or LOOSEST, LOOSEST, 1))
         if solution.converged:  # its differences are only nearly zero where the optimum's are zero
-            solution.support = reference.support
+            solution.support, solution.u = reference.support, reference.u
         return solution
 
 
@@ -74,13 +80,13 @@ class _Plain(Workspace):
 
     def claim(self, lam: Array, request: MethodRequest) -> Solution:
         """Call the user's solver, and check only that its x is finite and has the right shape."""
-        asked, recorder = MethodRequest(None, request.tol, request.max_iter), request.recorder
-        if request.start is not None:
-            asked.start = request.start.warm
-        if recorder is not None:
-            expansion = self.problem.stacked.expansion
-            asked.recorder = lambda at, x: recorder(at, lambda: expansion @ x)
-        claim = self.solver.solve(self.prepared, lam.copy(), asked)
+        start = None if request.start is None else request.start.warm
+        recorder = request.recorder and partial(self._record, request)
+        asked = replace(request, start=start, recorder=recorder, needs_gap=True, is_series=False)
+        try:
+            claim = self.solver.solve(self.prepared, lam.copy(), asked)
+        except _OutOfTime as stop:
+            (claim,) = stop.args
         if not isinstance(claim, Solution) or np.shape(claim.x) != (self.problem.size,):
             raise SolverError(
                 f"The solve method of {self.solver.name} must return a Solution whose x has the "
@@ -90,6 +96,18 @@ class _Plain(Workspace):
         if not math.isfinite(np.abs(claim.x).max()):
             raise SolverError(f"{self.solver.name} returned coefficients that are not finite.")
         return claim
+
+    def _record(self, request: MethodRequest, iteration: int, point: Any) -> None:
+        """A built-in solver that the user's calls may report an objective, or a function."""
+
+        def expanded() -> Any:
+            found = point() if callable(point) else point
+            return self.problem.stacked.expansion @ found if np.ndim(found) else found
+
+        assert request.recorder is not None
+        request.recorder(iteration, expanded)
+        if np.ndim(point) and request.time_left is not None and request.time_left() <= 0:
+            raise _OutOfTime(Solution(point, iterations=iteration))
 
     @cached_property
     def _own(self) -> Workspace:

@@ -18,7 +18,15 @@ import numpy as np
 from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import System
-from mbs_model.solvers.base import EXACT, LOOSEST, MethodRequest, MethodSolution, Recorder, Solver
+from mbs_model.solvers.base import (
+    EXACT,
+    LOOSEST,
+    MethodRequest,
+    MethodSolution,
+    Recorder,
+    Solver,
+    Timer,
+)
 
 # Coefficients this many times the size of the data leave so much rounding that no gap is reliable.
 DIVERGENCE_LIMIT = 1e11
@@ -35,6 +43,12 @@ class Goal(NamedTuple):
     asked: float | None = None  # the ``tol`` of the request
     needs_gap: bool = True  # as in `MethodRequest`
     is_series: bool = False  # as in `MethodRequest`
+    time_left: Timer | None = None
+    retries: bool = True  # as in `MethodRequest`
+
+    def is_spent(self, iterations: int) -> bool:
+        """Whether a method must stop after this many iterations, for their number or the time."""
+        return iterations >= self.max_iter or (self.time_left is not None and self.time_left() <= 0)
 
     def record(self, iteration: int, point: Array | float | Callable[[], Array | float]) -> None:
         """Report an iterate or its objective. Pass a function if computing it is costly."""
@@ -142,6 +156,8 @@ class Method(ABC):
             request.tol,
             request.needs_gap,
             request.is_series or request.start is not None,
+            request.time_left,
+            request.retries,
         )
 
     def refusal(self, problem: BlockProblem) -> str | None:

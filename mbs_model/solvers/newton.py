@@ -62,7 +62,7 @@ class Newton(Workspace):
             # The model's slopes at its optimum are stationary: they are the loss's duals.
             change = there.eta - here.eta
             slopes, inner_gap, mismatch = slope + curvature * change, unit * inner.gap, math.nan
-            if iterations >= goal.max_iter or not inner.reached:
+            if goal.is_spent(iterations) or not inner.reached:
                 break
             # Until the decrement is small the slopes cannot match, and need not be compared.
             if np.einsum("i,i,i,i", problem.weights, curvature, change, change) <= 1e-2 * scale:
@@ -75,14 +75,16 @@ class Newton(Workspace):
                 break
             here, gained = found, here.value - found.value
             damping = next_damping(damping, length)
+        if goal.needs_gap and math.isfinite(there.value):
+            inner = self.with_duals(lam, inner, workspace)
         gap, proven = self._gap(lam, inner, there, slopes, mismatch, workspace, goal)
         changed: dict[str, Any] = {"iterations": iterations, "used_rho": used_rho, "proven": proven}
         return replace(self.in_our_units(inner, unit), objective=there.value, gap=gap, **changed)
 
     @staticmethod
     def inner_goal(goal: Goal) -> Goal:
-        aims = INNER_SHARE * goal.aim, max(goal.accept, goal.aim)
-        return Goal(*aims, goal.max_iter, needs_gap=goal.needs_gap, is_series=goal.is_series)
+        aim, accept = INNER_SHARE * goal.aim, max(goal.accept, goal.aim)
+        return goal._replace(aim=aim, accept=accept, start=None, recorder=None, asked=None)
 
     def step(
         self,
@@ -124,20 +126,21 @@ class Newton(Workspace):
         estimate = unit * inner.gap + mismatch
         if not (goal.needs_gap and math.isfinite(there.value) and problem.is_factorable):
             return estimate, False
-        duals = self.model_duals(lam, inner, workspace, slopes, unit)
+        duals = self.model_duals(inner, slopes, unit)
         point = Step(inner.x, inner.z)
         gap = gap_by_repair(problem, workspace.system, lam, point, there.value, duals)
         return self.judged(gap, estimate, there.value, goal)
 
-    def model_duals(
-        self, lam: Array, inner: MethodSolution, workspace: Workspace, slopes: Array, unit: float
-    ) -> Duals:
+    def with_duals(self, lam: Array, inner: MethodSolution, workspace: Workspace) -> MethodSolution:
+        """The last model's solution, with the duals that its method may have done without."""
+        if inner.u is not None or not (lam.any() and self.problem.is_factorable):
+            return inner
+        gradient = workspace.problem.gradient(inner.x)
+        return replace(inner, u=null_duals(self.problem.stacked, workspace.system, gradient))
+
+    def model_duals(self, inner: MethodSolution, slopes: Array, unit: float) -> Duals:
         """These slopes, and the other duals of the last model times ``unit``."""
-        block, u = self.problem.stacked, inner.u
-        if u is None:
-            u = np.zeros(block.rows)
-            if lam.any():
-                u = null_duals(block, workspace.system, workspace.problem.gradient(inner.x))
+        u = np.zeros(self.problem.stacked.rows) if inner.u is None else inner.u
         multipliers = np.empty(0) if inner.multipliers is None else inner.multipliers
         return Duals(slopes, unit * u, unit * multipliers)
 

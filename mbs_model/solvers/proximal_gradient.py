@@ -72,16 +72,17 @@ class _Accelerated(LineWorkspace):
                     momentum = 1.0
                 momentum, before = (1 + math.sqrt(1 + 4 * momentum**2)) / 2, momentum
                 f, ahead = copies[-1].copy(), copies[-1] + (before - 1) / momentum * change
-                if step % CHECK_EVERY and step < goal.max_iter:
+                is_spent = goal.is_spent(step)
+                if step % CHECK_EVERY and not is_spent:
                     continue
                 best = self._flattened(copies, weight)
                 goal.record(step, best.objective)
                 enough, gain = goal.aim * problem.scale(best.objective), abs(last - best.objective)
                 last = best.objective
-                if step == goal.max_iter or (gain <= SETTLED * enough and step >= due):
+                if is_spent or (gain <= SETTLED * enough and step >= due):
                     best.u, best.proven, due = self.duals(parts), goal.needs_gap, RETRY * step
                     best.gap = self._gap(lam, best) if goal.needs_gap else gain / SETTLED
-                    if best.gap <= enough:
+                    if is_spent or best.gap <= enough:
                         break
         assert best is not None
         best.iterations, best.warm, best.method = step, parts / weight, ProximalGradient.name

@@ -1,6 +1,9 @@
 """From a user's ``solver`` argument to the `Method` that runs it."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.errors import SpecError
@@ -45,8 +48,42 @@ def as_solver(solver: Any) -> Method:
     )
 
 
-def label(method: Method) -> str:
-    """What `compare` calls a method: its name, or its repr if the name would hide its settings."""
+def labels(methods: Sequence[Method]) -> list[str]:
+    """What `compare` calls these methods. No two have the same label."""
+    found = [*map(_label, methods)]
+    for shared in set(found):
+        places = [at for at, label in enumerate(found) if label == shared]
+        if len(places) > 1:
+            for at, label in zip(places, _told_apart([methods[at] for at in places]), strict=True):
+                found[at] = label
+    return [
+        f"{label} #{found[:at].count(label) + 1}" if label in found[:at] else label
+        for at, label in enumerate(found)
+    ]
+
+
+def _told_apart(methods: Sequence[Method]) -> list[str]:
+    """Labels by the simple attributes in which the solvers differ; failing that, by their reprs."""
+    settings = [
+        {
+            name: repr(value)
+            for name, value in getattr(method.solver, "__dict__", {}).items()
+            if not name.startswith("_") and (value is None or np.isscalar(value))
+        }
+        for method in methods
+    ]
+    shared = set.intersection(*(set(own.items()) for own in settings))
+    differing = [
+        ", ".join(f"{k}={v}" for k, v in own.items() if (k, v) not in shared) for own in settings
+    ]
+    if len(set(differing)) < len(set(reprs := [*map(repr, methods)])):
+        return reprs
+    pairs = zip(map(_label, methods), differing, strict=True)
+    return [f"{label}({own})" if own else label for label, own in pairs]
+
+
+def _label(method: Method) -> str:
+    """Its name, or its repr if the name would hide the settings of a built-in solver."""
     if isinstance(method, Checked):
         return method.name
     is_default = method.name not in NAMED or method.solver == NAMED[method.name].solver

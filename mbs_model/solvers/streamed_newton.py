@@ -59,7 +59,7 @@ class StreamedNewton(Newton):
             gain = before - unit * model.misfit(inner.x) - problem.penalty(inner.z, lam)
             goal.record(iterations, objective := value - gain)
             is_done = gain <= max(aim * scale, unit * inner.gap)
-            if is_done or iterations >= goal.max_iter or not inner.reached:
+            if is_done or goal.is_spent(iterations) or not inner.reached:
                 break
             length, rule = 1.0, self._rule(next_damping(damping, 1.0))
             while length >= SHORTEST:
@@ -74,6 +74,7 @@ class StreamedNewton(Newton):
             rule = self._rule(damping)
         gap, proven = unit * inner.gap + abs(gain), False
         if goal.needs_gap or not is_done:
+            inner = self.with_duals(lam, inner, workspace)
             objective, gap, proven = self._certified(lam, inner, workspace, *about, gap, goal)
         changed: dict[str, Any] = {
             "objective": objective,
@@ -128,7 +129,7 @@ class StreamedNewton(Newton):
 
         if not problem.is_factorable:
             return problem.misfit(x) + penalty, estimate, False
-        duals = self.model_duals(lam, inner, workspace, slopes_at(model, x), 1.0)
+        duals = self.model_duals(inner, slopes_at(model, x), 1.0)
         arguments = model, workspace.system, lam / unit, Step(x, inner.z), inner.objective, duals
         gap = unit * gap_by_repair(*arguments, rounds=1, rows_gap=rows_gap)
         objective = float(misfits[0] if misfits else problem.misfit(x)) + penalty

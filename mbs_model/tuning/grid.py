@@ -38,6 +38,13 @@ def lam_grid(assembly: Assembly, count: int) -> Array:
     return np.geomspace(top, min(unit * _rough_end(model, lattice), top / LEAST_SPAN), count)
 
 
+def as_rows(design: Design, grid: Array) -> Array:
+    """A lam for each term at each value of a grid, where only one term is penalised."""
+    rows = np.ones((len(grid), len(design.bases)))
+    rows[:, design.penalised] = grid[:, None]
+    return rows
+
+
 def _smooth_end(problem: Quadratic, lattice: Lattice) -> float:
     is_flat = problem.is_explained_by(problem.null_fit)
     u = null_duals(problem.stacked, problem.system(), problem.gradient(problem.null_fit))

@@ -29,7 +29,7 @@ from mbs_model.tuning.completion import assemble_completed
 from mbs_model.tuning.criteria import Scores
 from mbs_model.tuning.cross_validation import Thrift, cross_validate
 from mbs_model.tuning.folds import Split, Splits, split, splits_of_sums
-from mbs_model.tuning.grid import has_own_grid, lam_grid
+from mbs_model.tuning.grid import as_rows, has_own_grid, lam_grid
 from mbs_model.tuning.likelihood import Guesses, Likelihood
 from mbs_model.tuning.rows import TuningData
 
@@ -187,7 +187,7 @@ def search(
         found = _on_own_grid(found, data, settings, score)
     else:
         found = _scored(
-            found, *_common_factors(assembly, chosen, int(settings.lams or COMMON_FACTORS)), score
+            found, *common_factors(assembly, chosen, int(settings.lams or COMMON_FACTORS)), score
         )
     if criterion == "reml":  # on a flat score, rounding must not decide
         return replace(found, best=int((found.lams == chosen).all(axis=1).argmax()))
@@ -263,7 +263,8 @@ def _with_scores(found: Search, lams: Array, factors: Array, scores: Scores) -> 
     return replace(found, best=found.smoothest(np.nanmin(scores.values)))
 
 
-def _common_factors(assembly: Assembly, chosen: Array, count: int) -> tuple[Array, Array]:
+def common_factors(assembly: Assembly, chosen: Array, count: int) -> tuple[Array, Array]:
+    """Rows of lams on either side of those ``chosen``, and the factor of each."""
     factors = REACH ** ((count // 2 - np.arange(count)) / max(count // 2, 1))
     # A factor moves the penalties of every power alike if it multiplies their roots.
     ells = [max(assembly.problem.blocks[at].ells, default=0) for at in assembly.blocks]
@@ -277,10 +278,7 @@ def _on_own_grid(
     fitter, count, criterion = found.fitter, int(settings.lams or OWN_LAMS), settings.criterion
     fitter.require_solvable()
     grid, (number,) = lam_grid(fitter.assembly, count), fitter.assembly.design.penalised
-
-    def rows(values: Array) -> Array:
-        return np.where(np.arange(found.lams.shape[1]) == number, values[:, None], 1.0)
-
+    rows = partial(as_rows, fitter.assembly.design)
     if criterion == "reml":
         grid = np.unique(np.append(grid, found.lams[0, number]))[::-1]
     result = _scored(found, rows(grid), grid, score)

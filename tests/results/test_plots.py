@@ -234,3 +234,42 @@ def test_a_map_fades_far_from_the_data_and_keeps_its_colours_for_them():
     strip = np.column_stack([x.a, x.a + 0.1 * x.b])
     coarse = Model(Mesh.regular(8), model.penalty).fit(strip, Y, 1).plot().collections[0]
     assert coarse.get_alpha()[0, 0] == 1 and coarse.get_alpha()[0, -1] < 0.2
+
+
+@pytest.mark.parametrize("others", [[], [mbs.Linear(2)]])
+def test_a_map_fades_within_the_wide_cells_of_an_uneven_mesh(others):
+    random = np.random.default_rng(0)
+    x = random.random((4000, 3))
+    x[:, 0] += 2 * (x[:, 0] > 0.5)  # the rows leave out 0.5 to 2.5, which is two cells
+    mesh = Mesh([0, 0.1, 0.2, 0.3, 0.4, 1.5, 2.6, 2.7, 2.8, 2.9, 3], np.linspace(0, 1, 11))
+    fit = mbs.Additive(mbs.Smooth([0, 1], mesh), *others).fit(x, random.normal(size=4000))
+    alpha = fit.plot().collections[0].get_alpha()
+    across = np.linspace(0, 3, alpha.shape[1])
+    assert alpha[:, abs(across - 1.5) > 1.05].min() > 0.9
+    assert alpha[:, abs(across - 1.5) < 0.7].max() < 0.2
+
+
+def test_long_labels_of_longitude_do_not_overprint():
+    x = np.column_stack([FRAME.a / 10 - 122.46, FRAME.b / 10 + 47.4, X])
+    ax = mbs.Additive(mbs.Smooth([0, 1]), mbs.Linear(2)).fit(x, Y).plot()
+    ax.figure.canvas.draw()
+    low, high = ax.get_xlim()
+    shown = [own for own in ax.get_xticklabels() if low <= own.get_position()[0] <= high]
+    boxes = [own.get_window_extent() for own in shown]
+    assert len(boxes) >= 2 and all(a.x1 < b.x0 for a, b in zip(boxes, boxes[1:], strict=False))
+
+
+def test_a_term_with_no_effect_on_counts_looks_flat():
+    model = mbs.Additive(mbs.Smooth(0, penalty=Sobolev(1, 2)), loss=mbs.Poisson())
+    counts = np.random.default_rng(0).poisson(2, len(X))
+    assert np.ptp(model.fit(X, counts, 1e6).plot(X, counts).get_ylim()) > 0.1
+
+
+def test_residuals_of_counts_do_not_flatten_the_terms():
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.random((3000, 2)), random.integers(0, 3, 3000)])
+    y = random.poisson(np.exp(np.sin(5 * x[:, 0]) + x[:, 1] + x[:, 2] / 2 - 3))
+    model = mbs.Additive(mbs.Smooth(0), mbs.Linear(1), mbs.Factor(2), loss=mbs.Poisson())
+    for ax in model.fit(x, y).plot(x, y).figure.axes:
+        assert np.ptp(ax.lines[0].get_ydata()) > 0.4 * np.ptp(ax.get_ylim())
+        assert ax.collections[0].get_offsets()[:, 1].max() > 10

@@ -166,11 +166,11 @@ def test_the_proximal_map_meets_fenchels_equality(ell, isotropic):
             w = problem.prox(z, np.array([0.8]))
             both = 0.8 * norm.value(w) + norm.conjugate((z - w) * (1 - 1e-12), 0.8)
             assert both == pytest.approx((z - w) @ w) and 0 < np.abs(w).sum() < np.abs(z).sum()
-            raise StopIteration
+            raise SystemExit
 
     model = Model(Mesh.regular(4), Sobolev.axial(1, 2, ell, isotropic=isotropic))
-    with pytest.raises(StopIteration):
-        mbs.compare(model, *sample(50, 2), 1.0, Probe())
+    with pytest.raises(SystemExit):
+        model.fit(*sample(50, 2), 1.0, solver=Probe())
 
 
 @dataclass(frozen=True)

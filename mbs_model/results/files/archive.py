@@ -8,6 +8,7 @@ import secrets
 import shutil
 import stat
 import zipfile
+from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
@@ -21,7 +22,13 @@ COMPRESSIONS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED
 
 
 def write(path: str, arrays: dict[str, Array]) -> None:
-    """Replace ``path`` by a whole archive, or leave it as it was."""
+    with replacing(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+@contextlib.contextmanager
+def replacing(path: str) -> Iterator[IO[bytes]]:
+    """A file that replaces ``path`` once it is whole. On an error ``path`` is left as it was."""
     target = os.path.realpath(path)  # through a link, as open() would write
     _require_writable(path)
     draft = os.path.join(os.path.dirname(target), f".mbs-{secrets.token_hex(8)}.tmp")
@@ -29,7 +36,7 @@ def write(path: str, arrays: dict[str, Array]) -> None:
         with open(draft, "xb") as file:
             with contextlib.suppress(OSError):  # a file that is replaced keeps its permissions
                 shutil.copymode(target, draft)
-            np.savez(file, **arrays)  # type: ignore[arg-type]
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)

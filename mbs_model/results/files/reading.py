@@ -75,6 +75,7 @@ def read_estimate(archive: Archive, header: Fields, model: Any, additive: Any) -
         header["statistics"] and _statistics(archive, header["statistics"], design),
         outcome,
         optional(checks.choice, facts, "lam_at_end", ("smooth", "rough")),
+        _duals(archive, design) if "duals" in archive else None,
     )
 
 
@@ -204,11 +205,25 @@ def _mesh(archive: Archive, fields: Fields, prefix: str) -> Mesh:
     return placed_mesh(mesh.axes, mesh.periods, kept)
 
 
+def _most_rows(basis: SmoothBasis) -> int:
+    """The differences of one curve or surface, if all are paid."""
+    sizes, are_open = np.array(basis.mesh.shape), np.array([not own for own in basis.mesh.periods])
+    orders = active_orders(basis.declaration.penalty)
+    return sum(int(np.prod(sizes - are_open * reach_of(entry))) for entry in orders)
+
+
+def _duals(archive: Archive, design: Design) -> Array:
+    if design.has_intercept or not (basis := design.smooths[0]).has_dual:
+        raise ValueError("it has duals, which its model cannot")
+    # As for the support, the header alone must not set the size.
+    archive.read("duals", "f", 8 * min(_most_rows(basis), checks.MAX_NODES * checks.MAX_ORDER))
+    return archive.floats("duals", (basis.curve.lattice.rows,))
+
+
 def _support(archive: Archive, name: str, basis: TermBasis) -> Array:
     if not isinstance(basis, SmoothBasis) or basis.dimension > 1:
         raise ValueError("it has breakpoints, which only a curve can")
-    orders, is_ring = active_orders(basis.declaration.penalty), bool(basis.mesh.periods[0])
-    rows = basis.curves * sum(basis.nodes - reach_of(entry)[0] * (not is_ring) for entry in orders)
+    rows = basis.curves * _most_rows(basis)
     # A header can list any number of terms, so it alone must not set the size.
     support = archive.read(name, "i", 8 * min(rows, checks.MAX_NODES * checks.MAX_ORDER))
     if support.ndim != 1 or ((support < 0) | (support >= rows)).any():

@@ -28,6 +28,7 @@ Arrays = dict[str, Array]
 def save(estimate: Estimate, path: Any) -> None:
     name, design, outcome = path_name(path), estimate.design, estimate.outcome
     arrays = {"intercept": np.array(estimate.values.intercept)}
+    arrays |= {} if estimate.duals is None else {"duals": estimate.duals}
     header = {
         "kind": "Additive" if design.has_intercept else "Model",
         "loss": _part(design.loss),

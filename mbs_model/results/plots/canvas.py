@@ -75,6 +75,16 @@ def label(ax: Any, view: View) -> None:
         drawn.set_label_text(view.name(axis))
         if view.labels.dates[axis]:
             show_dates(drawn)
+    if not view.labels.dates[view.along[0]]:
+        space_ticks(ax)
+
+
+def space_ticks(ax: Any) -> None:
+    """Thin the ticks of x if their labels are long, unless the user has placed them."""
+    from mbs_model.results.plots.ticks import RoomyLocator
+
+    if type(ax.xaxis.get_major_locator()) is matplotlib("ticker").AutoLocator and ax.name != "3d":
+        ax.xaxis.set_major_locator(RoomyLocator())
 
 
 def show_dates(axis: Any) -> None:

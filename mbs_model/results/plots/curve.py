@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mbs_model._types import Array
+from mbs_model._types import Array, Sparse
 from mbs_model.results.estimate import Estimate
 from mbs_model.results.evaluation import eta_estimates, smooth_estimates
 from mbs_model.results.intervals import Band, Interval
@@ -21,8 +21,17 @@ class Curve:
         labels = replace(function.labels, response=label or function.labels.response)
         self.function = replace(function, labels=labels)
 
-    def occupied(self) -> Array | None:
-        return self.estimate.occupied(self.number, self.level)
+    @property
+    def count(self) -> float:
+        """About how many training rows it had."""
+        assert self.estimate.statistics is not None
+        return self.estimate.statistics.count / self.function.basis.curves
+
+    def gram(self) -> Sparse | None:
+        """That of the training points on its coefficients, if the fit kept it."""
+        design, statistics = self.estimate.design, self.estimate.statistics
+        squares = statistics and statistics.squares
+        return design.gram_of(squares, self.number, self.level) if squares else None
 
     def predict(self, x: Array, link: bool) -> Array:
         return self.function.predictor(link=link)(x)

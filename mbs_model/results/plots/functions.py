@@ -170,7 +170,7 @@ def _sheets(
         fit.predict(view.points(held, *grids), link=link).reshape(grids[0].shape)
         for held in view.slices
     ]
-    seen = np.ones(sheets[0].shape) if solid else opacity(view, fit.occupied(), grids)
+    seen = np.ones(sheets[0].shape) if solid else opacity(view, fit, rows, grids)
     if "norm" not in style:
         near = np.array(sheets)[:, seen == seen.max()]
         limits = style.pop("vmin", near.min()), style.pop("vmax", near.max())

@@ -20,6 +20,9 @@ MOST_SLANTED, LABEL_POINTS = 8, 170  # past that many, upright labels share a pa
 MOST_IN_LEGEND = 10  # more curves than this have no names, and no bands to hide each other
 LONGEST_LABEL = 17  # in letters
 JITTER = 0.25  # of the distance between levels
+MARGIN = 0.25  # about a fit whose residuals do not set the axis, as a share of its height
+LEAST_HEIGHT = 0.2  # of such an axis, so that an effect of a few percent still looks small
+BAND_SHOWN = 0.05, 0.95  # the quantiles of its band that do; where rows are few it can be vast
 POINTS: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 6, "label": "fit"}
 
 
@@ -59,7 +62,21 @@ def plot_terms(
         term = Term(estimate, number)
         rows = rows and rows.take(thinned(len(rows.columns[0])))
         DRAWINGS[type(term.basis)](panel, term, rows, band, dict(style))
+        is_flat = getattr(term.basis, "dimension", 1) == 1
+        if is_flat and rows and rows.residuals is not None and estimate.family.has_link:
+            _frame_the_fit(panel)
     return panels[0] if ax is None or canvas.is_axes(ax) else ax
+
+
+def _frame_the_fit(ax: Any) -> None:
+    """Under a link one residual can be a hundred times the effect. Those stay out of view."""
+    heights = [line.get_ydata() for line in ax.lines]
+    for band in (own for own in ax.collections if own.get_label().endswith("% band")):
+        edges = np.concatenate([path.vertices[:, 1] for path in band.get_paths()])
+        heights.append(np.nanquantile(edges, BAND_SHOWN))
+    low, high = np.nanmin(np.concatenate(heights)), np.nanmax(np.concatenate(heights))
+    margin = max(MARGIN * (high - low), (LEAST_HEIGHT - (high - low)) / 2)
+    ax.set_ylim(low - margin, high + margin)
 
 
 def _coefficient_ends(term: Term, level: float | None) -> Interval | None:
@@ -169,6 +186,8 @@ def _linear(ax: Any, term: Term, data: Partial | None, band: float | None, style
     ax.set(xlabel=literal(_column_name(term, 0)), ylabel=literal(f"effect of {term.name}"))
     if _is_date(term):
         canvas.show_dates(ax.xaxis)
+    else:
+        canvas.space_ticks(ax)
 
 
 def _labels(levels: Sequence[Any]) -> list[str]:

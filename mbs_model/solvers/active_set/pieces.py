@@ -95,7 +95,7 @@ class Pieces(ExactWorkspace):
             gap, objective = share * (penalty + share * loss), loss + penalty + problem.rss
             is_early = goal.aim > EXACT and gap <= goal.aim * problem.scale(objective)
             is_done = is_early or not (count and largest - bound > 2 * error)
-            if is_done or iterations >= goal.max_iter or stalls == STALLS:
+            if is_done or goal.is_spent(iterations) or stalls == STALLS:
                 break
             before, added = loss + penalty, (self.found[:count], self.duals[:count], bound)
             trial = self._settle(support, jumps, *added, not stalls)

@@ -46,7 +46,8 @@ class SupportSearch(LassoWorkspace):
             # A row leaves when it comes within the narrow middle, or passes it.
             edge = bounds / (2 * rigid)
             leaving = np.flatnonzero((signs * new_z < edge * (1 - MARGIN)) & (signs != 0))
-            if len(leaving) and iteration < goal.max_iter:
+            is_spent = goal.is_spent(iteration)
+            if len(leaving) and not is_spent:
                 before, after = (signs * z - edge)[leaving], (signs * new_z - edge)[leaving]
                 crossings = np.where(before > 0, before / (before - after), 0.0)
                 length = crossings.min()
@@ -59,7 +60,7 @@ class SupportSearch(LassoWorkspace):
             stalls = 0 if objective < best.objective * (1 - 1e-15) else stalls + 1
             excess = np.pad(np.abs(u) / bounds - 1, 1)
             peaks = (excess[1:-1] > MARGIN) & (excess[1:-1] >= np.maximum(excess[:-2], excess[2:]))
-            is_last = not peaks.any() or stalls > STALLS or iteration == goal.max_iter
+            is_last = not peaks.any() or stalls > STALLS or is_spent
             if objective <= best.objective or is_last:
                 best = MethodSolution(x, z=z, u=u, objective=objective)
                 best.support = np.flatnonzero(signs * z > 1e3 * edge)

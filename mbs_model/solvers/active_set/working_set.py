@@ -77,7 +77,8 @@ class WorkingSet(ExactWorkspace):
             if solution.gap > goal.aim * problem.scale(solution.objective) and len(support):
                 solution = self._refined(solution, bounds)
             goal.record(iterations, solution.objective)
-            if solution.gap <= goal.aim * problem.scale(solution.objective):
+            is_done = solution.gap <= goal.aim * problem.scale(solution.objective)
+            if is_done or goal.is_spent(iterations):
                 break
             # The duals from the rows themselves make up for the rounding of the dense matrix.
             assert solution.u is not None

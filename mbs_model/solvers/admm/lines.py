@@ -7,6 +7,7 @@ Nothing is factored, and memory is a few arrays of the mesh's size.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,7 +18,7 @@ from mbs_model.solvers.admm.threads import Threads
 from mbs_model.solvers.base import MethodSolution
 from mbs_model.solvers.by_lines import LineWorkspace, has_lines
 from mbs_model.solvers.method import Goal
-from mbs_model.solvers.null import unpenalised
+from mbs_model.solvers.null import threshold, unpenalised
 
 # Tuned on noisy steps and waves at 128^2, 256^2 and 24^3, full and mostly empty, from lam_max / 2
 # to lam_max / 1000. Halving or doubling any of them costs up to half as many iterations again.
@@ -55,34 +56,36 @@ class Lines(LineWorkspace):
 
     @cached_property
     def lam_max(self) -> float:
-        """An upper bound: each axis in turn carries the null fit's gradients to their mean."""
+        """An upper bound."""
         if not self.lattice.is_uniform:
             return super().lam_max
-        level = self.loads.sum() / self.weights.sum()
-        bounds = []
+        return threshold(self.problem.stacked, self._null_duals)
+
+    @cached_property
+    def _null_duals(self) -> Array:
+        """Each axis in turn carries the null fit's gradients to their mean, in the best order."""
+        level, candidates = self.loads.sum() / self.weights.sum(), []
         for first in range(len(self.shape)):
-            gradients, most = self.weights * level - self.loads, 0.0
+            gradients = self.weights * level - self.loads
+            parts = np.empty((len(self.shape), len(gradients)))
             for axis in np.roll(np.arange(len(self.shape)), first).tolist():
                 lines = gradients.reshape(self.views[axis])
                 weights = self.lattice.axes[axis].widths(0)[:, None]
                 mean = lines.sum(axis=1, keepdims=True) * (weights / weights.sum())
-                most = max(
-                    most, np.abs(np.cumsum(lines - mean, axis=1)[:, :-1] / self.prices[axis]).max()
-                )
-                gradients = mean.ravel()
-            bounds.append(float(most))
-        return min(bounds)
+                parts[axis], gradients = (mean - lines).ravel(), mean.ravel()
+            candidates.append(self.duals(parts))
+        return min(candidates, key=partial(threshold, self.problem.stacked))
 
     def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
         lam, is_uniform = float(lams[0]), self.lattice.is_uniform
         if lam >= self.lam_max * (1 - 1e-12) if is_uniform else self.is_flat(lams):
-            return unpenalised(self.problem, self.problem.null_fit)
+            flat = unpenalised(self.problem, self.problem.null_fit)
+            return replace(flat, u=self._null_duals) if is_uniform else flat
         with self.threads() as threads:
             return self._iterate(lam, goal, threads)
 
     def _iterate(self, lam: float, goal: Goal, threads: Threads) -> MethodSolution:
-        start, max_iter = goal.start, goal.max_iter
-        others, size = len(self.shape) - 1, len(self.loads)
+        start, others, size = goal.start, len(self.shape) - 1, len(self.loads)
         copies, ties = np.zeros((others + 1, size)), np.zeros((others, size))
         if start is not None:
             copies[:] = self.on_grid(start.x)
@@ -95,7 +98,7 @@ class Lines(LineWorkspace):
 
         fuse = partial(self.fuse, threads, lam)
         best, lower = None, -math.inf
-        for iteration in range(1, max_iter + 1):
+        for iteration in range(1, goal.max_iter + 1):
             loads[-1] = own_loads[-1] + (rho * copies[:-1] - ties).sum(axis=0)
             fuse(others, weights[-1], loads[-1], copies[-1])
             ties += RELAXATION * rho * (copies[-1] - copies[:-1])
@@ -103,7 +106,8 @@ class Lines(LineWorkspace):
             for axis in range(others):
                 fuse(axis, weights[axis], loads[axis], copies[axis])
             ties += rho * (copies[-1] - copies[:-1])
-            if iteration % CHECK_EVERY == 0 or iteration == max_iter:
+            is_spent = goal.is_spent(iteration)
+            if iteration % CHECK_EVERY == 0 or is_spent:
                 parts = loads - weights * copies
                 found = self._flatten(lam, copies, parts.sum(axis=0))
                 best = found if best is None or found.objective < best.objective else best
@@ -113,12 +117,12 @@ class Lines(LineWorkspace):
                     rho = self._rho(lam, iteration // CHECK_EVERY)
                     weights = shares * self.weights + rho * ends
                 lower = max(lower, self._dual_value(parts.sum(axis=0)))
-                if best.objective - lower <= goal.aim * self.problem.scale(best.objective):
+                enough = goal.aim * self.problem.scale(best.objective)
+                if is_spent or best.objective - lower <= enough:
                     break
         assert best is not None
         best.x, best.z = self.lattice.live(best.x), self.differences(best.x)
-        if self.problem.fixed_scale:  # only Newton's method reads the duals
-            best.u = self.duals(parts)
+        best.u = self.duals(parts)
         best.gap, best.iterations = max(best.objective - lower, 0.0), iteration
         best.method, best.used_rho = "admm", True
         best.support, best.warm = np.flatnonzero(best.z), ties / lam

@@ -43,12 +43,13 @@ class Paper(LassoWorkspace):
             u = self._project(ahead, bounds)
             alpha = (ahead - u) / rho
             goal.record(iteration, x)
-            if iteration % CHECK_EVERY == 0 or iteration == goal.max_iter:
+            is_spent = goal.is_spent(iteration)
+            if iteration % CHECK_EVERY == 0 or is_spent:
                 objective = problem.objective(x, lam, z)
                 duals = Duals(slopes_at(problem, x), u, np.empty(0))
                 gap, _ = gap_by_factor(problem, lam, Step(x, z), duals, factor, metric)
                 lower = max(lower, objective - gap)
-                if objective - lower <= goal.aim * problem.scale(objective):
+                if is_spent or objective - lower <= goal.aim * problem.scale(objective):
                     break
         solution = MethodSolution(x, z=z, u=u, objective=objective, gap=max(objective - lower, 0.0))
         solution.iterations, solution.warm, solution.method = iteration, u / bounds, "paper_admm"

@@ -58,17 +58,19 @@ class Rows(LassoWorkspace):
             rho = self._adapt(self._centre(bounds, alpha), alpha, v, DUAL_ERROR[1])
         else:
             rho = self._centre(bounds, None)
-        best, lower, iteration = None, -math.inf, 0
-        while iteration < goal.max_iter:
+        best, lower, iteration, is_spent = None, -math.inf, 0, False
+        while not is_spent:
             metric = Metric(rho * bounds**2 / 2)
             factor = self.system.factor(metric.penalty)
-            for _ in range(min(max(PERIOD, iteration // 10), goal.max_iter - iteration)):
+            for _ in range(max(PERIOD, iteration // 10)):
                 gradient = self.at_zero + block.adjoint(bounds * (v - rho * alpha))
                 x, z, *_ = factor.solve(gradient, refine=False)
                 ahead = v + rho * (alpha + RELAXATION * (bounds * z - alpha))
                 v = ahead / np.maximum(self._lengths(ahead), 1.0)
                 alpha, iteration = (ahead - v) / rho, iteration + 1
                 goal.record(iteration, x)
+                if is_spent := goal.is_spent(iteration):
+                    break
             objective = problem.objective(x, lam, z)
             duals = Duals(slopes_at(problem, x), bounds * v, np.empty(0))
             gap, _ = gap_by_factor(problem, lam, Step(x, z), duals, factor, metric)

@@ -126,7 +126,7 @@ class Spectral(LassoWorkspace):
         is_draining = goal.needs_gap and not is_whole
         best, objective, lower = f, math.inf, problem.rss
         iteration, boost, due, failures = 0, 1.0, 0.0, 0
-        while iteration < goal.max_iter and not (failures >= FAILURES and problem.is_factorable):
+        while not (failures >= FAILURES and problem.is_factorable):
             steps = range(iteration + 1, min(iteration + CHECK_EVERY, goal.max_iter) + 1)
             self._run(now, lam, self.rho or boost * RHO * lam * self.price, steps, goal, threads)
             iteration, x = steps[-1], now.f * problem.spread
@@ -139,14 +139,14 @@ class Spectral(LassoWorkspace):
             residual = self.loss.gradient(now.f) + now.gradient
             of_loss, left = self.loss.absorb(residual, now.worth)
             bound = value - self.unit * (of_penalty + of_loss)
-            enough = goal.aim * problem.scale(objective)
+            enough, is_spent = goal.aim * problem.scale(objective), goal.is_spent(iteration)
             if not is_draining:
                 lower = max(lower, bound) if is_whole else bound
-            elif iteration == goal.max_iter or (objective - bound <= enough and iteration > due):
+            elif is_spent or (objective - bound <= enough and iteration > due):
                 rest = self._drained_gap(now, residual, left, enough / self.unit)
                 lower, due = max(lower, value - self.unit * (of_penalty + rest)), RETRY * iteration
                 failures += objective - lower > HOPELESS * enough
-            if not objective - lower > enough:
+            if is_spent or not objective - lower > enough:
                 break
             most = 1 + min(SETTLING / iteration, 1)
             move = min(max(math.sqrt(of_penalty / (BALANCE * of_loss or 1)), 1 / most), most)

@@ -58,12 +58,15 @@ class Attempts(Workspace):
     def solve(self, lam: Array, goal: Goal) -> MethodSolution:
         best, failure, runner = None, None, self.runner
         if not self.is_step:
-            runner.reset(goal.max_iter)
+            runner.reset(goal.max_iter, goal.time_left)
         before = runner.iterations
+        is_once = goal.aim > 0 and not goal.retries  # an aim of 0 asks for all that it can do
         for attempt in self._attempts(lam, goal):
             try:
                 found = check_convergence(self.problem, attempt(), goal)
             except SolverError as error:
+                if is_once:
+                    raise
                 failure = failure or error
                 continue
             best = found if best is None else better(self.problem, best, found, goal)
@@ -72,9 +75,8 @@ class Attempts(Workspace):
                 self._is_lean and not goal.aim and goal.accept <= EXACT and self.problem.chain
             )
             is_short = is_exact and best.gap > TIGHT * self.problem.scale(best.objective)
-            if (
-                best.reached and not is_short
-            ) or goal.aim > goal.accept:  # a loose aim gets one run
+            is_loose = goal.aim > goal.accept
+            if is_once or is_loose or (best.reached and not is_short):
                 break
         if best is None:
             raise failure or SolverError(f"{runner.name} returned no solution.")

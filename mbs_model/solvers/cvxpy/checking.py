@@ -9,7 +9,14 @@ from mbs_model._types import Array
 from mbs_model.assembly.problem import BlockProblem
 from mbs_model.linalg.base import Step, System
 from mbs_model.solvers.base import MethodSolution
-from mbs_model.solvers.certificate import Duals, gap_as_given, gap_by_repair, shortfall, support_of
+from mbs_model.solvers.certificate import (
+    Duals,
+    gap_as_given,
+    gap_by_repair,
+    is_feasible,
+    shortfall,
+    support_of,
+)
 
 TIGHT = 1e-9  # an excess at which what the links miss by no longer matters
 
@@ -50,8 +57,8 @@ def certify(
 def _tied(
     problem: BlockProblem, accept: float, x: Array, z: Array, objective: float, gap: float
 ) -> MethodSolution:
-    is_feasible = shortfall(problem, x).max(initial=0) <= accept * problem.proxy.spread
-    return MethodSolution(x, z=z, objective=objective, gap=gap if is_feasible else math.inf)
+    gap = gap if is_feasible(problem, x, accept) else math.inf
+    return MethodSolution(x, z=z, objective=objective, gap=gap)
 
 
 def _relinked(

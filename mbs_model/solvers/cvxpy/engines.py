@@ -53,6 +53,10 @@ ENGINES = {
         lambda raw: raw["info"]["status"] == "interrupted",
     ),
 }
+# The option that limits the seconds of a run.
+TIME_LIMITS = dict.fromkeys(("clarabel", "osqp", "highs"), "time_limit") | {
+    "scs": "time_limit_secs"
+}
 QP_ONLY = {"osqp", "highs", "piqp", "proxqp", "daqp", "qpalm"}
 LP_ONLY = {"scipy", "glpk", "glpk_mi", "glop", "pdlp", "cbc"}
 

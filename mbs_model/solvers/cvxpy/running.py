@@ -1,4 +1,4 @@
-"""Single runs of an engine, counted against one limit on iterations."""
+"""Single runs of an engine, counted against one limit on iterations and on time."""
 
 import os
 import threading
@@ -12,9 +12,11 @@ import cvxpy as cp
 import numpy as np
 
 from mbs_model.errors import SolverError, SpecError
-from mbs_model.solvers.cvxpy.engines import ENGINES, Engine
+from mbs_model.solvers.base import Timer
+from mbs_model.solvers.cvxpy.engines import ENGINES, TIME_LIMITS, Engine
 
 COMPILING = "gp", "enforce_dpp", "ignore_dpp", "canon_backend"  # options of CVXPY's own
+LEAST_SECONDS = 1e-6  # to an engine, a limit of 0 is no limit
 ADVICE = "Try solver='auto', a higher limit on iterations, or a coarser mesh."
 # OSQP swaps the handler of Ctrl-C while it runs; two runs at once would lose it for good.
 _one_at_a_time = threading.Lock()
@@ -45,11 +47,13 @@ class Runner:
         if name == "scs" and "max_iter" in options:
             self.options["max_iters"] = self.options.pop("max_iter")
         self.compile_seconds = 0.0
+        self.time_left: Timer | None = None
         self._require_accepted()
         self.reset(2**31 - 1)
 
-    def reset(self, max_iter: int) -> None:
+    def reset(self, max_iter: int, time_left: Timer | None = None) -> None:
         self.iterations = self.runs = 0
+        self.time_left = time_left
         self.max_iter = min(max_iter, self.options.get(self.engine.cap or "", max_iter))
 
     @property
@@ -57,7 +61,8 @@ class Runner:
         """Whether another run would pass a limit, or one that cannot be shared among runs."""
         limits = [key for key in self.options if "iter" in key or "time" in key]
         limits = [key for key in limits if key != self.engine.cap and "refine" not in key]
-        return self.runs > 0 and (self.iterations >= self.max_iter or bool(limits))
+        is_late = self.time_left is not None and self.time_left() <= 0
+        return self.runs > 0 and (self.iterations >= self.max_iter or bool(limits) or is_late)
 
     def run(self, problem: Any, if_infeasible: str = "", **retry: Any) -> None:
         """Solve a CVXPY problem, or raise."""
@@ -107,6 +112,9 @@ class Runner:
                     f"Solver {self.name!r} lacks a kind of cone that this problem needs: {error} "
                     "Use 'clarabel' or 'scs'."
                 ) from error
+            if self.time_left is not None and (option := TIME_LIMITS.get(self.name)):
+                left = max(self.time_left(), LEAST_SECONDS)
+                settings[option] = min(left, settings.get(option) or left)
             raw = chain.solve_via_data(problem, data, warm, verbose, settings)
         if self.engine.was_interrupted(raw):
             raise KeyboardInterrupt

@@ -82,7 +82,7 @@ class Interior(Workspace):
             iterate.rows.soften(stiffest)
             found = self._converge(iterate, lam, goal._replace(max_iter=soft), aim)
             spent = found.iterations
-            if found.gap <= goal.aim * problem.scale(found.objective) or spent >= goal.max_iter:
+            if found.gap <= goal.aim * problem.scale(found.objective) or goal.is_spent(spent):
                 return found, stiffest / 2
         rest = goal._replace(max_iter=goal.max_iter - spent, recorder=None) if spent else goal
         found = self._converge(self.starts.at(lam, lams, goal.start), lam, rest, aim)
@@ -100,7 +100,7 @@ class Interior(Workspace):
         problem, spent = self.problem, best.iterations
         norms, zero = problem.norms, ZERO * problem.proxy.spread
         flat = [np.abs(best.z[norm.rows]).max() <= zero and norm.ell < 2 for norm in norms]
-        if problem.chain or all(flat) or not any(flat) or spent >= goal.max_iter:
+        if problem.chain or all(flat) or not any(flat) or goal.is_spent(spent):
             return best
         lams = [weight * EASE**is_flat for weight, is_flat in zip(lams, flat, strict=True)]
         held, iterate = (
@@ -122,7 +122,8 @@ class Interior(Workspace):
         """
         problem, limit = self.problem, min(goal.max_iter, MAX_STEPS)
         best, lower, stalls, done = None, problem.rss, 0, 0
-        if goal.is_series and self._line and goal.recorder is None and len(iterate.lengths) < 2:
+        is_watched = goal.recorder is not None or goal.time_left is not None
+        if goal.is_series and self._line and not is_watched and len(iterate.lengths) < 2:
             done, best = self._run_compiled(iterate, aim, goal.aim, limit - 1)
             if best is not None:
                 return best
@@ -137,7 +138,8 @@ class Interior(Workspace):
                 length = 0.0
             goal.record(iteration, iterate.x)
             estimate = iterate.estimate
-            is_last = iteration == limit or not (length > 0 and math.isfinite(estimate))
+            is_stuck = not (length > 0 and math.isfinite(estimate))
+            is_last = iteration == limit or goal.is_spent(iteration) or is_stuck
             if not (estimate <= aim * scale or is_last or length < SHORT or stalls):
                 continue
             point = Step(iterate.x, iterate.z)
