@@ -50,7 +50,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
     "run_stale_examples": True,
-    "capture_repr": (),
+    "capture_repr": ("_repr_html_",),  # the slider
     "write_computation_times": False,
     "min_reported_time": 3600,
     "show_signature": False,

@@ -1,6 +1,6 @@
 r"""
-A lake with a spit
-==================
+How is smoothing kept from crossing land?
+=========================================
 
 The two arms of this lake are close on the map, but far apart by water, and their temperatures
 differ. A smoother on the whole box blends them across the land. Within the region :math:`\Omega`,

@@ -1,6 +1,6 @@
 r"""
-How fine a mesh must be
-=======================
+How fine must a mesh be?
+========================
 
 A fit has two errors. The noise causes one, which no mesh removes. Interpolation causes the other,
 which falls as :math:`m^{-(k+1)}`:
@@ -8,8 +8,8 @@ which falls as :math:`m^{-(k+1)}`:
 .. math::
    \text{RMSE}^2 \approx \text{statistical error}^2 + C \, m^{-2(k+1)} .
 
-Once the second term is the smaller, more knots gain nothing. They lose nothing but time, either,
-since it is :math:`\lambda` that does the smoothing. The paper's rule :math:`m > n^{1/(k+1)}`
+Once the second term is the smaller, more knots gain nothing. On a curve they lose nothing but
+time, since it is :math:`\lambda` that does the smoothing. The paper's rule :math:`m > n^{1/(k+1)}`
 (dotted) ignores :math:`C`, and for a function with this much detail it is too low at :math:`k = 2`.
 """
 

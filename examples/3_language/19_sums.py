@@ -1,6 +1,6 @@
 r"""
-An additive model of wages
-==========================
+How do penalties combine over a table?
+======================================
 
 A table has too many columns for one mesh, so give each a term of its own:
 

@@ -1,6 +1,6 @@
 r"""
-Quantile bands
-==============
+Do richer households differ more in what they spend on food?
+============================================================
 
 The squared loss estimates the mean of :math:`y` at each :math:`x`. The check loss
 

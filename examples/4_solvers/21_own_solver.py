@@ -1,6 +1,6 @@
 r"""
-A solver of your own
-====================
+How do I add a solver?
+======================
 
 With :math:`L` the loss and :math:`P` the penalty of the differences :math:`Dx`, the primal-dual
 method of Condat and Vũ needs only a gradient and a proximal map:

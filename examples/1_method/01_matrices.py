@@ -1,6 +1,6 @@
 r"""
-The method from its matrices
-============================
+What does a fit solve?
+======================
 
 The unknowns are the values :math:`f` of the curve at :math:`m` knots. Two sparse matrices turn a
 problem about functions into one about that vector:

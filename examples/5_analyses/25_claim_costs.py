@@ -1,16 +1,17 @@
 r"""
-Claims and their costs
-======================
+What should a year of insurance cost?
+=====================================
 
-What should a year of cover cost at each age? A policy's total cost is exactly 0 unless there is a
-claim. It can be modelled as a count times an amount, or at once:
+A policy's total cost is exactly 0 unless there is a claim, and both the number and the size of
+claims depend on age. The cost can be modelled as a count times an amount, or at once:
 
 .. math::
    N \sim \text{NegativeBinomial}(t \, e^{f(\text{age})}), \quad
    \text{amount} \sim \text{Gamma}(e^{g(\text{age})}); \qquad
    \text{cost} / t \sim \text{Tweedie}(e^{h(\text{age})}) ,
 
-where :math:`t` is the exposure. Young drivers claim more often, and older ones for more. The two
+where :math:`t` is the exposure. Its logarithm enters the first as an *offset*: a term whose
+coefficient is known to be 1. Young drivers claim more often, and older ones for more. The two
 roads meet in the last panel. θ and the power are estimated. The data are simulated.
 """
 

@@ -1,6 +1,6 @@
 r"""
-What k and the kind of interpolation do
-=======================================
+What happens between the knots?
+===============================
 
 The fit between knots is linear in the values at the knots:
 

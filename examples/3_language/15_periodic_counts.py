@@ -1,6 +1,6 @@
 r"""
-Counts on a periodic axis
-=========================
+How are counts fitted round the clock?
+======================================
 
 For counts, fit the logarithm :math:`\eta` of the mean, by the Poisson likelihood:
 

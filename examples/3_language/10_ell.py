@@ -1,6 +1,6 @@
 r"""
-What ℓ does
-===========
+What does ℓ do to a jump?
+=========================
 
 The exponent decides how the penalty would have a change spread out:
 

@@ -1,6 +1,6 @@
 r"""
-A loss of your own
-==================
+How do I add a loss?
+====================
 
 An *expectile* is to the mean what a quantile is to the median. It minimises the squared residual
 :math:`r = y - \eta`, weighted by the side that it falls on:

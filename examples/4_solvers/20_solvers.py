@@ -1,8 +1,8 @@
 r"""
-Comparing solvers
-=================
+Which solver is fastest, at which accuracy?
+===========================================
 
-Every solver minimises the same objective :math:`F`, so they can be ranked by time and by *excess*,
+Every solver minimises the same objective :math:`F`, so each can be judged by its *excess*,
 :math:`(F - F_{\min}) / F_{\min}`. The paper's ADMM splits off the differences, :math:`z = Df`,
 and repeats three steps, where :math:`S` is soft thresholding:
 
@@ -12,8 +12,9 @@ and repeats three steps, where :math:`S` is soft thresholding:
    z &\leftarrow S_{\lambda v / \rho}(Df - u) \\
    u &\leftarrow u + z - Df
 
-Each round is cheap, but many are needed. The default, ``"admm"``, solves a curve exactly by
-searching for its breakpoints.
+Each round is cheap, but many are needed. An interior-point method takes a few dear ones, and an
+active set ends exactly once it has found the breakpoints. One time says little, so ask every solver
+for several accuracies.
 """
 
 import warnings
@@ -28,10 +29,25 @@ x = rng.random(2000)
 y = np.sin(3 * np.pi * x**2) + 0.3 * rng.standard_normal(len(x))
 model, lam = mbs.Model(mbs.Mesh.regular(100), mbs.Sobolev(2)), 3e-4
 
-solvers = ["admm", mbs.ADMM(variant="paper"), "clarabel", "osqp", "scs", "direct"]
-comparison = mbs.compare(model, x, y, lam, solvers)
-print(comparison)
-comparison.plot()
+solvers = ["active_set", "interior_point", mbs.ADMM(variant="paper"), "clarabel", "osqp"]
+race = mbs.compare(model, x, y, lam, solvers, tol=[1e-2, 1e-4, 1e-6], repeats=3)
+
+_, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+race.plot("convergence", against="iterations", ax=left)
+race.plot("precision", ax=right).get_legend().remove()
+plt.show()
+
+# %%
+# An engine's tolerance is in its own terms. ``reached`` says whether the true excess met it.
+
+print(race.to_pandas()[["solver", "tol", "iterations", "excess", "reached"]].to_string(index=False))
+
+# %%
+# Tuning solves a whole path, and each solve starts from the last. That suits some methods more than
+# others. ``time_limit`` keeps a slow one from holding up the race.
+
+paths = mbs.compare(model, x, y, solvers=solvers, lams=12, time_limit=0.2, repeats=1)
+paths.plot("path")
 plt.show()
 
 # %%

@@ -1,6 +1,6 @@
 r"""
-The smoothing spline
-====================
+How near is a mesh to the smoothing spline?
+===========================================
 
 The cubic smoothing spline is the exact minimiser, over all functions, of
 
@@ -14,6 +14,7 @@ we can watch the mesh's fit approach it: the distance falls as :math:`m^{-2}`.
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.interpolate import make_smoothing_spline
+from statsmodels.tsa.filters.hp_filter import hpfilter
 
 import mbs_model as mbs
 
@@ -40,3 +41,12 @@ right.loglog(sizes, 30.0 / sizes**2, "k:", label="slope −2")
 right.set(xlabel="knots, m", ylabel="largest distance from the spline")
 right.legend()
 plt.show()
+
+# %%
+# With a knot at each of :math:`0, 1, 2, \dots`, the Riemann sum is Whittaker's penalty:
+# :math:`\sum_i (y_i - f_i)^2 + \mu \sum_i (\Delta^2 f)_i^2` is this model at
+# :math:`\lambda = \mu / n`. Economists know it as the Hodrick–Prescott filter, with
+# :math:`\mu = 1600` for quarterly data.
+
+trend = mbs.Model(mbs.Mesh.at_data(), mbs.Sobolev(2, ell=2)).fit(np.arange(n), y, lam=1600 / n)
+print(f"Largest difference from hpfilter: {abs(trend.values - hpfilter(y, 1600)[1]).max():.0e}")
