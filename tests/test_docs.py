@@ -55,9 +55,13 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_no_example_escapes_the_gallery():
-    """The build runs only numbered scripts."""
-    names = {script.name for script in ROOT.glob("examples/*.py")}
-    assert {name for name in names if not re.match(r"\d\d_", name)} == {"quickstart.py"}
+    """The build runs only numbered scripts, in folders that have a header."""
+    assert [script.name for script in ROOT.glob("examples/*.py")] == ["quickstart.py"]
+    scripts = sorted(ROOT.glob("examples/[0-9]_*/*.py"))
+    assert [int(script.name[:2]) for script in scripts] == [*range(1, len(scripts) + 1)]
+    for script in scripts:
+        assert (script.parent / "GALLERY_HEADER.rst").exists()
+        assert text_of(script).splitlines()[1].endswith("?") and ".. math::" in text_of(script)
 
 
 def test_the_quickstart_saves_a_picture_and_its_solvers_agree(tmp_path):
