@@ -15,7 +15,7 @@ from mbs_model._types import Array
 from mbs_model.assembly.placing import Arguments
 from mbs_model.engine import pose, pose_path, repose
 from mbs_model.errors import MbsError, SpecError, interruptible
-from mbs_model.fitting import Fitter, fit_gap, smoothest_first
+from mbs_model.fitting import Fitter, smoothest_first
 from mbs_model.racing import Course, Run, failure, race
 from mbs_model.results.comparison import Comparison, History, Row
 from mbs_model.results.sum_fit import face_of
@@ -120,7 +120,7 @@ def compare(
         assembly, values = pose(model, data, lam) if lams is None else pose_path(model, data, lams)
         _, data_seconds = _timed(lambda: repose(model, data, assembly, np.atleast_2d(values)[0]))
     course = Course(assembly, np.atleast_2d(values), time_limit)
-    spare = course.fitter(Auto())
+    spare = Fitter(course.copy(), Auto())
     for own in course.lams:
         spare.require_solvable(own)
     entries = [(number, tol) for number in range(len(chosen)) for tol in tols]
@@ -192,10 +192,10 @@ def _filled(
     run, times = runs[0], [data_seconds + run.seconds for run in runs]
     problem, solution, history = run.fitter.problem, run.solution, None
     try:
-        fit = face_of(run.fitter.estimate(course.lams[at], solution))
+        estimate = run.fitter.estimate(course.lams[at], solution)
     except Exception as error:
         return replace(row, reason=failure(error))
-    scale = problem.scale(optimum)
+    outcome, scale = estimate.outcome, problem.scale(optimum)
     excess = float((solution.objective - optimum) / scale)
     if run.points is not None:
         points = [point for point in run.points if point[0] < solution.iterations]
@@ -213,16 +213,16 @@ def _filled(
     return replace(
         row,
         seconds=times[0],
-        objective=float(max(solution.objective, problem.least) + problem.saturated),
+        objective=outcome.objective,
         excess=excess,
-        iterations=int(solution.iterations),
-        converged=bool(solution.converged),
-        method=solution.method,
-        gap=fit_gap(problem, solution),
+        iterations=outcome.iterations,
+        converged=outcome.converged,
+        method=outcome.method,
+        gap=outcome.gap,
         setup_seconds=data_seconds + run.setup_seconds,
         solve_seconds=run.solve_seconds,
         history=history,
-        fit=fit,
+        fit=face_of(estimate),
     )
 
 

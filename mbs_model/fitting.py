@@ -126,7 +126,7 @@ class Fitter:
         dfs = deferred_dfs(assembly, lam, solution, model)
         outcome = Outcome(
             float(max(solution.objective, problem.least) + problem.saturated),
-            fit_gap(problem, solution),
+            _proven_gap(problem, solution),
             bool(solution.converged),
             solution.solver,
             solution.method,
@@ -216,8 +216,7 @@ def _supports(assembly: Assembly, lam: Array, solution: MethodSolution) -> list[
     return supports
 
 
-def fit_gap(problem: BlockProblem, solution: MethodSolution) -> float | None:
-    """The gap, if it was proven."""
+def _proven_gap(problem: BlockProblem, solution: MethodSolution) -> float | None:
     if not (solution.proven and math.isfinite(solution.gap)):
         return None
     return float(solution.gap + ROUNDING * problem.scale(solution.objective))

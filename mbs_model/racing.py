@@ -27,11 +27,8 @@ class Course(NamedTuple):
     lams: Array  # a row for each solve
     time_limit: float | None = None
 
-    def fitter(self, solver: Method) -> Fitter:
-        """On a problem with caches of its own, so that no solver inherits another's set-up."""
-        return Fitter(self.copy(), solver)
-
     def copy(self) -> Assembly:
+        """The problem with caches of its own, so that no solver inherits another's set-up."""
         assembly = copy.copy(self.assembly)
         assembly.problem, assembly.solvable = copy.deepcopy(assembly.problem), set()
         return assembly
@@ -110,9 +107,7 @@ def race(course: Course, solver: Method, tol: float | None) -> list[Run | str]:
             runs[at] = failure(error)
             continue
         if math.isfinite(run.solution.objective):
-            # A user's solver that was stopped returned nothing that it could start from.
-            is_cut = run.is_late and isinstance(solver, Checked)
-            setup, last = 0.0, last if is_cut else run.solution
+            setup, last = 0.0, run.solution
         else:
             runs[at] = "failed: its objective is not finite"
     return [runs[at] for at in range(len(order))]

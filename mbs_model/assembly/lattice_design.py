@@ -48,6 +48,11 @@ class LatticeDesign(Design):
     def restored(self, squares: Squares, count: int, like: Self | None = None) -> Assembly:
         """The problem of a fit's least squares, with this design's penalty or that of ``like``."""
 
+    def as_solved(self, squares: Squares, count: int) -> tuple[MeshTerm, Quadratic]:
+        """A fit's term and its least squares, with its own penalty and its own interpolant."""
+        design = self.off_nodes
+        return design.curve, design.restored(squares, count).problem.proxy
+
     def restore(
         self,
         squares: Squares,

@@ -11,9 +11,8 @@ from mbs_model.assembly.lowering import lower
 from mbs_model.assembly.mesh_term import MeshTerm
 from mbs_model.inference.sufficient import OWN_CONSTRAINTS
 from mbs_model.results.estimate import Estimate
+from mbs_model.solvers.base import LOOSEST
 from mbs_model.solvers.null import null_duals
-
-FEASIBLE = 1e-4  # by how much a recovered dual may pass 1; that is the loosest excess of any fit
 
 
 def dual_of(estimate: Estimate) -> dict[Any, Array] | None:
@@ -64,15 +63,14 @@ def _recovered(estimate: Estimate) -> Array | None:
     assert isinstance(design, LatticeDesign)
     if not (statistics and statistics.squares and estimate.family.is_likelihood):
         return None
-    design = design.off_nodes
-    model, term = design.restored(statistics.squares, statistics.count).problem.proxy, design.curve
+    term, model = design.as_solved(statistics.squares, statistics.count)
     if not model.is_factorable:
         return None
     block, (norm,) = model.stacked, term.norms
     x = term.lattice.lift(term.gain * estimate.values.terms[0] - model.shift)
     u = _gradient(term, lam, block.differentiate(x)) * (norm.ell > 1)
     u += null_duals(block, model.system(), statistics.unit * model.gradient(x) + block.adjoint(u))
-    return u if norm.ell > 1 or norm.threshold(u) <= lam * (1 + FEASIBLE) else None
+    return u if norm.ell > 1 or norm.threshold(u) <= lam * (1 + LOOSEST) else None
 
 
 def _gradient(term: MeshTerm, lam: float, z: Array) -> Array:

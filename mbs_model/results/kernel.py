@@ -31,9 +31,8 @@ SAME = 1e-6  # the share by which the sums of the rows that are given may differ
 def equivalent_kernel(
     estimate: Estimate, at: list[Array], x: list[Array], weights: Any, operator: Any
 ) -> Array:
-    design, model = _problem_of(estimate)
-    function, term = estimate.functions[0][0], design.curve
-    predictor = function.predictor()
+    term, model = _problem_of(estimate)
+    predictor = estimate.functions[0][0].predictor()
     points, rows = (predictor.rows(own, term.rows) / term.gain for own in (at, x))
     if operator is not None:
         count = operator.shape[0] if hasattr(operator, "shape") else len(operator)
@@ -59,7 +58,7 @@ def equivalent_kernel(
     return kernel
 
 
-def _problem_of(estimate: Estimate) -> tuple[LatticeDesign, Quadratic]:
+def _problem_of(estimate: Estimate) -> tuple[MeshTerm, Quadratic]:
     design, statistics = estimate.design, estimate.statistics
     assert isinstance(design, LatticeDesign)
     basis = design.bases[0]
@@ -76,14 +75,13 @@ def _problem_of(estimate: Estimate) -> tuple[LatticeDesign, Quadratic]:
         )
     if statistics is None:
         raise SpecError("This fit was saved in format 1, which has no kernel. Fit the model again.")
-    design = design.off_nodes
-    model = design.restored(statistics.squares, statistics.count).problem.proxy
+    term, model = design.as_solved(statistics.squares, statistics.count)
     if not model.is_factorable:
         raise SpecError(
             f"The kernel needs a matrix factor, and a mesh of shape {basis.mesh.shape} is too "
             "large for one. Use fewer knots."
         )
-    return design, model
+    return term, model
 
 
 def _support(estimate: Estimate, model: Quadratic) -> Array:

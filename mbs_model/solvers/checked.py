@@ -20,7 +20,11 @@ TIGHT = 1e-9  # the excess to which the reference solution is found
 
 
 class _OutOfTime(BaseException):
-    """Stops a user's solver, past any ``except Exception``. Its argument is the `Solution`."""
+    """Stops a user's solver, past any ``except Exception``. Its argument is a `_Stopped`."""
+
+
+class _Stopped(Solution):
+    """The last point that a solver recorded. It has none of that solver's state to start from."""
 
 
 class Checked(Method):
@@ -43,6 +47,8 @@ class Checked(Method):
     def solve(self, prepared: "_Plain", lam: Array, request: MethodRequest) -> MethodSolution:  # type: ignore[override]
         claim, start = prepared.claim(lam, request), time.perf_counter()
         solution = self.certify(prepared, lam, claim, request)
+        if isinstance(claim, _Stopped):
+            solution.warm = None if request.start is None else request.start.warm
         prepared.checking_seconds += time.perf_counter() - start
         return solution
 
@@ -107,7 +113,7 @@ class _Plain(Workspace):
         assert request.recorder is not None
         request.recorder(iteration, expanded)
         if np.ndim(point) and request.time_left is not None and request.time_left() <= 0:
-            raise _OutOfTime(Solution(point, iterations=iteration))
+            raise _OutOfTime(_Stopped(point, iterations=iteration))
 
     @cached_property
     def _own(self) -> Workspace:

@@ -23,7 +23,7 @@ def opacity(view: View, fit: Curve, rows: Array, grids: Sequence[Array]) -> Arra
     """At each point of a map: 1 near the training rows or these, and fading with the distance."""
     from scipy.spatial import KDTree
 
-    if (gram := fit.gram()) is None or not view.basis.stencil.is_local or not gram.nnz:
+    if not view.basis.stencil.is_local or (gram := fit.gram()) is None or not gram.nnz:
         return np.ones(grids[0].shape)
     mesh, spans = view.mesh, np.array([view.span(axis) for axis in view.along])
     if gram.shape[0] == gram.nnz == np.prod(mesh.shape):  # an image, with a row at every node

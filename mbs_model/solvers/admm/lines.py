@@ -59,28 +59,29 @@ class Lines(LineWorkspace):
         """An upper bound."""
         if not self.lattice.is_uniform:
             return super().lam_max
-        return threshold(self.problem.stacked, self._null_duals)
+        return threshold(self.problem.stacked, self._null_duals())
 
-    @cached_property
     def _null_duals(self) -> Array:
-        """Each axis in turn carries the null fit's gradients to their mean, in the best order."""
-        level, candidates = self.loads.sum() / self.weights.sum(), []
-        for first in range(len(self.shape)):
-            gradients = self.weights * level - self.loads
-            parts = np.empty((len(self.shape), len(gradients)))
-            for axis in np.roll(np.arange(len(self.shape)), first).tolist():
-                lines = gradients.reshape(self.views[axis])
-                weights = self.lattice.axes[axis].widths(0)[:, None]
-                mean = lines.sum(axis=1, keepdims=True) * (weights / weights.sum())
-                parts[axis], gradients = (mean - lines).ravel(), mean.ravel()
-            candidates.append(self.duals(parts))
+        """Those of the best order of the axes."""
+        candidates = map(self._carried, range(len(self.shape)))
         return min(candidates, key=partial(threshold, self.problem.stacked))
+
+    def _carried(self, roll: int) -> Array:
+        """The duals if each axis in turn carries the null fit's gradients to their mean."""
+        gradients = self.weights * (self.loads.sum() / self.weights.sum()) - self.loads
+        parts = np.empty((len(self.shape), len(gradients)))
+        for axis in np.roll(np.arange(len(self.shape)), roll).tolist():
+            lines = gradients.reshape(self.views[axis])
+            weights = self.lattice.axes[axis].widths(0)[:, None]
+            mean = lines.sum(axis=1, keepdims=True) * (weights / weights.sum())
+            parts[axis], gradients = (mean - lines).ravel(), mean.ravel()
+        return self.duals(parts)
 
     def solve_penalised(self, lams: Array, goal: Goal) -> MethodSolution:
         lam, is_uniform = float(lams[0]), self.lattice.is_uniform
         if lam >= self.lam_max * (1 - 1e-12) if is_uniform else self.is_flat(lams):
             flat = unpenalised(self.problem, self.problem.null_fit)
-            return replace(flat, u=self._null_duals) if is_uniform else flat
+            return replace(flat, u=self._null_duals()) if is_uniform else flat
         with self.threads() as threads:
             return self._iterate(lam, goal, threads)
 
