@@ -129,9 +129,10 @@ def by_level(levels, penalty, shared=True):
     return partial(mbs.Additive(curves, mbs.Factor(1)).fit, x, y)
 
 
-def spline(knots):
-    """A call that fits a path of a quadratic spline with ell = 1, on 50 rows for each knot."""
-    model = mbs.Model(mbs.Mesh.regular(knots), mbs.Sobolev(3), 2, interpolation="spline")
+def spline(knots, order=3):
+    """A call that fits a path of a spline with ell = 1, on 50 rows for each knot."""
+    mesh = mbs.Mesh.regular(knots)
+    model = mbs.Model(mesh, mbs.Sobolev(order), order - 1, interpolation="spline")
     return partial(model.path, *curve_data(50 * knots)[:2], 20)
 
 
@@ -142,6 +143,7 @@ def tenfold():
         ("  a lam for each", partial(by_level, penalty=mbs.Sobolev(2, ell=2), shared=False), 30),
         ("  ell = 1", partial(by_level, penalty=mbs.Sobolev(2)), 30),
         ("knots of an ell = 1 spline, 500 and 5000", spline, 500),
+        ("  of order 4", partial(spline, order=4), 500),
     ):
         small, large = (timed(call(times * size))[0] for times in (1, 10))
         print(f"{name:<44}{small:>9.3f}s{large:>9.3f}s{large / small:>8.1f}x", flush=True)
