@@ -1,7 +1,7 @@
 """One BLAS thread while the library works.
 
 Its matrices are mostly small, so more threads gain little; and they spin as they wait for each
-other, which on a busy machine made fits seven to sixteen times slower.
+other, which on a busy machine makes fits many times slower.
 
 A limit holds for the whole process in some builds of BLAS (OpenBLAS on pthreads, as in NumPy's
 wheels), and for the calling thread in others (MKL, OpenBLAS on OpenMP).
